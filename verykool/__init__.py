@@ -1,0 +1,22 @@
+"""Strong-lens modelling: the source and the potential perturbations together."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from verykool.errors import InputError, NumericalError, RunError
+from verykool.version import __version__
+
+if TYPE_CHECKING:
+    from verykool.model import Model
+    from verykool.results.result import Result
+
+__all__ = ["InputError", "Model", "NumericalError", "Result", "RunError", "__version__"]
+
+_LAZY = {"Model": "verykool.model", "Result": "verykool.results.result"}
+
+
+def __getattr__(name: str) -> Any:
+    # Imported on first use, so that `verykool --help` does not wait for numba and astropy.
+    if name in _LAZY:
+        return getattr(import_module(_LAZY[name]), name)
+    raise AttributeError(f"module 'verykool' has no attribute {name!r}")

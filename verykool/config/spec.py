@@ -1,0 +1,311 @@
+"""The run spec."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+
+from verykool.config.values import (
+    Component,
+    File,
+    FilePath,
+    Invalid,
+    Length,
+    Number,
+    Offset,
+    Parameter,
+    Position,
+    Positive,
+    Section,
+    Seed,
+    Whole,
+    numbers,
+    one_of,
+)
+from verykool.errors import suggest
+from verykool.grids.adaptive import MESHES
+from verykool.lens.light import LIGHT_PROFILES
+from verykool.lens.mass import MASS_PROFILES
+from verykool.parameters import POSITIVE, Domain
+from verykool.regularization import REGULARIZATIONS
+from verykool.sampling import SAMPLERS
+from verykool.sampling.priors import Prior
+
+LENS, SOURCE, DPSI = range(3)  # the groups, in the order of the letters of `free`
+NOISE_KINDS = ("sigma", "variance", "weight")
+
+
+def _ordered(extent: tuple[float, ...]) -> tuple[float, ...]:
+    if not (extent[1] - extent[0] > 1e-9 and extent[3] - extent[2] > 1e-9):
+        raise Invalid("is [xmin, xmax, ymin, ymax], each minimum below its maximum.")
+    return extent
+
+
+def _named(components: Any) -> Any:
+    if not isinstance(components, dict) or isinstance(components.get("type"), str):
+        raise Invalid("must map a name of your choice to each component: galaxy: {type: ...}.")
+    for name in components:
+        if not name.strip() or "." in name or not name.isprintable():
+            raise Invalid("a component's name must be printable and hold no dot.", name)
+        if name.lower() in ("source", "dpsi", "noise"):
+            raise Invalid("this name is taken by other parameters. Choose another.", name)
+    return {str(name): value for name, value in components.items() if value is not None}
+
+
+Side = Annotated[Whole, Field(ge=3, le=100_000)]
+Shape = Annotated[tuple[Side, Side], numbers(2)]
+Extent = Annotated[tuple[Offset, Offset, Offset, Offset], numbers(4), AfterValidator(_ordered)]
+Named = BeforeValidator(_named)
+
+
+class MassSpec(Component):
+    table = MASS_PROFILES
+
+
+class LightSpec(Component):
+    table = LIGHT_PROFILES
+
+
+class RegularizationSpec(Component):
+    table = REGULARIZATIONS
+
+
+class Noise(Section):
+    sigma: float | File | None = None
+    variance: float | File | None = None
+    weight: float | File | None = None
+    scale: Parameter | None = None
+    correlation: str | list[list[float]] | File | None = None
+
+    @classmethod
+    def expand(cls, value: Any) -> Any:
+        raise Invalid("say what it is: {sigma: ...}, {variance: ...} or {weight: ...}.")
+
+    @field_validator(*NOISE_KINDS, mode="before")
+    @classmethod
+    def _number_or_file(cls, value: Any) -> Any:
+        if not isinstance(value, int | float):
+            return File.model_validate(value)
+        if isinstance(value, bool) or not 0 < value < np.inf:
+            raise Invalid("must be a number above 0, or a FITS file.")
+        return value
+
+    @field_validator("correlation", mode="before")
+    @classmethod
+    def _kernel(cls, value: Any) -> Any:
+        if not isinstance(value, list):
+            return "sky" if str(value).lower() == "sky" else File.model_validate(value)
+        rows = value and all(isinstance(row, list) and len(row) == len(value[0]) for row in value)
+        if not (rows and value[0] and all(type(v) in (int, float) for row in value for v in row)):
+            raise Invalid("must be `sky`, a FITS file, or rows of numbers of equal length.")
+        return value
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if sum(getattr(self, kind) is not None for kind in NOISE_KINDS) != 1:
+            raise Invalid(f"give exactly one of {', '.join(NOISE_KINDS)}.")
+        if self.scale:
+            self.scale.check_within(Domain(1e-6, 1e6), "scale")
+        return self
+
+    @property
+    def kind(self) -> str:
+        return next(kind for kind in NOISE_KINDS if getattr(self, kind) is not None)
+
+
+class PsfFile(File):
+    size: Annotated[Whole, Field(ge=1, le=301)] | None = None
+    oversampling: Annotated[Whole, Field(ge=1, le=100)] = 1
+    recentre: bool = False
+
+
+class Mask(Section):
+    file: FilePath | None = None
+    hdu: Any = None
+    annulus: Position | None = None
+    centre: Position = (0.0, 0.0)
+    exclude: File | None = None
+    exclude_circles: list[Annotated[tuple[Offset, Offset, Length], numbers(3)]] = []
+
+    @classmethod
+    def expand(cls, value: Any) -> Any:
+        return {"file": value}
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.annulus and not 0 <= self.annulus[0] < self.annulus[1]:
+            raise Invalid("is [inner, outer] radius in arcsec, the smaller first.", "annulus")
+        return self
+
+
+class Data(Section):
+    image: File
+    pixel_scale: Length | None = None
+    noise: Noise
+    psf: PsfFile
+    mask: Mask = Mask()
+    subpixels: Annotated[Whole, Field(ge=1, le=10)] = 1
+
+
+class SourceGrid(Section):
+    type: Annotated[str, one_of("adaptive", "regular")] = "adaptive"
+    n: Annotated[Whole, Field(ge=1, le=100)] = 3
+    region: Annotated[str, one_of("mask", "frame")] = "mask"
+    interpolation: Annotated[str, one_of(*MESHES)] = "natural"
+    shape: Shape = (30, 30)
+    extent: Extent | None = None
+
+
+class SourceSpec(Section):
+    grid: SourceGrid = SourceGrid()
+    regularization: RegularizationSpec
+
+
+class Iterate(Section):
+    steps: Annotated[Whole, Field(ge=0, le=1000)] = 30
+    tolerance: Positive = 0.5
+
+    @classmethod
+    def expand(cls, value: Any) -> Any:
+        return {} if value is True else {"steps": 0 if value is False else value}
+
+
+class Dpsi(Section):
+    shape: Shape = (30, 30)
+    extent: Extent | None = None
+    mirror_y: bool = False
+    regularization: RegularizationSpec
+    iterate: Iterate = Iterate(steps=0)
+    aperture: Length = 0.3
+
+
+class Positions(Section):
+    images: Annotated[list[Position], Field(min_length=2)]
+    tolerance: Length = 0.2
+
+
+class Redshifts(Section):
+    lens: Positive
+    source: Annotated[Number, Field(le=1100)]
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.source <= self.lens:
+            raise Invalid("the source must lie behind the lens. Are they swapped?")
+        return self
+
+
+class Refine(Section):
+    steps: Annotated[Whole, Field(ge=0, le=10**6)] = 500
+    walkers: Annotated[Whole, Field(ge=4, le=10**4)] | None = None
+
+    @classmethod
+    def expand(cls, value: Any) -> Any:
+        return {} if value is True else {"steps": 0 if value is False else value}
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if 0 < self.steps < 20:
+            raise Invalid("needs at least 20 steps, or false to go without.")
+        return self
+
+
+class Sampler(Section):
+    type: Annotated[str, one_of("auto", *SAMPLERS)] = "auto"
+    seed: Seed = 1
+    live_points: Annotated[Whole, Field(ge=10, le=10**5)] | None = None
+    effective_samples: Annotated[Whole, Field(ge=10, le=10**6)] | None = None
+    max_calls: Annotated[Whole, Field(ge=1)] | None = None
+    efficiency: Annotated[Number, Field(ge=1e-3, le=1)] = 0.3
+    tolerance: Positive = 0.5
+    multimodal: bool = False
+    starts: Annotated[Whole, Field(ge=1, le=1000)] = 4
+    refine: Refine = Refine(steps=0)
+
+    @classmethod
+    def expand(cls, value: Any) -> Any:
+        return {"type": value}
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One parameter of a spec. `key` is its place there."""
+
+    key: tuple[str, ...]
+    group: int
+    given: Parameter
+    domain: Domain
+
+    @property
+    def prior(self) -> Prior | None:
+        return self.given.prior(self.domain)
+
+
+class Spec(Section):
+    data: Data
+    lens: Annotated[dict[str, MassSpec], Named, Field(min_length=1)]
+    light: Annotated[dict[str, LightSpec], Named] = {}
+    source: SourceSpec
+    dpsi: Dpsi | None = None
+    guard: bool = True
+    positions: Positions | None = None
+    redshifts: Redshifts | None = None
+    free: Annotated[str, BeforeValidator(lambda letters: str(letters).upper())] = "FFF"
+    sampler: Sampler = Sampler()
+    output: FilePath | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not re.fullmatch("[XF]{3}" if self.dpsi else "[XF]{2,3}", self.free):
+            raise Invalid(
+                f"is '{self.free}' but needs a letter, X (held) or F (free), for each of the "
+                "lens, the source prior and, with dpsi, the δψ prior: XFX, say.",
+                "free",
+            )
+        for name in self.light.keys() & self.lens.keys():
+            raise Invalid("a lens component has this name too. Choose another.", "light", name)
+        entries = self.entries()
+        for entry in entries.values():
+            link = entry.given.same_as
+            if link and (link not in entries or entries[link].given.same_as):
+                others = [name for name, other in entries.items() if not other.given.same_as]
+                raise Invalid(f"cannot follow '{link}'. {suggest(link, others)}.", *entry.key)
+            if link:
+                entries[link].given.check_within(entry.domain, *entry.key)
+            elif entry.given.value is None and self.free[entry.group] == "X":
+                raise Invalid(f"needs a value, since free: {self.free} holds it.", *entry.key)
+        return self
+
+    @property
+    def letters(self) -> str:
+        return self.free[: 3 if self.dpsi else 2]
+
+    def _components(self) -> Iterator[tuple[str, tuple[str, ...], int, Component]]:
+        for section in ("lens", "light"):
+            for name, component in getattr(self, section).items():
+                yield name, (section, name), LENS, component
+        yield "source", ("source", "regularization"), SOURCE, self.source.regularization
+        if self.dpsi:
+            yield "dpsi", ("dpsi", "regularization"), DPSI, self.dpsi.regularization
+
+    def entries(self) -> dict[str, Entry]:
+        """Every parameter, by names such as `galaxy.b`."""
+        entries = {
+            f"{name}.{short}": Entry((*key, short), group, component.parameters[short], domain)
+            for name, key, group, component in self._components()
+            for short, domain in component.domains.items()
+        }
+        if scale := self.data.noise.scale:
+            entries["noise.scale"] = Entry(("data", "noise", "scale"), SOURCE, scale, POSITIVE)
+        return entries
+
+    def priors(self) -> dict[str, Prior]:
+        """Those of the parameters that are sampled."""
+        return {
+            name: prior
+            for name, entry in self.entries().items()
+            if self.free[entry.group] == "F" and (prior := entry.prior)
+        }

@@ -1,0 +1,1 @@
+"""FITS files in, a checked observation out."""

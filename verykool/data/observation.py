@@ -1,0 +1,104 @@
+"""An image with its noise, mask and PSF, checked and ready to fit."""
+
+import hashlib
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from verykool import limits
+from verykool.data import frame
+from verykool.data.psf import Psf
+from verykool.data.wcs import Sky
+from verykool.errors import InputError
+
+
+@dataclass(frozen=True)
+class Observation:
+    """Unusable pixels have image 0 and sigma ∞, and lie outside the mask."""
+
+    image: np.ndarray
+    sigma: np.ndarray
+    mask: np.ndarray
+    psf: Psf
+    pixel_scale: float
+    correlation: np.ndarray | None = None
+    sky: Sky = field(default_factory=Sky)
+
+    @property
+    def coordinates(self) -> tuple[np.ndarray, np.ndarray]:
+        return frame.coordinates(self.image.shape, self.pixel_scale)
+
+    def fingerprints(self) -> dict[str, str]:
+        """Checksums of what an evidence is conditional on. Only fitted pixels count."""
+        return {
+            "mask": checksum(self.mask),
+            "data": checksum(self.image[self.mask]),
+            "noise": checksum(self.sigma[self.mask], self.correlation),
+        }
+
+
+def checksum(*arrays: np.ndarray | None) -> str:
+    digest = hashlib.sha256()
+    for array in arrays:
+        if array is not None:
+            digest.update(f"{array.shape}".encode() + np.ascontiguousarray(array).tobytes())
+    return digest.hexdigest()
+
+
+def sigma_from(kind: str, values: np.ndarray) -> np.ndarray:
+    """σ from a map of sigma, variance or weight. Pixels with no usable noise get ∞."""
+    power = {"sigma": 1.0, "variance": 0.5, "weight": -0.5}[kind]
+    usable = np.isfinite(values) & (values > 0)
+    sigma = np.where(usable, np.where(usable, values, 1.0) ** power, np.inf)
+    if usable.any():
+        # Pipelines blank a pixel with σ = 10⁸ whatever the unit; photon noise never spans 10⁴.
+        quiet = np.quantile(sigma[usable], 0.05)
+        sigma[(sigma > 1e4 * quiet) | (np.isclose(sigma, 1e8) & (sigma > 30 * quiet))] = np.inf
+    return sigma
+
+
+def mask_from(values: np.ndarray) -> np.ndarray:
+    return np.isfinite(values) & (values != 0)
+
+
+def check_mask(mask: np.ndarray, image: np.ndarray, sigma: np.ndarray, notes: list[str]) -> None:
+    """Note a mask file that seems to be 1 where it should be 0."""
+    border = np.concatenate([mask[0], mask[-1], mask[:, 0], mask[:, -1]])
+    if mask.all() or border.mean() < 0.9:
+        return
+    bright = np.isfinite(image) & (image > 4 * sigma)
+    if bright.any() and bright[~mask].mean() > 2 * bright[mask].mean() and (~mask).mean() > 0.05:
+        notes.append(
+            "data.mask looks inverted: it fits the frame's border and leaves out the brighter "
+            "pixels. Non-zero means fitted. For the opposite, write mask: {exclude: FILE}."
+        )
+
+
+def drop_unusable(
+    image: np.ndarray, sigma: np.ndarray, mask: np.ndarray, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Take pixels without a finite value and noise out of the mask, and count them."""
+    if not mask.any():
+        raise InputError("data.mask selects no pixel. Non-zero means fitted; radii are in arcsec.")
+    usable = np.isfinite(image) & np.isfinite(sigma)
+    if lost := int((mask & ~usable).sum()):
+        notes.append(
+            f"{lost} of the mask's {mask.sum()} pixels are left out of the fit: their value is "
+            "NaN or infinite, or their noise is blanked, zero or negative."
+        )
+    mask = mask & usable
+    if not mask.any():
+        raise InputError("data.mask: none of its pixels has a finite value and a usable noise.")
+    if mask.sum() > limits.FITTED_PIXELS:
+        raise InputError(
+            f"data.mask fits {mask.sum():,} pixels and the limit is {limits.FITTED_PIXELS:,}. "
+            "Mask the arcs more tightly, or bin the image."
+        )
+    with np.errstate(over="ignore"):
+        brightest = np.abs(image[mask] / sigma[mask]).max()
+    if brightest > 1e7:
+        raise InputError(
+            f"data.noise: a fitted pixel is {brightest:.1e} times its σ, beyond what double "
+            "precision can fit. Are the image and the noise in the same unit?"
+        )
+    return np.where(usable, image, 0.0), np.where(usable, sigma, np.inf), mask

@@ -1,0 +1,122 @@
+"""Measure the noise on blank sky, to check the noise map or to find its correlation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage, signal
+
+from verykool.data import frame
+from verykool.errors import InputError
+
+_LAGS = 3
+_FEWEST_PIXELS = 500
+
+
+@dataclass(frozen=True)
+class SkyNoise:
+    scatter: float  # of image / σ
+    correlation: np.ndarray  # by pixel offset, 1 at the centre
+    pixels: int
+
+    @property
+    def neighbour(self) -> float:
+        middle = len(self.correlation) // 2
+        padded = np.pad(self.correlation, 1)
+        return float(padded[middle + 1, middle + 2] + padded[middle + 2, middle + 1]) / 2
+
+    @property
+    def smooth_scatter(self) -> float:
+        """The scatter that independent pixels would need to be as noisy on large scales."""
+        return self.scatter * float(np.sqrt(self.correlation.sum()))
+
+
+def measure_sky(image: np.ndarray, sigma: np.ndarray, mask: np.ndarray) -> SkyNoise | None:
+    """The statistics of image/σ outside the mask and away from light; None without enough sky."""
+    box = frame.bounding_box(mask, margin=150)
+    candidates = ~mask[box] & np.isfinite(sigma[box]) & (image[box] != 0)
+    blank = candidates
+    for _ in range(3):
+        if blank.sum() < _FEWEST_PIXELS:
+            return None
+        typical = np.median(sigma[box][blank])
+        background = _smooth(image[box] / typical, blank, 12) * typical
+        noise = np.where(candidates, (image[box] - background) / sigma[box], 0.0)
+        blobs = ndimage.gaussian_filter(noise, 1.5)
+        lit = (np.abs(blobs) > 4 * _spread(blobs[blank])) | (
+            np.abs(noise) > 6 * _spread(noise[blank])
+        )
+        blank = candidates & ~ndimage.binary_dilation(lit, iterations=4)
+    if blank.sum() < _FEWEST_PIXELS or not noise[blank].std() > 0:
+        return None
+    noise = np.where(blank, noise - noise[blank].mean(), 0.0)
+    covariance = _lagged(noise) / np.maximum(_lagged(blank.astype(float)), 1)
+    correlation = covariance / covariance[_LAGS, _LAGS]
+    pixels = int(blank.sum())
+    return SkyNoise(float(np.sqrt(covariance[_LAGS, _LAGS])), _tidy(correlation, pixels), pixels)
+
+
+def _spread(values: np.ndarray) -> float:
+    return 1.4826 * float(np.median(np.abs(values - np.median(values))))
+
+
+def _smooth(values: np.ndarray, used: np.ndarray, width: float) -> np.ndarray:
+    weight = ndimage.gaussian_filter(used.astype(float), width)
+    return ndimage.gaussian_filter(np.where(used, values, 0.0), width) / np.maximum(weight, 1e-9)
+
+
+def _lagged(values: np.ndarray) -> np.ndarray:
+    return signal.correlate(np.pad(values, _LAGS), values, mode="valid", method="fft")
+
+
+def _tidy(correlation: np.ndarray, pixels: int) -> np.ndarray:
+    """Drop outer lags that hold only noise, and keep the kernel positive definite."""
+    while len(correlation) > 1:
+        ring = np.concatenate([correlation[0], correlation[1:-1, 0]])
+        if np.abs(ring).max() > max(0.03, 4 * np.sqrt((correlation**2).sum() / pixels)):
+            break
+        correlation = correlation[1:-1, 1:-1]
+    correlation = correlation.copy()
+    middle = len(correlation) // 2
+    correlation[middle, middle] += max(0.0, 0.05 - spectrum(correlation).min())
+    return correlation / correlation[middle, middle]
+
+
+def spectrum(correlation: np.ndarray) -> np.ndarray:
+    padded = np.pad(correlation, 32)
+    return np.fft.fft2(np.fft.ifftshift(padded)).real
+
+
+def check_correlation(kernel: np.ndarray, key: str) -> np.ndarray:
+    """A user's kernel, normalized to 1 at its centre."""
+    centre = kernel[kernel.shape[0] // 2, kernel.shape[1] // 2]
+    odd = kernel.shape[0] % 2 and kernel.shape[1] % 2 and max(kernel.shape) <= 25
+    if not (odd and np.isfinite(kernel).all() and centre > 0):
+        raise InputError(f"{key} must be finite, positive at its centre and of odd size up to 25.")
+    kernel = kernel / centre
+    if not np.allclose(kernel, kernel[::-1, ::-1], atol=1e-6):
+        raise InputError(f"{key} must look the same when turned by 180°, as correlations do.")
+    if spectrum(kernel).min() < 1e-3:
+        raise InputError(
+            f"{key} is not positive definite, so no noise has it. Lower the off-centre values."
+        )
+    return (kernel + kernel[::-1, ::-1]) / 2
+
+
+def compare_with_map(sky: SkyNoise, scale: float | None, correlated: bool) -> list[str]:
+    """Notes on a noise model that the sky contradicts. `scale` is None when it is sampled."""
+    notes = []
+    error = 4 * np.sqrt((sky.correlation**2).sum() / sky.pixels)
+    if scale is not None and abs(sky.scatter / scale - 1) > max(0.1, error):
+        notes.append(
+            f"Blank sky scatters by {sky.scatter / scale:.2f} times the noise map "
+            f"({sky.pixels} pixels). Every evidence and error bar depends on the noise: check "
+            "the map, or set or sample data.noise.scale."
+        )
+    if not correlated and sky.neighbour > max(0.1, error):
+        notes.append(
+            f"Neighbouring sky pixels correlate at {sky.neighbour:.2f} but are fitted as "
+            f"independent. On scales of several pixels the noise is "
+            f"{sky.smooth_scatter / (scale or 1):.2f} times the map. To model it, set "
+            f"data.noise.correlation: sky and data.noise.scale: {sky.scatter:.2f}."
+        )
+    return notes

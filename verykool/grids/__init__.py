@@ -1,0 +1,1 @@
+"""Source meshes and the δψ grid: interpolation and derivative operators."""

@@ -1,0 +1,1 @@
+"""The normal equations, their solution and the evidence terms."""

@@ -1,0 +1,253 @@
+"""The evidence at one point, in stages that are redone only when their own inputs change.
+
+The unknowns are the source, the amplitudes of lens light and δψ, in that order. The smooth
+model's Cholesky factor is the leading block of the joint one, so δψ adds only a Schur complement.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import blas
+
+from verykool import linalg
+from verykool.errors import NumericalError
+from verykool.grids.base import Grid
+from verykool.grids.regular import RegularGrid
+from verykool.inversion.setup import Imaging, Perturbation, Point, Source
+from verykool.inversion.tiles import Design, add_upper
+from verykool.lens.geometry import Pair
+from verykool.lens.mass import trace
+from verykool.parameters import Values
+from verykool.regularization.base import Precision
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Geometry:
+    grid: Grid
+    weights: sparse.csr_array  # L, from every vertex to the rays
+    kept: np.ndarray | None  # the vertices solved for; None for all
+    design: Design
+    gram: np.ndarray
+
+
+@dataclass(frozen=True)
+class Normal:
+    """The rest of the smooth normal equations, for a noise scale of one."""
+
+    vectors: np.ndarray  # whitened: the images of lens light, then the data
+    with_source: np.ndarray  # Mᵀ vectors
+    products: np.ndarray  # vectorsᵀ vectors
+
+
+@dataclass(frozen=True)
+class Block:
+    """One diagonal block of H's factor, and its part of L⁻¹ Mᵀ Cd⁻¹ d."""
+
+    factor: np.ndarray
+    reduced: np.ndarray
+
+    @property
+    def mean(self) -> np.ndarray:
+        return linalg.solve_lower(self.factor, self.reduced, transposed=True)
+
+
+@dataclass(frozen=True)
+class Coupling:
+    """What the data say about δψ at the touched nodes, the smooth unknowns marginalized."""
+
+    response: sparse.csr_array
+    design: Design
+    below: np.ndarray  # the joint factor's block under the smooth one
+    schur: np.ndarray
+    right: np.ndarray
+
+
+class Inversion:
+    """With `complete`, vertices that no ray touches are solved for too, at a higher cost.
+
+    `background` is a δψ that is already part of the lens. The δψ solved for is then a step from it.
+    """
+
+    def __init__(
+        self,
+        imaging: Imaging,
+        source: Source,
+        perturbation: Perturbation | None = None,
+        complete: bool = False,
+        background: np.ndarray | None = None,
+    ) -> None:
+        self.imaging, self.source, self.perturbation = imaging, source, perturbation
+        self.background = background
+        self._complete = complete
+        self._last: dict[str, tuple[Any, Any]] = {}
+
+    def _stage(self, name: str, key: Any, compute: Callable[[], T]) -> T:
+        if name not in self._last or self._last[name][0] != key:
+            self._last.pop(name, None)  # frees its matrices for the new ones
+            self._last[name] = key, compute()
+        return self._last[name][1]
+
+    def _trace(self, point: Point, x: np.ndarray, y: np.ndarray, core: float = 0.0) -> Pair:
+        source_x, source_y = trace(point.lens, x, y, core)
+        if self.perturbation and self.background is not None:
+            alpha_x, alpha_y = self.perturbation.deflection(self.background, x, y)
+            source_x, source_y = source_x - alpha_x, source_y - alpha_y
+        if not np.abs(source_x).max() + np.abs(source_y).max() < 1e30:
+            raise NumericalError("the deflection is not finite")
+        return source_x, source_y
+
+    def geometry(self, point: Point) -> Geometry:
+        def compute() -> Geometry:
+            source, imaging = self.source, self.imaging
+            if isinstance(source.grid, RegularGrid):
+                grid: Grid = source.grid
+            else:
+                grid = source.grid(np.stack(self._trace(point, *source.vertices, source.core), 1))
+            weights = grid.weights(*self._trace(point, imaging.x, imaging.y))
+            solved, kept = imaging.cells(weights), None
+            if (
+                source.regularization.marginalizes
+                and not self._complete
+                and grid is not source.grid
+            ):
+                used = np.bincount(solved.indices, minlength=source.size) > 0
+                if used.any() and not used.all():
+                    kept = np.flatnonzero(used)
+                    entries = solved.data, (used.cumsum() - 1)[solved.indices], solved.indptr
+                    solved = sparse.csr_array(entries, shape=(solved.shape[0], len(kept)))
+            design = imaging.tiles.design(solved)
+            return Geometry(grid, weights, kept, design, design.gram())
+
+        return self._stage("geometry", point.lens, compute)
+
+    def light(self, point: Point) -> np.ndarray:
+        return self._stage("light", point.light, lambda: self.imaging.light(point.light))
+
+    def _normal(self, point: Point) -> Normal:
+        def compute() -> Normal:
+            imaging = self.imaging
+            vectors = np.column_stack([imaging.noise.matrix @ self.light(point), imaging.data])
+            with_source = imaging.tiles.project(self.geometry(point).design, vectors)
+            return Normal(vectors, with_source, vectors.T @ vectors)
+
+        return self._stage("normal", (point.lens, point.light), compute)
+
+    def source_prior(self, point: Point) -> Precision:
+        geometry = self.geometry(point)
+        moving = None if geometry.grid is self.source.grid else point.lens
+        return self._stage(
+            "source prior",
+            (moving, _shape(point.source)),
+            lambda: self.source.regularization.precision(
+                geometry.grid, point.source, geometry.kept
+            ),
+        )
+
+    def dpsi_prior(self, point: Point) -> Precision:
+        field = self.perturbation
+        assert field is not None
+        return self._stage(
+            "dpsi prior",
+            _shape(point.dpsi),
+            lambda: field.regularization.precision(field.grid, point.dpsi),
+        )
+
+    def smooth(self, point: Point) -> Block:
+        def compute() -> Block:
+            normal, gram = self._normal(point), self.geometry(point).gram
+            prior, weight = self.source_prior(point).matrix, point.noise_scale**-2
+            n, k = len(gram), len(normal.products) - 1
+            hessian = linalg.combine(weight, gram, point.source["lambda"], prior, spare=k)
+            hessian[n:, :n] = weight * normal.with_source[:, :k].T
+            hessian[n:, n:] = weight * normal.products[:k, :k] + np.eye(k)
+            right = weight * np.concatenate([normal.with_source[:, k], normal.products[:k, k]])
+            factor = linalg.cholesky(hessian)
+            return Block(factor, linalg.solve_lower(factor, right))
+
+        return self._stage("smooth", _smooth_key(point), compute)
+
+    def coupling(self, point: Point) -> Coupling:
+        def compute() -> Coupling:
+            assert self.perturbation is not None
+            geometry, smooth, normal = self.geometry(point), self.smooth(point), self._normal(point)
+            values = smooth.mean[: geometry.design.size]
+            if geometry.kept is not None:
+                values = self.source.regularization.extend(
+                    geometry.grid, point.source, geometry.kept, self.source_prior(point), values
+                )
+            gradient = (geometry.weights @ along for along in geometry.grid.gradient(values))
+            response = self.perturbation.response(*gradient)
+            design = self.imaging.tiles.design(self.imaging.cells(response))
+            projected = self.imaging.tiles.project(design, normal.vectors)
+            cross = geometry.design.cross(design, spare=projected.shape[1] - 1)
+            cross[:, geometry.design.size :] = projected[:, :-1]
+            weight = point.noise_scale**-2
+            below = linalg.divide_right(weight, cross, smooth.factor)
+            schur = blas.dsyrk(-1.0, below, weight, design.gram(), lower=1, overwrite_c=1)
+            right = weight * projected[:, -1] - below @ smooth.reduced
+            return Coupling(response, design, below, schur, right)
+
+        return self._stage("coupling", _smooth_key(point), compute)
+
+    def dpsi(self, point: Point) -> Block:
+        """The posterior of δψ, with the source marginalized."""
+        assert self.perturbation is not None
+        coupling, touched = self.coupling(point), self.perturbation.touched
+        hessian = point.dpsi["lambda"] * self.dpsi_prior(point).matrix
+        right = np.zeros(len(hessian))
+        if self.background is not None:
+            right -= linalg.symmetric_dot(hessian, self.background)
+        right[touched] += coupling.right
+        add_upper(hessian.T, touched, coupling.schur.T)
+        factor = linalg.cholesky(hessian)
+        return Block(factor, linalg.solve_lower(factor, right))
+
+    def background_penalty(self, point: Point) -> float:
+        if self.background is None:
+            return 0.0
+        pulled = linalg.symmetric_dot(self.dpsi_prior(point).matrix, self.background)
+        return -0.5 * point.dpsi["lambda"] * float(self.background @ pulled)
+
+    def normalization(self, point: Point, joint: bool) -> dict[str, float]:
+        """The terms that need no solve."""
+        pixels = len(self.imaging.data)
+        terms = {
+            "data_norm": -0.5 * pixels * math.log(2 * math.pi),
+            "log_det_noise": -0.5 * self.imaging.noise.log_det_covariance
+            - pixels * math.log(point.noise_scale),
+        }
+        priors = {"source": (self.source_prior(point), point.source)}
+        if joint:
+            priors["dpsi"] = self.dpsi_prior(point), point.dpsi
+        for name, (prior, p) in priors.items():
+            terms[f"{name}_strength"] = 0.5 * len(prior.matrix) * math.log(p["lambda"])
+            terms[f"log_det_{name}"] = -0.5 * prior.log_det_covariance
+        return terms
+
+    def log_evidence(self, point: Point, joint: bool = True) -> float:
+        """The sum of all terms, with χ² + rᵀRr as dᵀCd⁻¹d − bᵀH⁻¹b. `joint` false omits δψ."""
+        joint = joint and self.perturbation is not None
+        with np.errstate(all="ignore"):  # whatever overflows shows in the total
+            blocks = [self.smooth(point), self.dpsi(point)] if joint else [self.smooth(point)]
+            total = sum(self.normalization(point, joint).values()) + self.background_penalty(point)
+            total -= 0.5 * self._normal(point).products[-1, -1] / point.noise_scale**2
+            for block in blocks:
+                total += 0.5 * (block.reduced @ block.reduced - linalg.log_det(block.factor))
+        if not math.isfinite(total):
+            raise NumericalError("the evidence is not finite")
+        return float(total)
+
+
+def _shape(p: Values) -> Values:
+    """The hyper-parameters that C depends on."""
+    return {name: value for name, value in p.items() if name != "lambda"}
+
+
+def _smooth_key(point: Point) -> tuple[Any, ...]:
+    return point.lens, point.light, point.source, point.noise_scale

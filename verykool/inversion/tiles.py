@@ -1,0 +1,154 @@
+"""Form MᵀM without forming M.
+
+M = (whitening · blur) · interpolation has a row for each fitted pixel. A small tile of pixels
+sees few unknowns, so its rows make a small dense block, and BLAS multiplies blocks at full speed.
+The cost grows in proportion to the number of pixels.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numba import njit
+from scipy import sparse
+from scipy.linalg import blas
+
+SIDE = 8
+
+
+@dataclass(frozen=True)
+class Design:
+    """M by tiles. Rows starts[t]:starts[t + 1] of `values` are tile t's block, transposed."""
+
+    values: np.ndarray
+    unknowns: np.ndarray  # the column of M that each row of `values` is; ascending in a tile
+    starts: np.ndarray
+    size: int
+
+    def blocks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for start, stop in zip(self.starts[:-1].tolist(), self.starts[1:].tolist(), strict=True):
+            yield self.unknowns[start:stop], self.values[start:stop].T
+
+    def gram(self, spare: int = 0) -> np.ndarray:
+        """MᵀM (lower triangle), with `spare` rows and columns of zeros at the end."""
+        gram = np.zeros((self.size + spare,) * 2)
+        for unknowns, block in self.blocks():
+            if len(unknowns):
+                add_upper(gram, unknowns, blas.dsyrk(1.0, block, trans=1, lower=1).T)
+        return gram.T
+
+    def cross(self, other: "Design", spare: int = 0) -> np.ndarray:
+        """otherᵀ M, Fortran-ordered, with `spare` columns of zeros at the end."""
+        cross = np.zeros((self.size + spare, other.size))
+        for (rows, left), (columns, right) in zip(self.blocks(), other.blocks(), strict=True):
+            _add(cross, rows, columns, left.T @ right)
+        return cross.T
+
+
+class Tiles:
+    """A fixed sparse response, from cells to the fitted `pixels` (row, column), cut into tiles."""
+
+    def __init__(self, response: sparse.csr_array, pixels: np.ndarray) -> None:
+        labels = (pixels[:, 0] // SIDE) * (pixels[:, 1].max() + 1) + pixels[:, 1] // SIDE
+        order = np.argsort(labels, kind="stable")
+        groups = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+        self._slots = np.empty(len(pixels), np.int64)
+        cells, spans, runs = [], [], []
+        for t, group in enumerate(groups):
+            self._slots[group] = t * SIDE**2 + np.arange(len(group))
+            rows = response[group]
+            seen, local = np.unique(rows.indices, return_inverse=True)
+            block = np.zeros((len(seen), SIDE**2))
+            block[local, np.repeat(np.arange(len(group)), np.diff(rows.indptr))] = rows.data
+            # A cell lights one run of the tile's pixels; whole vector registers of it are kept.
+            first = (block != 0).argmax(axis=1) // 8 * 8
+            last = SIDE**2 - (block[:, ::-1] != 0).argmax(axis=1) // 8 * 8
+            slot = np.arange(SIDE**2)
+            runs.append(block[(slot >= first[:, None]) & (slot < last[:, None])])
+            cells.append(seen)
+            spans.append(np.stack([first, last], axis=1))
+        self._bounds = np.cumsum([0, *map(len, cells)])
+        self._cells, self._spans = np.concatenate(cells), np.concatenate(spans)
+        self._runs = np.concatenate(runs)
+
+    def design(self, interpolation: sparse.csr_array) -> Design:
+        """response · interpolation."""
+        size = interpolation.shape[1]
+        csr = interpolation.indices.astype(np.int32), interpolation.indptr.astype(np.int32)
+        unknowns, starts = _unknowns_seen(self._bounds, self._cells, *csr, size)
+        values = np.zeros((len(unknowns), SIDE**2))
+        fixed = self._bounds, self._cells, self._spans, self._runs
+        _fill(*fixed, interpolation.data, *csr, size, unknowns, starts, values)
+        return Design(values, unknowns, starts, size)
+
+    def project(self, design: Design, vectors: np.ndarray) -> np.ndarray:
+        """Mᵀ vectors, for vectors of shape (pixels, any)."""
+        tiled = np.zeros((len(self._bounds) - 1, SIDE**2, vectors.shape[1]))
+        tiled.reshape(-1, vectors.shape[1])[self._slots] = vectors
+        result, columns = np.zeros((design.size, vectors.shape[1])), np.arange(vectors.shape[1])
+        for (unknowns, block), part in zip(design.blocks(), tiled, strict=True):
+            _add(result, unknowns, columns.astype(np.uint32), block.T @ part)
+        return result
+
+
+@njit(cache=True)
+def _unknowns_seen(
+    bounds: np.ndarray, cells: np.ndarray, indices: np.ndarray, indptr: np.ndarray, size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    unknowns = np.empty(size * len(bounds), np.uint32)
+    starts, seen, n = np.zeros(len(bounds), np.int64), np.zeros(size, np.bool_), 0
+    for t in range(len(bounds) - 1):
+        for h in range(bounds[t], bounds[t + 1]):
+            for e in range(indptr[cells[h]], indptr[cells[h] + 1]):
+                seen[np.uint32(indices[np.uint32(e)])] = True
+        for j in range(size):
+            unknowns[n] = j
+            n += seen[j]
+            seen[j] = False
+        starts[t + 1] = n
+    return unknowns[:n].copy(), starts
+
+
+@njit(cache=True, fastmath=True)
+def _fill(
+    bounds: np.ndarray,
+    cells: np.ndarray,
+    spans: np.ndarray,
+    runs: np.ndarray,
+    data: np.ndarray,
+    indices: np.ndarray,
+    indptr: np.ndarray,
+    size: int,
+    unknowns: np.ndarray,
+    starts: np.ndarray,
+    values: np.ndarray,
+) -> None:
+    # Unsigned indices spare numba its checks for negative ones, which would stop vectorization.
+    flat, row_of, position = values.ravel(), np.zeros(size, np.int64), 0
+    for t in range(len(bounds) - 1):
+        for row in range(starts[t], starts[t + 1]):
+            row_of[unknowns[row]] = row * SIDE**2
+        for h in range(bounds[t], bounds[t + 1]):
+            length = spans[h, 1] - spans[h, 0]
+            for e in range(indptr[cells[h]], indptr[cells[h] + 1]):
+                target, weight = np.uint64(row_of[indices[e]] + spans[h, 0]), data[e]
+                for k in range(length):
+                    flat[target + np.uint64(k)] += weight * runs[np.uint64(position + k)]
+            position += length
+
+
+@njit(cache=True)
+def add_upper(total: np.ndarray, indices: np.ndarray, block: np.ndarray) -> None:
+    """Add the upper triangle of `block` to the ascending rows and columns `indices` of `total`."""
+    for i in range(len(indices)):
+        row, where, what = total[indices[i]], indices[i:], block[i, i:]
+        for j in range(len(where)):
+            row[where[j]] += what[j]
+
+
+@njit(cache=True)
+def _add(total: np.ndarray, rows: np.ndarray, columns: np.ndarray, block: np.ndarray) -> None:
+    for i in range(len(rows)):
+        row = total[rows[i]]
+        for j in range(len(columns)):
+            row[columns[j]] += block[i, j]

@@ -1,0 +1,1 @@
+"""Mass and light profiles: parameters and positions in, arrays out."""

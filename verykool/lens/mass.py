@@ -1,0 +1,191 @@
+"""Mass profiles. Lengths are arcsec; angles are degrees anticlockwise from +y."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from verykool.lens.geometry import Pair, principal_axes, rotate
+from verykool.parameters import (
+    CENTRE,
+    ELLIPSE,
+    LENGTH,
+    ORIENTATION,
+    STRENGTH,
+    Domain,
+    Parametric,
+    Values,
+)
+
+_TINY = 1e-12  # added to radii, so that the centre deflects by zero
+
+
+class Mass(Parametric, ABC):
+    @abstractmethod
+    def deflection(self, x: np.ndarray, y: np.ndarray, p: Values) -> Pair: ...
+
+    def derived(self, p: Values) -> dict[str, float]:
+        return {}
+
+
+class Elliptical(Mass):
+    """A profile of ω = √(q²u² + v²), with Einstein radius b/√q."""
+
+    @abstractmethod
+    def along_axes(self, u: np.ndarray, v: np.ndarray, omega: np.ndarray, p: Values) -> Pair: ...
+
+    def deflection(self, x: np.ndarray, y: np.ndarray, p: Values) -> Pair:
+        u, v = principal_axes(x, y, p)
+        omega = np.sqrt((p["q"] * u) ** 2 + v**2 + _TINY**2)
+        return rotate(*self.along_axes(u, v, omega, p), p["theta"] + 90)
+
+    def derived(self, p: Values) -> dict[str, float]:
+        return {"theta_E": p["b"] / math.sqrt(p["q"])}
+
+
+class Sie(Elliptical):
+    """The singular isothermal ellipsoid: κ = b / 2ω."""
+
+    parameters = {"b": STRENGTH, **ELLIPSE}
+
+    def along_axes(self, u: np.ndarray, v: np.ndarray, omega: np.ndarray, p: Values) -> Pair:
+        e = max(math.sqrt(1 - p["q"] ** 2), 1e-9)  # the limit at q = 1, to 10⁻¹⁸
+        scale = e / omega
+        return p["b"] / e * np.arctan(scale * u), p["b"] / e * np.arctanh(scale * v)
+
+
+class PowerLaw(Elliptical):
+    """κ = ½ (3 − slope) (b/ω)^(slope − 1), by the series of Tessore & Metcalf (2015)."""
+
+    parameters = {"b": STRENGTH, "slope": Domain(1, 3, open_low=True), **ELLIPSE}
+
+    def along_axes(self, u: np.ndarray, v: np.ndarray, omega: np.ndarray, p: Values) -> Pair:
+        q, t = p["q"], p["slope"] - 1
+        flattening = (1 - q) / (1 + q)
+        term = (q * u + 1j * v) / omega
+        turn, total = term * term, term.copy()
+        for n in range(1, min(int(-28 / math.log(flattening + 1e-30)) + 2, 5000)):
+            term *= -flattening * (2 * n - 2 + t) / (2 * n + 2 - t) * turn
+            total += term
+        total *= 2 / (1 + q) * p["b"] ** t * omega ** (1 - t)
+        return total.real, total.imag
+
+
+class Shear(Mass):
+    """External shear about the frame's centre: γ1 + iγ2 = γ exp(2i(φ + 90°))."""
+
+    parameters = {"gamma": Domain(0), "phi": ORIENTATION}
+
+    def deflection(self, x: np.ndarray, y: np.ndarray, p: Values) -> Pair:
+        angle = 2 * math.radians(p["phi"] + 90)
+        gamma1, gamma2 = p["gamma"] * math.cos(angle), p["gamma"] * math.sin(angle)
+        return gamma1 * x + gamma2 * y, gamma2 * x - gamma1 * y
+
+
+class ConvergenceSheet(Mass):
+    """A uniform κ, about the frame's centre."""
+
+    parameters = {"kappa": Domain()}
+
+    def deflection(self, x: np.ndarray, y: np.ndarray, p: Values) -> Pair:
+        return p["kappa"] * x, p["kappa"] * y
+
+
+class Multipole(Mass):
+    """κ = a cos(m(angle − φ)) / 2r, so that for a > 0 a crest lies at φ."""
+
+    parameters = {
+        "m": Domain(2, 8, whole=True, setting=True),
+        "a": Domain(unit="arcsec"),
+        "phi": ORIENTATION,
+        **CENTRE,
+    }
+
+    def domains(self, given: Values) -> Mapping[str, Domain]:
+        return {**self.parameters, "phi": Domain(period=360 / (given.get("m") or 1), unit="deg")}
+
+    def deflection(self, x: np.ndarray, y: np.ndarray, p: Values) -> Pair:
+        m, angle = p["m"], np.arctan2(y - p["y0"], x - p["x0"])
+        phase = m * (angle - math.radians(p["phi"] + 90))
+        alpha = p["a"] / (1 - m**2) * (np.cos(phase) - 1j * m * np.sin(phase)) * np.exp(1j * angle)
+        return alpha.real, alpha.imag
+
+
+class Circular(Mass):
+    @abstractmethod
+    def radial(self, r: np.ndarray, p: Values) -> np.ndarray:
+        """The size of the deflection at radius r."""
+
+    def deflection(self, x: np.ndarray, y: np.ndarray, p: Values) -> Pair:
+        dx, dy = x - p["x0"], y - p["y0"]
+        r = np.sqrt(dx**2 + dy**2 + _TINY**2)
+        scale = self.radial(r, p) / r
+        return scale * dx, scale * dy
+
+
+class Sis(Circular):
+    """The singular isothermal sphere: κ = b / 2r."""
+
+    parameters = {"b": STRENGTH, **CENTRE}
+
+    def radial(self, r: np.ndarray, p: Values) -> np.ndarray:
+        return np.full_like(r, p["b"])
+
+    def derived(self, p: Values) -> dict[str, float]:
+        return {"theta_E": p["b"]}
+
+
+class PseudoJaffe(Circular):
+    """An isothermal sphere truncated at r_t: κ = (b/2) (1/r − 1/√(r² + r_t²))."""
+
+    parameters = {"b": STRENGTH, "r_t": LENGTH, **CENTRE}
+
+    def radial(self, r: np.ndarray, p: Values) -> np.ndarray:
+        return p["b"] * (1 - r / (p["r_t"] + np.hypot(r, p["r_t"])))
+
+
+class Nfw(Circular):
+    """The NFW halo, with scale radius r_s and κ_s = ρ_s r_s / Σ_crit."""
+
+    parameters = {"kappa_s": Domain(0), "r_s": LENGTH, **CENTRE}
+
+    def radial(self, r: np.ndarray, p: Values) -> np.ndarray:
+        s = r / p["r_s"]
+        root = np.maximum(np.sqrt(np.abs((1 - s) * (1 + s))), 1e-9)
+        arc = np.where(s < 1, np.arcsinh(root / s), np.arctan(root)) / root
+        # The two terms cancel at small radii, where the series takes over.
+        enclosed = np.where(s < 1e-4, s**2 / 2 * (np.log(2 / s) - 0.5), np.log(s / 2) + arc)
+        return 4 * p["kappa_s"] * p["r_s"] * enclosed / s
+
+
+MASS_PROFILES: dict[str, Mass] = {
+    "sie": Sie(),
+    "power_law": PowerLaw(),
+    "shear": Shear(),
+    "convergence_sheet": ConvergenceSheet(),
+    "multipole": Multipole(),
+    "sis": Sis(),
+    "pseudo_jaffe": PseudoJaffe(),
+    "nfw": Nfw(),
+}
+
+
+def trace(
+    lens: Sequence[tuple[Mass, Values]], x: np.ndarray, y: np.ndarray, core: float = 0.0
+) -> Pair:
+    """Where rays through (x, y) meet the source plane.
+
+    Within `core` of a profile's centre its deflection fades to zero. Mesh vertices use that, so
+    that one which passes a cusp glides across the source plane and does not jump.
+    """
+    source_x, source_y = np.array(x, dtype=float), np.array(y, dtype=float)
+    for profile, p in lens:
+        alpha_x, alpha_y = profile.deflection(x, y, p)
+        if core > 0 and "x0" in p:
+            u = np.minimum(np.hypot(x - p["x0"], y - p["y0"]) / core, 1)
+            fade = u * (3 - u**2) / 2
+            alpha_x, alpha_y = fade * alpha_x, fade * alpha_y
+        source_x -= alpha_x
+        source_y -= alpha_y
+    return source_x, source_y

@@ -1,0 +1,93 @@
+"""Dense symmetric algebra through LAPACK.
+
+Symmetric matrices are Fortran-ordered and only their lower triangle is meaningful.
+"""
+
+import ctypes
+import sys
+from functools import cache
+
+import numpy as np
+from numba import njit
+from scipy.linalg import blas, lapack
+
+from verykool.errors import NumericalError
+
+_LEAF = 96
+
+
+def cholesky(matrix: np.ndarray) -> np.ndarray:
+    """The lower factor, written over `matrix`."""
+    factor, info = lapack.dpotrf(matrix, lower=1, clean=0, overwrite_a=1)
+    if info != 0 or not np.isfinite(factor.diagonal()).all():
+        raise NumericalError("a matrix is not positive definite in floating point")
+    return factor
+
+
+def log_det(factor: np.ndarray) -> float:
+    """ln det of the matrix whose Cholesky factor this is."""
+    return 2 * float(np.log(factor.diagonal()).sum())
+
+
+def solve_lower(factor: np.ndarray, right: np.ndarray, transposed: bool = False) -> np.ndarray:
+    """L⁻¹ right, or L⁻ᵀ right."""
+    return lapack.dtrtrs(factor, right, lower=1, trans=int(transposed))[0]
+
+
+def invert_lower(factor: np.ndarray) -> np.ndarray:
+    """L⁻¹, written over `factor`. Halving puts the work in trmm, which outruns LAPACK's trtri."""
+    size = len(factor)
+    if size <= _LEAF:
+        factor[:] = lapack.dtrtri(factor, lower=1)[0]
+        return factor
+    half = size // 2
+    first = np.asfortranarray(invert_lower(factor[:half, :half]))
+    second = np.asfortranarray(invert_lower(factor[half:, half:]))
+    corner = blas.dtrmm(-1.0, first, factor[half:, :half], side=1, lower=1)
+    factor[half:, :half] = blas.dtrmm(1.0, second, corner, lower=1, overwrite_b=1)
+    return factor
+
+
+def inverse(factor: np.ndarray) -> np.ndarray:
+    """The inverse of the matrix whose Cholesky factor this is, written over `factor`."""
+    return lapack.dlauum(invert_lower(factor), lower=1, overwrite_c=1)[0]
+
+
+def divide_right(scale: float, matrix: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """scale · matrix · L⁻ᵀ, written over `matrix`."""
+    return blas.dtrsm(scale, factor, matrix, side=1, lower=1, trans_a=1, overwrite_b=1)
+
+
+def combine(a: float, first: np.ndarray, b: float, second: np.ndarray, spare: int) -> np.ndarray:
+    """a · first + b · second, with `spare` more rows and columns for the caller to fill."""
+    total = np.empty((len(first) + spare,) * 2)
+    _combine(a, first.T, b, second.T, total)
+    return total.T
+
+
+@njit(cache=True)
+def _combine(a: float, first: np.ndarray, b: float, second: np.ndarray, total: np.ndarray) -> None:
+    for i in range(len(first)):
+        row, one, other = total[i, i:], first[i, i:], second[i, i:]
+        total[i, :i] = 0.0
+        for j in range(len(one)):
+            row[j] = a * one[j] + b * other[j]
+
+
+def symmetric_dot(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    return blas.dsymv(1.0, matrix, vector, lower=1)
+
+
+def filled(matrix: np.ndarray) -> np.ndarray:
+    """A copy with both triangles."""
+    return np.tril(matrix) + np.tril(matrix, -1).T
+
+
+@cache
+def keep_freed_memory() -> None:
+    """Stop glibc from returning each call's matrices to the kernel, only to fault them back in."""
+    mallopt = getattr(ctypes.CDLL(None), "mallopt", None) if sys.platform == "linux" else None
+    if mallopt is not None:
+        trim_threshold, mmap_threshold = -1, -3
+        mallopt(trim_threshold, 256 << 20)
+        mallopt(mmap_threshold, 32 << 20)

@@ -1,0 +1,148 @@
+"""A spec and its data, as a function from named parameters to the evidence."""
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from verykool import cost, linalg
+from verykool.config.load import load_spec
+from verykool.config.spec import Spec
+from verykool.data.observation import Observation
+from verykool.errors import InputError, suggest
+from verykool.grids.adaptive import MESHES, vertex_pixels
+from verykool.grids.regular import RegularGrid
+from verykool.inversion.evidence import Inversion
+from verykool.inversion.setup import Imaging, Perturbation, Point, Source, mask_extent
+from verykool.inversion.solution import Solution, solve
+from verykool.lens.light import LIGHT_PROFILES
+from verykool.lens.mass import MASS_PROFILES, trace
+from verykool.observe import observe
+from verykool.parameters import Values
+from verykool.regularization import REGULARIZATIONS
+
+
+class Model:
+    """Parameters are named as `galaxy.b`. Those left out of a call keep their `value`.
+
+    `notes` holds what reading the data gave cause to say.
+    """
+
+    def __init__(self, spec: Spec, observation: Observation | None = None) -> None:
+        linalg.keep_freed_memory()
+        self.spec, self.entries, self.priors = spec, spec.entries(), spec.priors()
+        self.notes: list[str] = []
+        self.observation = observation or observe(spec.data, self.notes)
+        self.defaults = self._defaults()
+        self.size = cost.measure(spec, self.observation)
+        cost.refuse_if_too_big(self.size, jobs=1)
+        self.imaging = Imaging(self.observation, spec.data.subpixels)
+        self.source = self._source()
+        self.perturbation = self._perturbation()
+        self.inversion = Inversion(self.imaging, self.source, self.perturbation)
+
+    @classmethod
+    def from_yaml(cls, path: Path | str, settings: Iterable[str] = ()) -> Self:
+        """`settings` are as for `--set`: "source.grid.n=2"."""
+        return cls(load_spec(path, settings))
+
+    def log_evidence(self, parameters: Values | None = None) -> float:
+        """The `total` term. Raises NumericalError where floating point has no answer."""
+        return self.inversion.log_evidence(self.point(parameters))
+
+    def solve(self, parameters: Values | None = None) -> Solution:
+        """The reconstruction, with every term of the evidence."""
+        return solve(self.complete_inversion(), self.point(parameters))
+
+    def complete_inversion(self, background: np.ndarray | None = None) -> Inversion:
+        return Inversion(self.imaging, self.source, self.perturbation, True, background)
+
+    def values(self, parameters: Values | None = None) -> dict[str, float]:
+        """Every parameter but the derived ones."""
+        values = dict(self.defaults)
+        for name, value in (parameters or {}).items():
+            if name not in values:
+                raise InputError(f"No parameter '{name}' can be set. {suggest(name, values)}.")
+            if value not in (domain := self.entries[name].domain):
+                raise InputError(f"{name} is {value:g} but must be {str(domain).strip()}.")
+            values[name] = float(value)
+        return {name: values[e.given.same_as or name] for name, e in self.entries.items()}
+
+    def point(self, parameters: Values | None = None) -> Point:
+        groups = _grouped(self.values(parameters))
+        return Point(
+            lens=[(MASS_PROFILES[c.type], groups[name]) for name, c in self.spec.lens.items()],
+            light=[(LIGHT_PROFILES[c.type], groups.get(n, {})) for n, c in self.spec.light.items()],
+            source=groups["source"],
+            dpsi=groups.get("dpsi", {}),
+            noise_scale=groups.get("noise", {}).get("scale", 1.0),
+        )
+
+    def derived(self, parameters: Values | None = None) -> dict[str, float]:
+        return {
+            f"{name}.{short}": value
+            for name, (profile, p) in zip(self.spec.lens, self.point(parameters).lens, strict=True)
+            for short, value in profile.derived(p).items()
+        }
+
+    def _defaults(self) -> dict[str, float]:
+        defaults = {}
+        for name, entry in self.entries.items():
+            value, prior = entry.given.value, entry.prior
+            if value is not None:
+                defaults[name] = value
+                if prior and not prior.period and not prior.low <= value <= prior.high:
+                    self.notes.append(
+                        f"{name}: its value {value:g} lies outside its prior, "
+                        f"{prior.low:g} to {prior.high:g}."
+                    )
+            elif prior:
+                defaults[name] = float(prior.from_unit(np.array(0.5)))
+        return defaults
+
+    def _source(self) -> Source:
+        given, observation = self.spec.source.grid, self.observation
+        regularization = REGULARIZATIONS[self.spec.source.regularization.type]
+        x, y = observation.coordinates
+        if given.type == "regular":
+            extent = given.extent
+            if extent is None:
+                u, v = trace(self.point().lens, x[observation.mask], y[observation.mask])
+                pad = observation.pixel_scale
+                extent = (u.min() - pad, u.max() + pad, v.min() - pad, v.max() + pad)
+            return Source(regularization, RegularGrid(given.shape, extent))
+        lit = self.imaging.blur.lit_pixels() if given.region == "mask" else None
+        pixels = vertex_pixels(x.shape, given.n, lit)
+        if min(len(np.unique(axis)) for axis in pixels) < 2 or len(pixels[0]) < 4:
+            raise InputError(
+                f"source.grid.n: {given.n} leaves {len(pixels[0])} vertices, too few for a mesh. "
+                "Lower it, or widen the mask."
+            )
+        mesh = MESHES[given.interpolation]
+        core = given.n * observation.pixel_scale if mesh.smooth else 0.0
+        return Source(regularization, mesh, (x[pixels], y[pixels]), core)
+
+    def _perturbation(self) -> Perturbation | None:
+        given = self.spec.dpsi
+        if given is None:
+            return None
+        fitted = mask_extent(self.observation)
+        grid = RegularGrid(given.shape, given.extent or fitted)
+        beyond = [(grid.x[0] - fitted[0]) / grid.dx, (fitted[1] - grid.x[-1]) / grid.dx]
+        beyond += [(grid.y[0] - fitted[2]) / grid.dy, (fitted[3] - grid.y[-1]) / grid.dy]
+        if max(beyond) > 2:
+            self.notes.append(
+                "dpsi.extent does not cover the mask, so the deflection of δψ is extrapolated to "
+                "the pixels beyond it. Widen it, or leave it out."
+            )
+        regularization = REGULARIZATIONS[given.regularization.type]
+        return Perturbation(grid, regularization, given.mirror_y, self.imaging)
+
+
+def _grouped(values: Mapping[str, float]) -> dict[str, dict[str, float]]:
+    groups: dict[str, dict[str, float]] = {}
+    for name, value in values.items():
+        owner, short = name.split(".")
+        groups.setdefault(owner, {})[short] = value
+    return groups

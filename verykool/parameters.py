@@ -1,0 +1,53 @@
+"""What a profile or a kernel declares about each of its parameters."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+Values = Mapping[str, float]
+
+
+@dataclass(frozen=True)
+class Domain:
+    """The values that a parameter can take. Without a `default`, a spec must give it."""
+
+    low: float = -math.inf
+    high: float = math.inf
+    open_low: bool = False
+    period: float | None = None
+    unit: str = ""
+    default: float | None = None
+    whole: bool = False
+    setting: bool = False  # shapes the model, so it cannot be sampled
+
+    def __contains__(self, value: float) -> bool:
+        above = value > self.low if self.open_low else value >= self.low
+        inside = math.isfinite(value) and above and value <= self.high
+        return inside and (not self.whole or value == round(value))
+
+    def __str__(self) -> str:
+        limits = []
+        if self.low > -math.inf:
+            limits.append(f"{'above' if self.open_low else 'at least'} {self.low:g}")
+        if self.high < math.inf:
+            limits.append(f"at most {self.high:g}")
+        return " ".join(["a whole number" if self.whole else "a number", " and ".join(limits)])
+
+
+POSITIVE = Domain(0, open_low=True)
+LENGTH = Domain(0, open_low=True, unit="arcsec")
+STRENGTH = Domain(0, unit="arcsec")
+AXIS_RATIO = Domain(0, 1, open_low=True)
+ORIENTATION = Domain(period=180, unit="deg")
+CENTRE = {"x0": Domain(unit="arcsec", default=0.0), "y0": Domain(unit="arcsec", default=0.0)}
+ELLIPSE = {"q": AXIS_RATIO, "theta": ORIENTATION, **CENTRE}
+
+
+class Parametric:
+    """Something that a spec names by `type` and describes by parameters."""
+
+    parameters: Mapping[str, Domain] = {}
+
+    def domains(self, given: Values) -> Mapping[str, Domain]:
+        """The parameters' domains, which may depend on the `given` settings."""
+        return self.parameters

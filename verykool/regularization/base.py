@@ -1,0 +1,37 @@
+"""The Gaussian prior on a field: zero mean and precision λ C⁻¹."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from verykool.grids.base import Grid
+from verykool.parameters import POSITIVE, Parametric, Values
+
+
+@dataclass(frozen=True)
+class Precision:
+    """C⁻¹ (lower triangle) and ln det C. Neither depends on λ."""
+
+    matrix: np.ndarray
+    log_det_covariance: float
+    nugget: float = 0.0  # as used, which may be more than asked for
+
+
+class Regularization(Parametric, ABC):
+    parameters = {"lambda": POSITIVE}
+
+    # Whether the prior on some of the nodes is simply that of a grid with only those.
+    marginalizes = False
+
+    @abstractmethod
+    def precision(self, grid: Grid, p: Values, kept: np.ndarray | None = None) -> Precision:
+        """The prior on the nodes `kept`, which is None for all of them."""
+
+    def extend(
+        self, grid: Grid, p: Values, kept: np.ndarray, precision: Precision, values: np.ndarray
+    ) -> np.ndarray:
+        """The most probable values at all nodes, given `values` at those `kept`."""
+        extended = np.zeros(len(grid.points))
+        extended[kept] = values
+        return extended

@@ -1,0 +1,75 @@
+"""Priors on one parameter, as maps from the unit interval."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+
+class Prior(ABC):
+    low: float
+    high: float
+
+    @abstractmethod
+    def from_unit(self, u: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def to_unit(self, value: np.ndarray) -> np.ndarray: ...
+
+    @property
+    def period(self) -> float:
+        """Zero unless the two ends are the same point."""
+        return 0.0
+
+
+@dataclass(frozen=True)
+class Uniform(Prior):
+    low: float
+    high: float
+
+    def from_unit(self, u: np.ndarray) -> np.ndarray:
+        return self.low + (self.high - self.low) * u
+
+    def to_unit(self, value: np.ndarray) -> np.ndarray:
+        return (value - self.low) / (self.high - self.low)
+
+
+class Periodic(Uniform):
+    @property
+    def period(self) -> float:
+        return self.high - self.low
+
+
+@dataclass(frozen=True)
+class LogUniform(Prior):
+    low: float
+    high: float
+
+    def from_unit(self, u: np.ndarray) -> np.ndarray:
+        return np.exp((1 - u) * math.log(self.low) + u * math.log(self.high))
+
+    def to_unit(self, value: np.ndarray) -> np.ndarray:
+        return (np.log(value) - math.log(self.low)) / (math.log(self.high) - math.log(self.low))
+
+
+@dataclass(frozen=True)
+class Normal(Prior):
+    """Cut to the values that the parameter can take, and normalized there."""
+
+    mean: float
+    sigma: float
+    low: float = -math.inf
+    high: float = math.inf
+
+    def _ends(self) -> np.ndarray:
+        return special.ndtr((np.array([self.low, self.high]) - self.mean) / self.sigma)
+
+    def from_unit(self, u: np.ndarray) -> np.ndarray:
+        first, last = self._ends()
+        return self.mean + self.sigma * special.ndtri(first + (last - first) * u)
+
+    def to_unit(self, value: np.ndarray) -> np.ndarray:
+        first, last = self._ends()
+        return (special.ndtr((value - self.mean) / self.sigma) - first) / (last - first)

@@ -1,6 +1,6 @@
 """A spec and its data, as a function from named parameters to the evidence."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Self
 
@@ -19,7 +19,7 @@ from verykool.inversion.solution import Solution, solve
 from verykool.lens.light import LIGHT_PROFILES
 from verykool.lens.mass import MASS_PROFILES, trace
 from verykool.observe import observe
-from verykool.parameters import Values
+from verykool.parameters import Values, owned_by
 from verykool.regularization import REGULARIZATIONS
 
 
@@ -70,13 +70,13 @@ class Model:
         return {name: values[e.given.same_as or name] for name, e in self.entries.items()}
 
     def point(self, parameters: Values | None = None) -> Point:
-        groups = _grouped(self.values(parameters))
+        values, spec = self.values(parameters), self.spec
         return Point(
-            lens=[(MASS_PROFILES[c.type], groups[name]) for name, c in self.spec.lens.items()],
-            light=[(LIGHT_PROFILES[c.type], groups.get(n, {})) for n, c in self.spec.light.items()],
-            source=groups["source"],
-            dpsi=groups.get("dpsi", {}),
-            noise_scale=groups.get("noise", {}).get("scale", 1.0),
+            lens=[(MASS_PROFILES[c.type], owned_by(name, values)) for name, c in spec.lens.items()],
+            light=[(LIGHT_PROFILES[c.type], owned_by(n, values)) for n, c in spec.light.items()],
+            source=owned_by("source", values),
+            dpsi=owned_by("dpsi", values),
+            noise_scale=values.get("noise.scale", 1.0),
         )
 
     def derived(self, parameters: Values | None = None) -> dict[str, float]:
@@ -138,11 +138,3 @@ class Model:
             )
         regularization = REGULARIZATIONS[given.regularization.type]
         return Perturbation(grid, regularization, given.mirror_y, self.imaging)
-
-
-def _grouped(values: Mapping[str, float]) -> dict[str, dict[str, float]]:
-    groups: dict[str, dict[str, float]] = {}
-    for name, value in values.items():
-        owner, short = name.split(".")
-        groups.setdefault(owner, {})[short] = value
-    return groups

@@ -51,3 +51,9 @@ class Parametric:
     def domains(self, given: Values) -> Mapping[str, Domain]:
         """The parameters' domains, which may depend on the `given` settings."""
         return self.parameters
+
+
+def owned_by(owner: str, values: Values) -> dict[str, float]:
+    """{"b": ...} from {"galaxy.b": ...}."""
+    prefix = f"{owner}."
+    return {name.removeprefix(prefix): v for name, v in values.items() if name.startswith(prefix)}

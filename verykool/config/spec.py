@@ -223,6 +223,7 @@ class Sampler(Section):
     tolerance: Positive = 0.5
     multimodal: bool = False
     starts: Annotated[Whole, Field(ge=1, le=1000)] = 4
+    from_values: bool = False
     refine: Refine = Refine(steps=0)
 
     @classmethod

@@ -73,7 +73,7 @@ class NaturalMesh(Grid):
 
     smooth = True
     _RING = 10 * np.exp(2j * np.pi * (np.arange(7) + 0.3) / 7)
-    _PROBE = 0.5  # of the distance to the nearest six vertices
+    _PROBE = 1.0  # of the distance to the nearest six vertices
 
     def __init__(self, points: np.ndarray) -> None:
         self.points = points

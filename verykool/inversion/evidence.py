@@ -93,6 +93,10 @@ class Inversion:
             self._last[name] = key, compute()
         return self._last[name][1]
 
+    def forget(self) -> None:
+        """Free the stages' matrices."""
+        self._last.clear()
+
     def _trace(self, point: Point, x: np.ndarray, y: np.ndarray, core: float = 0.0) -> Pair:
         source_x, source_y = trace(point.lens, x, y, core)
         if self.perturbation and self.background is not None:

@@ -25,7 +25,7 @@ class Solution:
 
 
 def solve(inversion: Inversion, point: Point) -> Solution:
-    """`inversion` must be `complete`."""
+    """`inversion` must be `complete`. If it has a background, δψ is that, with no further step."""
     imaging, field = inversion.imaging, inversion.perturbation
     geometry, smooth = inversion.geometry(point), inversion.smooth(point)
     terms = inversion.normalization(point, joint=field is not None)
@@ -35,8 +35,9 @@ def solve(inversion: Inversion, point: Point) -> Solution:
     variance = np.einsum("ij,ij->j", inverse, inverse)
     if field:
         coupling, block = inversion.coupling(point), inversion.dpsi(point)
-        step = block.mean
-        dpsi = step if inversion.background is None else step + inversion.background
+        dpsi = step = block.mean
+        if inversion.background is not None:
+            dpsi, step = inversion.background, np.zeros(len(step))
         reduced = reduced - coupling.below.T @ step[field.touched]
         by_ray = coupling.response @ step[field.touched]
         log_det += linalg.log_det(block.factor)

@@ -1,0 +1,2 @@
+extends: both_fff.yaml
+free: FXF

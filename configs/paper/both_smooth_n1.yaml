@@ -1,0 +1,5 @@
+# No δψ, and a vertex for every pixel. A call takes seconds, so the study script holds the lens
+# at both_smooth's MAP.
+extends: both_smooth.yaml
+source:
+  grid: {n: 1}

@@ -1,0 +1,3 @@
+extends: both_xxf.yaml
+dpsi:
+  regularization: {type: curvature, lambda: {value: 18}}

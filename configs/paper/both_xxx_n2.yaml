@@ -1,0 +1,3 @@
+extends: both_xxx.yaml
+source:
+  grid: {n: 2}

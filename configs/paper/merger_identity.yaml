@@ -1,0 +1,3 @@
+extends: merger_gaussian.yaml
+source:
+  regularization: {type: identity, lambda: {value: 10, log_uniform: [1e-6, 1e3]}}

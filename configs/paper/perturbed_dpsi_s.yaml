@@ -1,0 +1,3 @@
+# ΔΨ-S: both priors are free.
+extends: perturbed_all.yaml
+free: XFF

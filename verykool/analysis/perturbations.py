@@ -1,0 +1,94 @@
+"""What a result says about δψ: its spectrum, its peaks, and how well the data hold it."""
+
+from typing import Any
+
+import numpy as np
+
+from verykool.analysis.fields import without_plane
+from verykool.analysis.spectra import Spectrum, power_spectrum
+from verykool.config.spec import Redshifts
+from verykool.results.result import DpsiMap, Result
+
+SIGNIFICANT = 5.0  # σ, for a peak; docs/validation.md has the highest met without a perturber
+CONSTRAINED = 0.5  # the share of the prior variance that the data must remove
+
+
+def detrended(dpsi: DpsiMap, fields: np.ndarray) -> np.ndarray:
+    """Fields on δψ's grid (the last two axes), each less its plane within the mask."""
+    columns = fields.reshape(-1, dpsi.value.size).T
+    return without_plane(columns, dpsi.grid.points, dpsi.inside.ravel()).T.reshape(fields.shape)
+
+
+def masked_spectrum(dpsi: DpsiMap, fields: np.ndarray) -> Spectrum:
+    """Zero outside the mask, as in the paper. The mask's edge flattens every spectrum alike."""
+    grid = dpsi.grid
+    return power_spectrum(detrended(dpsi, fields) * dpsi.inside, grid.dx, grid.dy)
+
+
+def variance_reduction(dpsi: DpsiMap) -> np.ndarray:
+    return np.clip(1 - (dpsi.detrended_sigma / dpsi.prior_sigma) ** 2, 0, 1)
+
+
+def solar_masses(redshifts: Redshifts) -> float:
+    """The mass of one arcsec² at the critical density, in the Planck 2018 cosmology."""
+    from astropy import constants, units
+    from astropy.cosmology import Planck18
+
+    lens, source = Planck18.angular_diameter_distance([redshifts.lens, redshifts.source])
+    comoving = Planck18.comoving_transverse_distance([redshifts.lens, redshifts.source])
+    between = (comoving[1] - comoving[0]) / (1 + redshifts.source)  # flat space
+    mass = constants.c**2 / (4 * np.pi * constants.G) * source * lens / between
+    return float(mass.to_value(units.M_sun) * units.arcsec.to(units.rad) ** 2)
+
+
+def describe(result: Result, dpsi: DpsiMap) -> dict[str, Any]:
+    fitted = masked_spectrum(dpsi, dpsi.value).power_law()
+    drawn = masked_spectrum(dpsi, dpsi.draws).power_law()
+    quantiles = np.quantile(drawn, [0.5, 0.16, 0.84, 0.025, 0.975], axis=0).T.tolist()
+    held = dpsi.inside & (variance_reduction(dpsi) > CONSTRAINED)
+    inflation = (dpsi.detrended_sigma / dpsi.fixed_source_sigma)[
+        held if held.any() else dpsi.inside
+    ]
+    return {
+        "power_spectrum": {
+            name: {"map": float(best), "median": q[0], "interval_68": q[1:3], "interval_95": q[3:]}
+            for name, best, q in zip(("log10_A", "beta"), fitted, quantiles, strict=True)
+        },
+        "constrained_fraction": float(held.sum() / dpsi.inside.sum()),
+        "error_inflation": {"median": float(np.median(inflation)), "most": float(inflation.max())},
+        "hyper_correlations": _hyper_correlations(result),
+        "iterations": None if dpsi.merit is None else len(dpsi.merit) - 1,
+        "aperture": dpsi.aperture,
+        "peaks": _peaks(dpsi, result.spec.redshifts),
+    }
+
+
+def _peaks(dpsi: DpsiMap, redshifts: Redshifts | None) -> list[dict[str, Any]]:
+    unit = solar_masses(redshifts) if redshifts else None
+    return [
+        {
+            "x": x,
+            "y": y,
+            "significance": mass / error,
+            "significant": mass / error >= SIGNIFICANT,
+            "mass_arcsec2": mass,
+            "mass_arcsec2_error": error,
+            "mass_solar": unit and mass * unit,
+            "mass_solar_error": unit and error * unit,
+        }
+        for x, y, mass, error in dpsi.peaks.tolist()
+    ]
+
+
+def _hyper_correlations(result: Result) -> dict[str, float]:
+    """Between the logarithms of the source's hyper-parameters and δψ's."""
+    posterior, correlations = result.posterior, {}
+    if posterior is None:
+        return {}
+    columns = dict(zip(posterior.names, posterior.samples.T, strict=True))
+    for first in (name for name in columns if name.startswith("source.")):
+        for second in (name for name in columns if name.startswith("dpsi.")):
+            logs = np.log([columns[first], columns[second]])
+            c = np.cov(logs, aweights=posterior.weights, ddof=0)
+            correlations[f"{first}, {second}"] = float(c[0, 1] / (np.sqrt(c[0, 0] * c[1, 1]) or 1))
+    return correlations

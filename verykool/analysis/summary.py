@@ -1,0 +1,47 @@
+"""A result in plain numbers: what the tables show and `--json` prints."""
+
+from typing import Any
+
+import numpy as np
+
+from verykool.analysis import perturbations
+from verykool.results.result import Result, nearest
+
+_TERMS = (
+    "data_norm log_det_noise source_strength log_det_source dpsi_strength log_det_dpsi chi2 "
+    "penalty log_det_hessian total"
+)
+
+
+def parameter_summary(result: Result) -> dict[str, dict[str, Any]]:
+    """The MAP of every parameter, with mean, σ and equal-tailed intervals where it varies."""
+    summary: dict[str, dict[str, Any]] = {n: {"map": v} for n, v in result.parameters.items()}
+    posterior = result.posterior
+    if posterior is None:
+        return summary
+    weights, levels = posterior.weights, [0.16, 0.84, 0.025, 0.975]
+    columns = zip(posterior.names, posterior.unwrapped().T, posterior.periods, strict=True)
+    for name, column, period in columns:
+        mean = float(weights @ column)
+        ends = np.quantile(column, levels, weights=weights, method="inverted_cdf").tolist()
+        summary[name] = {
+            "map": float(nearest(result.parameters[name], mean, period)),
+            "mean": mean,
+            "sigma": float(np.sqrt(weights @ (column - mean) ** 2)),
+            "interval_68": ends[:2],
+            "interval_95": ends[2:],
+        }
+    return summary
+
+
+def summarize(result: Result) -> dict[str, Any]:
+    return {
+        "free": result.free,
+        **result.evidence,
+        "pixels": int(result.data.mask.sum()),
+        "reduced_chi2": result.reduced_chi2,
+        "parameters": parameter_summary(result),
+        "terms": {name: result.terms[name] for name in _TERMS.split() if name in result.terms},
+        "dpsi": perturbations.describe(result, result.dpsi) if result.dpsi else None,
+        "warnings": result.warnings,
+    }

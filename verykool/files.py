@@ -1,0 +1,41 @@
+"""Write files so that they appear whole or not at all."""
+
+import os
+import tempfile
+from collections.abc import Iterable
+from pathlib import Path
+
+from verykool.errors import InputError
+
+
+def write_atomically(path: Path, content: bytes, scratch: Path | None = None) -> None:
+    """The partial file is made in the folder `scratch`, by default beside `path`."""
+    partial = (scratch or path.parent) / f".partial-{os.getpid()}"
+    try:
+        with partial.open("wb") as stream:
+            stream.write(content)
+            stream.flush()
+            os.fsync(stream.fileno())
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def writable_folder(folder: Path) -> Path:
+    """Make it if need be, and prove that it takes a file."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder) as probe:
+            probe.write(b"probe")
+    except OSError as error:
+        reason = "a file has that name" if os.path.isfile(folder) else error.strerror
+        raise InputError(f"Cannot write in {folder} ({reason}). Choose another with -o.") from None
+    return folder
+
+
+def refuse_to_replace(paths: Iterable[Path], overwrite: bool) -> None:
+    for path in paths:
+        if os.path.isdir(path):
+            raise InputError(f"{path} is a folder. Give a file's name with -o.")
+        if os.path.lexists(path) and not overwrite:
+            raise InputError(f"{path} exists. Pass --overwrite to replace it, or another -o.")

@@ -1,0 +1,126 @@
+"""Keep a fit from false solutions, whose "source" is a copy of the ring.
+
+A true lens model brings the light of the arcs together in the source plane. The guard penalizes
+models that leave it much more spread out than a crude lens, fitted to the image alone, achieves.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage, optimize
+from scipy.spatial.distance import pdist
+
+from verykool.config.spec import Positions
+from verykool.data import frame
+from verykool.data.observation import Observation
+from verykool.inversion.setup import Point
+from verykool.lens.mass import trace
+from verykool.model import Model
+
+_MOST_PIXELS = 600
+
+
+@dataclass(frozen=True)
+class Arcs:
+    """The brightest lensed pixels, with weights that sum to one."""
+
+    x: np.ndarray
+    y: np.ndarray
+    weights: np.ndarray
+
+    def spread(self, x: np.ndarray, y: np.ndarray) -> float:
+        """The rms distance from their centroid, when the pixels are moved to (x, y)."""
+        w = self.weights
+        return float(np.sqrt(w @ ((x - w @ x) ** 2 + (y - w @ y) ** 2)))
+
+    def crude_lens(self, centre: tuple[float, float]) -> tuple[float, float]:
+        """The Einstein radius of the sphere with shear that focuses best, and the spread left."""
+        x, y = self.x - centre[0], self.y - centre[1]
+        position = x + 1j * y
+        outward = position / np.maximum(np.abs(position), 1e-9)
+        one, scale = np.ones_like(position), np.sqrt(self.weights)
+        terms = np.stack([outward, position.conj(), 1j * position.conj(), one, 1j * one], axis=1)
+        rows = np.vstack([terms.real * scale[:, None], terms.imag * scale[:, None]])
+        bounds = np.array([np.inf, 0.2, 0.2, np.inf, np.inf])
+        fit = optimize.lsq_linear(rows, np.concatenate([x * scale, y * scale]), (-bounds, bounds))
+        return float(fit.x[0]), float(np.sqrt(2 * fit.cost))
+
+
+def find_arcs(observation: Observation, light: np.ndarray) -> Arcs | None:
+    """`light` is the lensed light in the fitted pixels. None if nothing stands out of the noise."""
+    box = frame.bounding_box(observation.mask)
+    mask = observation.mask[box]
+    image = np.zeros(mask.shape)
+    image[mask] = light
+    smooth = ndimage.gaussian_filter(image, 1.0, mode="constant")[mask]
+    significant = smooth > 1.5 * observation.sigma[box][mask]  # 5σ, after the smoothing
+    if significant.sum() < 10:
+        return None
+    bright = np.flatnonzero(significant & (smooth > 0.3 * np.quantile(smooth[significant], 0.95)))
+    bright = bright[:: -(-len(bright) // _MOST_PIXELS)]
+    x, y = (axis[box][mask][bright] for axis in observation.coordinates)
+    return Arcs(x, y, smooth[bright] / smooth[bright].sum())
+
+
+def without_lens_light(shapes: np.ndarray, fitted: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+    """The fitted pixels less a fit of the columns `shapes` that ignores what rises above it."""
+    weights, rest = 1 / sigma, fitted
+    for _ in range(8 if shapes.shape[1] else 0):
+        rest = fitted - shapes @ np.linalg.lstsq(shapes * weights[:, None], fitted * weights)[0]
+        weights = 1 / sigma / np.hypot(1, np.maximum(rest / sigma, 0) / 1.5) ** 2
+    return rest
+
+
+class Guard:
+    def __init__(self, model: Model) -> None:
+        self._positions: Positions | None = model.spec.positions
+        observation, point = model.observation, model.point()
+        shapes, sigma = model.imaging.light(point.light), observation.sigma[observation.mask]
+        self.arcs = find_arcs(observation, without_lens_light(shapes, model.imaging.fitted, sigma))
+        self._enforced = model.spec.guard
+        self.size = self.limit = np.inf
+        if self.arcs:
+            main = max((p for _, p in point.lens), key=lambda p: p.get("b", -1.0))
+            centre = main.get("x0", 0.0), main.get("y0", 0.0)
+            radii = np.hypot(self.arcs.x - centre[0], self.arcs.y - centre[1])
+            self.size = max(float(self.arcs.weights @ radii), observation.pixel_scale)
+            self.limit = float(np.hypot(1.6 * self.arcs.crude_lens(centre)[1], 0.2 * self.size))
+
+    def spread(self, point: Point) -> float:
+        """Of the arcs' light in the source plane, in arcsec."""
+        return self.arcs.spread(*trace(point.lens, self.arcs.x, self.arcs.y)) if self.arcs else 0.0
+
+    def separation(self, point: Point) -> float:
+        """The widest gap between the user's conjugate images in the source plane, in arcsec."""
+        if self._positions is None:
+            return 0.0
+        rays = trace(point.lens, *np.transpose(self._positions.images))
+        return float(pdist(np.transpose(rays)).max())
+
+    def penalty(self, point: Point) -> float:
+        """Zero within the limits. Past them it is a steep wall that still shows the way back."""
+        excess = []
+        if self._enforced and self.arcs:
+            excess.append((self.spread(point) - self.limit) / (0.002 * self.size))
+        if self._positions:
+            excess.append((self.separation(point) / self._positions.tolerance - 1) / 0.02)
+        return -0.5 * sum(max(steps, 0.0) ** 2 for steps in excess)
+
+    def warnings(self, point: Point) -> list[str]:
+        """About the best fit."""
+        notes = []
+        spread = self.spread(point)
+        if self.arcs and (spread > 0.95 * self.limit or spread > 0.7 * self.size):
+            notes.append(
+                f"The source looks unlensed: the arcs' light spreads over {spread:.2f}″ in the "
+                f"source plane, against a ring of {self.size:.2f}″ and the guard's limit of "
+                f"{self.limit:.2f}″. This may be a false solution. Check the prior on b, the mask "
+                "and the lens light, or give positions. If the source really is so large, set "
+                "guard: false."
+            )
+        if self._positions and (gap := self.separation(point)) > 0.95 * self._positions.tolerance:
+            notes.append(
+                f"positions: the best fit leaves the images {gap:.3f}″ apart in the source plane, "
+                "at or past the tolerance. Check them (they are [x, y]), or raise the tolerance."
+            )
+        return notes

@@ -1,0 +1,151 @@
+"""A summary as tables of text, which the terminal, HTML and LaTeX each lay out."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from verykool.analysis.perturbations import SIGNIFICANT
+
+Summary = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    note: str = ""
+
+
+def _rounded(value: float, sigma: float) -> str:
+    """To two digits of the error."""
+    if not sigma > 0:
+        return f"{value:.6g}"
+    place = math.floor(math.log10(sigma)) - 1
+    if -7 <= place <= 3:
+        return f"{round(value, -place) + 0.0:.{max(-place, 0)}f}"
+    return f"{value:.{min(max(math.floor(math.log10(abs(value) or sigma)) - place, 0), 12)}e}"
+
+
+def _interval(ends: list[float], sigma: float) -> str:
+    return " to ".join(_rounded(end, sigma) for end in ends)
+
+
+def parameters(summary: Summary) -> Table:
+    truth, rows = summary.get("truth", {}).get("parameters"), []
+    for name, p in summary["parameters"].items():
+        sigma = p.get("sigma", 0.0)
+        row = [name, _rounded(p["map"], sigma), "fixed", ""]
+        if "mean" in p:
+            row[2:] = _rounded(p["mean"], sigma), _interval(p["interval_68"], sigma)
+        if truth is not None:
+            row.append(_rounded(truth[name], sigma) if name in truth else "")
+        rows.append(row)
+    header = ["parameter", "MAP", "mean", "68% interval"] + ["truth"] * (truth is not None)
+    return Table("parameters", "Parameters", header, rows)
+
+
+def terms(summary: Summary) -> Table:
+    rows = [[name, f"{value:.2f}"] for name, value in summary["terms"].items()]
+    return Table("terms", "Evidence terms at the MAP", ["term", "value"], rows)
+
+
+def fit(summary: Summary) -> Table:
+    rows = [
+        ["log Z", f"{summary['log_z']:.2f} ± {summary['log_z_error']:.2f}"],
+        ["χ²/N", f"{summary['reduced_chi2']:.3f} (N = {summary['pixels']})"],
+        ["free", summary["free"]],
+        ["sampler", summary["sampler"] + ("" if summary["reliable"] else " (NOT RELIABLE)")],
+        ["calls", f"{summary['n_calls']:,} in {summary['seconds']:.0f} s"],
+    ]
+    optional = {
+        "n_failed": "calls that failed numerically",
+        "effective_samples": "effective samples",
+        "autocorrelation_time": "MCMC autocorrelation time (steps)",
+    }
+    rows += [[label, f"{summary[key]:.0f}"] for key, label in optional.items() if key in summary]
+    return Table("fit", "Fit", ["quantity", "value"], rows)
+
+
+def spectrum(summary: Summary) -> Table:
+    truth, rows = summary.get("truth", {}).get("power_spectrum"), []
+    for (name, p), label in zip(
+        summary["dpsi"]["power_spectrum"].items(), ("log10 A", "β"), strict=True
+    ):
+        rows.append(
+            [label, f"{p['map']:.2f}", f"{p['median']:.2f}", _interval(p["interval_68"], 0.1)]
+        )
+        rows[-1] += [f"{truth[name]:.2f}"] if truth else []
+    header = ["parameter", "MAP field", "median of draws", "68% interval"] + ["truth"] * bool(truth)
+    note = "Measured within the mask, whose edge flattens the slope: compare only like with like."
+    return Table("spectrum", "δψ power spectrum", header, rows, note)
+
+
+def degeneracy(summary: Summary) -> Table:
+    dpsi, truth = summary["dpsi"], summary.get("truth", {})
+    inflation = dpsi["error_inflation"]
+    rows = [
+        ["share of the mask with prior variance halved", f"{dpsi['constrained_fraction']:.2f}"],
+        ["error inflation by the unknown source, median", f"{inflation['median']:.2f}"],
+        ["error inflation by the unknown source, most", f"{inflation['most']:.2f}"],
+        *(
+            [f"correlation of {pair}", f"{r:+.2f}"]
+            for pair, r in dpsi["hyper_correlations"].items()
+        ),
+    ]
+    if truth.get("dpsi_correlation") is not None:
+        rows.append(
+            ["correlation with the true δψ on the arcs", f"{truth['dpsi_correlation']:.2f}"]
+        )
+    if dpsi["iterations"] is not None:
+        rows.append(["iterations of δψ", str(dpsi["iterations"])])
+    return Table("degeneracy", "How well δψ is known", ["quantity", "value"], rows)
+
+
+def peaks(summary: Summary) -> Table:
+    found, rows = summary["dpsi"]["peaks"], []
+    solar = bool(found) and found[0]["mass_solar"] is not None
+    for peak in found:
+        key = "mass_solar" if solar else "mass_arcsec2"
+        mass, error = peak[key], peak[f"{key}_error"]
+        rows.append(
+            [
+                f"({peak['x']:+.2f}, {peak['y']:+.2f})",
+                f"{_rounded(mass, error)} ± {_rounded(error, error)}",
+                f"{peak['significance']:.1f}σ",
+                "yes" if peak["significant"] else "no",
+            ]
+        )
+    mass = f"mass within {summary['dpsi']['aperture']:g}″ ({'M☉' if solar else 'κ arcsec²'})"
+    note = (
+        f"A peak counts as significant from {SIGNIFICANT:g}σ. Any departure from the smooth model "
+        "can make one, not only a subhalo."
+    )
+    return Table("peaks", "δκ peaks", ["x, y (″)", mass, "significance", "significant"], rows, note)
+
+
+def all_tables(summary: Summary) -> list[Table]:
+    of_dpsi = [spectrum, degeneracy, peaks] if summary["dpsi"] else []
+    tables = [make(summary) for make in (parameters, terms, *of_dpsi, fit)]
+    return [table for table in tables if table.rows]
+
+
+def rankings(comparison: Summary) -> list[Table]:
+    tables = []
+    for number, group in enumerate(comparison["groups"], 1):
+        rows = [
+            [
+                entry["name"] + ("" if entry["reliable"] else " (not reliable)"),
+                entry["model"],
+                f"{entry['log_z']:.2f} ± {entry['log_z_error']:.2f}",
+                f"{entry['log_bayes_factor']:.2f} ± {entry['log_bayes_factor_error']:.2f}"
+                if rank
+                else "best",
+            ]
+            for rank, entry in enumerate(group["ranking"])
+        ]
+        header = ["result", "model", "log Z", "ln Bayes factor"]
+        name = "ranking" + (f"_{number}" if number > 1 else "")
+        tables.append(Table(name, "Ranking by evidence", header, rows, group["verdict"]))
+    return tables

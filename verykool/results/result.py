@@ -1,0 +1,133 @@
+"""A finished fit. docs/results.md describes each field under its name in the file."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from verykool.config.load import spec_from_text
+from verykool.config.spec import Spec
+from verykool.data.wcs import Sky
+from verykool.grids.regular import RegularGrid
+from verykool.lens.mass import MASS_PROFILES, Mass
+from verykool.parameters import Values, owned_by
+
+
+@dataclass(frozen=True)
+class Fitted:
+    image: np.ndarray
+    sigma: np.ndarray
+    mask: np.ndarray
+    psf: np.ndarray
+    pixel_scale: float
+    psf_origin: np.ndarray
+    psf_oversampling: int
+    correlation: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Posterior:
+    names: list[str]
+    samples: np.ndarray
+    weights: np.ndarray
+    log_likelihood: np.ndarray
+    periods: np.ndarray  # zero for a parameter whose prior does not wrap round
+    sampled: np.ndarray  # false for derived parameters
+
+    def unwrapped(self) -> np.ndarray:
+        """The samples, with each periodic parameter in one piece about its circular mean."""
+        samples = self.samples.copy()
+        for column, period in zip(samples.T, self.periods, strict=True):
+            if period:
+                middle = np.angle(self.weights @ np.exp(2j * np.pi * column / period))
+                middle = nearest(middle * period / (2 * np.pi), column.mean(), period)
+                column[:] = nearest(column, middle, period)
+        return samples
+
+
+def nearest(angle: Any, target: float, period: float) -> Any:
+    """The equivalent of `angle` that lies closest to `target`. A period of zero leaves it."""
+    return angle - period * np.round((angle - target) / period) if period else angle
+
+
+@dataclass(frozen=True)
+class SourceMap:
+    x: np.ndarray
+    y: np.ndarray
+    value: np.ndarray
+    sigma: np.ndarray
+    coverage: np.ndarray
+
+
+@dataclass(frozen=True)
+class DpsiMap:
+    x: np.ndarray
+    y: np.ndarray
+    value: np.ndarray
+    sigma: np.ndarray
+    kappa: np.ndarray
+    kappa_sigma: np.ndarray
+    inside: np.ndarray
+    detrended_sigma: np.ndarray
+    fixed_source_sigma: np.ndarray
+    prior_sigma: np.ndarray
+    draws: np.ndarray
+    peaks: np.ndarray  # rows of x, y, aperture mass in arcsec², its error
+    aperture: float
+    merit: np.ndarray | None = None
+
+    @property
+    def grid(self) -> RegularGrid:
+        rows, columns = self.value.shape
+        return RegularGrid((rows, columns), (self.x[0], self.x[-1], self.y[0], self.y[-1]))
+
+
+@dataclass(frozen=True)
+class Result:
+    config: str
+    free: str
+    version: str
+    data: Fitted
+    sky: Sky
+    posterior: Posterior | None
+    evidence: dict[str, Any]
+    parameters: dict[str, float]
+    terms: dict[str, float]
+    model: np.ndarray
+    residuals: np.ndarray
+    light: np.ndarray | None
+    amplitudes: np.ndarray | None
+    source: SourceMap
+    dpsi: DpsiMap | None
+    warnings: list[str]
+    versions: dict[str, str]
+    checksums: dict[str, str]
+
+    @staticmethod
+    def load(path: Path | str) -> "Result":
+        from verykool.results.storage import read  # which needs this module's classes
+
+        return read(Path(path))
+
+    @cached_property
+    def spec(self) -> Spec:
+        return spec_from_text(self.config, "the result's /config")
+
+    @property
+    def lens(self) -> list[tuple[Mass, Values]]:
+        """The mass profiles at the MAP."""
+        return [
+            (MASS_PROFILES[component.type], owned_by(name, self.parameters))
+            for name, component in self.spec.lens.items()
+        ]
+
+    @property
+    def noise(self) -> np.ndarray:
+        """σ times the fitted scale."""
+        return self.data.sigma * self.parameters.get("noise.scale", 1.0)
+
+    @property
+    def reduced_chi2(self) -> float:
+        return -2 * self.terms["chi2"] / int(self.data.mask.sum())

@@ -1,0 +1,128 @@
+"""The HDF5 format. It is plain: arrays are datasets, single values are attributes."""
+
+import dataclasses
+import io
+import os
+from pathlib import Path
+from typing import Any, TypeVar
+
+import h5py
+import numpy as np
+
+from verykool.data.wcs import Sky
+from verykool.errors import InputError
+from verykool.results.result import DpsiMap, Fitted, Posterior, Result, SourceMap
+
+FORMAT_VERSION = 1
+
+T = TypeVar("T")
+
+_ATTRIBUTES = {
+    "evidence": "evidence",
+    "parameters": "map/parameters",
+    "terms": "map/terms",
+    "versions": "provenance/versions",
+    "checksums": "provenance/checksums",
+}
+_DATASETS = {
+    "config": "config",
+    "warnings": "warnings",
+    "model": "map/model",
+    "residuals": "map/residuals",
+    "light": "map/light",
+    "amplitudes": "map/light_amplitudes",
+}
+_GROUPS: dict[str, tuple[str, type]] = {
+    "data": ("data", Fitted),
+    "sky": ("data/sky", Sky),
+    "posterior": ("posterior", Posterior),
+    "source": ("map/source", SourceMap),
+    "dpsi": ("map/dpsi", DpsiMap),
+}
+_OPTIONAL = {"light", "amplitudes", "posterior", "dpsi"}
+
+
+def to_bytes(result: Result) -> bytes:
+    """Built in memory, because HDF5 does not recover well from a full disk."""
+    buffer = io.BytesIO()
+    with h5py.File(buffer, "w") as file:
+        file.attrs.update(
+            format_version=FORMAT_VERSION,
+            verykool_version=result.version,
+            free=result.free,
+            status="complete",
+        )
+        for name, place in _ATTRIBUTES.items():
+            file.create_group(place, track_order=True).attrs.update(getattr(result, name))
+        for name, place in _DATASETS.items():
+            _put(file, place, getattr(result, name))
+        for name, (place, _) in _GROUPS.items():
+            if (part := getattr(result, name)) is not None:
+                group = file.require_group(place)
+                for key, value in vars(part).items():
+                    if isinstance(value, int | float | tuple):
+                        group.attrs[key] = value
+                    else:
+                        _put(group, key, value)
+    return buffer.getvalue()
+
+
+def _put(group: h5py.Group, name: str, value: Any) -> None:
+    if isinstance(value, str | list):
+        group.create_dataset(name, data=np.array(value, dtype=object), dtype=h5py.string_dtype())
+    elif value is not None:
+        group.create_dataset(name, data=value, compression="gzip" if value.size > 1000 else None)
+
+
+def read(path: Path) -> Result:
+    if not os.path.isfile(path):
+        raise InputError(f"{path}: no such file. Give the .h5 file that `verykool run` wrote.")
+    try:
+        with h5py.File(path, "r") as file:
+            version = int(file.attrs["format_version"])
+            if version > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} has format {version}, and this verykool reads up to "
+                    f"{FORMAT_VERSION}. Upgrade verykool."
+                )
+            if file.attrs["status"] != "complete":
+                raise InputError(f"{path} is not a complete result. Run the fit again.")
+            return _result(file)
+    except InputError:
+        raise
+    except (OSError, KeyError, TypeError, ValueError, RuntimeError) as error:
+        raise InputError(
+            f"{path} is not a verykool result, or is damaged ({str(error).splitlines()[0]}). "
+            "Give the .h5 file that `verykool run` wrote."
+        ) from None
+
+
+def _result(file: h5py.File) -> Result:
+    fields: dict[str, Any] = dict.fromkeys(_OPTIONAL)
+    for name, place in _ATTRIBUTES.items():
+        fields[name] = {key: _plain(value) for key, value in file[place].attrs.items()}
+    for name, place in _DATASETS.items():
+        if name not in _OPTIONAL or place in file:
+            fields[name] = _get(file[place])
+    for name, (place, kind) in _GROUPS.items():
+        if name not in _OPTIONAL or place in file:
+            fields[name] = _part(file[place], kind)
+    return Result(free=file.attrs["free"], version=file.attrs["verykool_version"], **fields)
+
+
+def _part(group: h5py.Group, kind: type[T]) -> T:
+    names = {field.name for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
+    values = {name: _plain(group.attrs[name]) for name in names & set(group.attrs)}
+    return kind(**values, **{name: _get(group[name]) for name in names & set(group)})
+
+
+def _get(dataset: h5py.Dataset) -> Any:
+    if h5py.check_string_dtype(dataset.dtype):
+        return np.asarray(dataset.asstr()[()]).tolist()
+    return dataset[()]
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return tuple(value.tolist())
+    return value.item() if isinstance(value, np.generic) else value

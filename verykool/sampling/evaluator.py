@@ -1,0 +1,73 @@
+"""The samplers' one way to the likelihood: through the checkpoint, then the pool."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from verykool.errors import RunError
+from verykool.sampling.journal import Journal, key_of, point_of
+from verykool.sampling.pool import Pool
+from verykool.sampling.priors import Normal
+
+_HOPELESS = 500  # calls after which nothing but failures means that there is no point going on
+
+
+@dataclass(frozen=True)
+class Status:
+    stage: str
+    calls: int
+    best: float
+    log_z: float | None
+
+
+class Evaluator:
+    def __init__(
+        self,
+        pool: Pool,
+        journal: Journal | None = None,
+        watch: Callable[[Status], None] = lambda status: None,
+    ) -> None:
+        self.pool, self.problem, self._watch = pool, pool.problem, watch
+        self.journal = journal or Journal(None, self.problem.size)
+        self.stage = "sampling"
+        self.log_z: float | None = None
+        self.asked = 0  # by this attempt, whether or not the checkpoint knew the answer
+
+    @property
+    def folder(self) -> Path | None:
+        """Where a sampler may keep a state of its own."""
+        return self.journal.path.parent if self.journal.path else None
+
+    def __call__(self, unit: np.ndarray, rough: bool = False) -> np.ndarray:
+        """Log-likelihoods of the rows of `unit`; −∞ where a call failed numerically."""
+        keys, known = [key_of(row, rough) for row in unit], self.journal.values
+        missing = list(dict.fromkeys(key for key in keys if key not in known))
+        self.asked += len(keys)
+        if missing:
+            for key, value in zip(missing, self.pool.map(missing), strict=True):
+                self.record(key, value)
+        values = np.array([known[key] for key in keys])
+        return np.where(np.isnan(values), -np.inf, values)
+
+    def record(self, key: bytes, value: float) -> None:
+        journal = self.journal
+        journal.add(key, value)
+        if journal.failures == len(journal.values) >= _HOPELESS:
+            raise RunError(
+                f"All {journal.failures} calls have failed numerically. Are the priors on lambda "
+                "suited to the data's unit?"
+            )
+        self._watch(Status(self.stage, len(journal.values), journal.best, self.log_z))
+
+    def peak(self) -> np.ndarray:
+        """The values at the highest posterior density met. A log-uniform prior counts as flat."""
+        calls = [(k, v) for k, v in self.journal.values.items() if not k[0] and v > -math.inf]
+        values = self.problem.values(np.array([point_of(key)[0] for key, _ in calls]))
+        density = np.array([value for _, value in calls])
+        for column, prior in zip(values.T, self.problem.priors.values(), strict=True):
+            if isinstance(prior, Normal):
+                density -= 0.5 * ((column - prior.mean) / prior.sigma) ** 2
+        return values[density.argmax()]

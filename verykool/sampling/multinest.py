@@ -1,0 +1,168 @@
+"""Nested sampling with MultiNest (Feroz, Hobson & Bridges 2009), through pymultinest.
+
+MultiNest writes no files here: its own cut long paths short, garble small numbers, and are resumed
+unchecked. The posterior comes from its callback, and the journal resumes it.
+"""
+
+import contextlib
+import math
+import os
+import queue
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from verykool.errors import RunError
+from verykool.sampling import mpi, multinest_library
+from verykool.sampling.evaluator import Evaluator
+from verykool.sampling.journal import key_of
+from verykool.sampling.pool import call
+from verykool.sampling.problem import Problem, Samples, Settings
+
+_LOG_ZERO = -1e100
+_FAILED = -1e90  # above _LOG_ZERO, or MultiNest would take such points out of the prior
+_STACK_BYTES = 256 << 20
+
+
+def sample(evaluator: Evaluator, settings: Settings) -> Samples:
+    problem, pool, last = evaluator.problem, evaluator.pool, {}
+
+    def dump(*state: Any) -> None:
+        last.update(posterior=state[4].copy(), log_z=state[7], error=state[8])
+        evaluator.log_z = state[7]
+
+    def likelihood(unit: np.ndarray) -> float:
+        if settings.max_calls and len(evaluator.journal.values) >= settings.max_calls:
+            raise RunError(
+                f"MultiNest has not converged within sampler.max_calls ({settings.max_calls}). "
+                "Raise it, and the run carries on."
+            )
+        while isinstance(pool, mpi.MpiPool) and mpi.world().iprobe():
+            evaluator.record(*mpi.world().recv())
+        key = key_of(unit, False)
+        if key not in evaluator.journal.values:
+            evaluator.record(key, call(problem, key))
+        return evaluator.journal.values[key]
+
+    if isinstance(pool, mpi.MpiPool):
+        pool.enlist(_assist, settings, evaluator.journal.values)
+        _run(problem, settings, likelihood, dump)
+        for _ in range(1, pool.size):
+            while (message := mpi.world().recv()) is not None:
+                evaluator.record(*message)
+    else:
+        _run(problem, settings, likelihood, dump)
+    if not last:
+        raise RunError("MultiNest ended without a posterior. Try sampler.type: nautilus.")
+    unit, (log_likelihood, weights) = last["posterior"][:, :-2], last["posterior"][:, -2:].T
+    weights = weights / weights.sum()
+    # Skilling's error, √(information / live points); the callback's own is not always finite.
+    information = max(float(weights @ (log_likelihood - last["log_z"])), 1e-3)
+    error = math.sqrt(information / _live_points(problem, settings))
+    return Samples(unit, weights, log_likelihood, last["log_z"], error)
+
+
+def _assist(problem: Problem, settings: Settings, known: dict[bytes, float]) -> None:
+    """MultiNest on a rank other than 0, which is sent each new value for the checkpoint."""
+    sent = []
+
+    def likelihood(unit: np.ndarray) -> float:
+        key = key_of(unit, False)
+        if key in known:
+            return known[key]
+        value = call(problem, key)
+        sent[:] = [request for request in sent if not request.Test()]
+        sent.append(mpi.world().isend((key, value), dest=0))
+        return value
+
+    _run(problem, settings, likelihood, None)
+    mpi.world().send(None, dest=0)
+    for request in sent:
+        request.wait()
+
+
+def _live_points(problem: Problem, settings: Settings) -> int:
+    return max(settings.live_points or 100, problem.size + 2)
+
+
+def _run(
+    problem: Problem,
+    settings: Settings,
+    likelihood: Callable[[np.ndarray], float],
+    dump: Callable[..., None] | None,
+) -> None:
+    """MultiNest gets a thread and the likelihood stays in this one.
+
+    Exceptions and signals then act as usual, where inside its callback they would be swallowed.
+    """
+    run = multinest_library.load(mpi.world() is not None)
+    questions: queue.SimpleQueue[np.ndarray | None] = queue.SimpleQueue()
+    answers: queue.SimpleQueue[float] = queue.SimpleQueue()
+    abandoned = threading.Event()
+
+    def ask(cube: Any, dimensions: int, parameters: int) -> float:
+        if abandoned.is_set():
+            return -_FAILED  # a plateau, on which MultiNest stops and frees its arrays
+        questions.put(np.array(cube[:dimensions]))
+        return answers.get()
+
+    def drive() -> None:
+        try:
+            run(
+                ask,
+                None,
+                problem.size,
+                wrapped_params=problem.periodic.astype(int).tolist(),
+                importance_nested_sampling=False,
+                multimodal=settings.multimodal,
+                n_live_points=_live_points(problem, settings),
+                evidence_tolerance=settings.tolerance,
+                sampling_efficiency=settings.efficiency,
+                n_iter_before_update=20,
+                seed=settings.seed % 30081,  # its generator's range
+                resume=False,
+                write_output=False,
+                log_zero=_LOG_ZERO,
+                dump_callback=dump,
+                outputfiles_basename=os.devnull,
+            )
+        finally:
+            flush_fortran()
+            questions.put(None)
+
+    def flush_fortran() -> None:
+        library = multinest_library.find(mpi.world() is not None)
+        with contextlib.suppress(AttributeError):
+            library._gfortran_flush_i4(None)  # type: ignore[union-attr]
+
+    usual = threading.stack_size(_STACK_BYTES)
+    thread = threading.Thread(target=drive, daemon=True)
+    with _silenced_output():
+        thread.start()
+        threading.stack_size(usual)
+        try:
+            while (unit := questions.get()) is not None:
+                value = likelihood(unit)
+                answers.put(value if value > _FAILED else _FAILED)
+        finally:
+            if not mpi.world():
+                abandoned.set()
+                answers.put(-_FAILED)
+                thread.join(5)
+
+
+@contextlib.contextmanager
+def _silenced_output() -> Iterator[None]:
+    """MultiNest prints a banner to standard output, which is kept for results."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    with open(os.devnull, "wb") as nowhere:
+        os.dup2(nowhere.fileno(), 1)
+    try:
+        yield
+    finally:
+        os.dup2(saved, 1)
+        os.close(saved)

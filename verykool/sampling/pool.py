@@ -1,0 +1,103 @@
+"""Spread likelihood calls over processes, each with one BLAS thread."""
+
+import math
+import multiprocessing
+import os
+import signal
+import threading
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from dataclasses import replace
+
+from threadpoolctl import threadpool_limits
+
+from verykool.errors import NumericalError, RunError
+from verykool.sampling.journal import point_of
+from verykool.sampling.problem import Problem
+
+
+def call(problem: Problem, key: bytes) -> float:
+    """The log-likelihood, or NaN where it fails numerically. Any other failure ends the run."""
+    unit, rough = point_of(key)
+    values = problem.values(unit)
+    try:
+        value = problem.likelihood(values, rough)
+    except NumericalError:
+        return math.nan
+    except Exception as error:
+        raise RunError(
+            f"The likelihood raised {type(error).__name__} ({error}) at {problem.describe(values)}"
+        ) from error
+    if not value < math.inf:
+        raise RunError(f"The likelihood is {value} at {problem.describe(values)}")
+    return value
+
+
+def for_workers(problem: Problem) -> Problem:
+    return replace(problem, screen=None)
+
+
+class Pool:
+    """This process alone."""
+
+    size = 1
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    def map(self, keys: Sequence[bytes]) -> Iterator[float]:
+        return (call(self.problem, key) for key in keys)
+
+    def close(self) -> None:
+        return None
+
+
+class ProcessPool(Pool):
+    def __init__(self, problem: Problem, size: int) -> None:
+        super().__init__(problem)
+        self.size = size
+        self._others = set(multiprocessing.active_children())
+        context = multiprocessing.get_context("spawn")
+        self._executor = ProcessPoolExecutor(size, context, _start, (for_workers(problem),))
+
+    def map(self, keys: Sequence[bytes]) -> Iterator[float]:
+        try:
+            # Workers start on demand, and inherit this. Ctrl-C is for the main process to handle.
+            blocked = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+            try:
+                answers = self._executor.map(_work, keys)
+            finally:
+                signal.pthread_sigmask(signal.SIG_SETMASK, blocked)
+            yield from answers
+        except BrokenProcessPool:
+            raise RunError(
+                "A worker process died, perhaps for want of memory. The same command carries on "
+                "from the checkpoint; fewer --jobs need less memory."
+            ) from None
+
+    def close(self) -> None:
+        for worker in set(multiprocessing.active_children()) - self._others:
+            worker.terminate()
+        self._executor.shutdown(cancel_futures=True)
+
+
+_problem: Problem
+
+
+def _start(problem: Problem) -> None:
+    global _problem
+    _problem = problem
+    threadpool_limits(1)
+    threading.Thread(target=_die_with_parent, daemon=True).start()
+
+
+def _die_with_parent() -> None:
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+    parent.join()
+    os._exit(1)
+
+
+def _work(key: bytes) -> float:
+    return call(_problem, key)

@@ -1,0 +1,76 @@
+"""What a sampler is given, and what it gives back."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from verykool.sampling.priors import Prior
+
+# Takes the parameters' values, and whether the rough version is wanted.
+Likelihood = Callable[[np.ndarray, bool], float]
+
+_EDGE = 1e-12  # keeps points off the cube's faces, where a normal prior is infinite
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Samplers work in the unit cube, which the priors map to values.
+
+    The last four fields are hints for a search, and never change the posterior.
+    """
+
+    priors: Mapping[str, Prior]
+    likelihood: Likelihood  # it must pickle, to reach other processes
+    staged: bool = False  # there is a rough likelihood: cheaper, with its peak nearby
+    late: tuple[int, ...] = ()  # the parameters that the rough likelihood ignores
+    screen: Callable[[np.ndarray], float] | None = None  # very cheap; higher is more promising
+    start: np.ndarray | None = None  # a point in the cube that is worth trying
+
+    @property
+    def size(self) -> int:
+        return len(self.priors)
+
+    @property
+    def periodic(self) -> np.ndarray:
+        return np.array([prior.period > 0 for prior in self.priors.values()])
+
+    def values(self, unit: np.ndarray) -> np.ndarray:
+        unit = np.clip(unit, _EDGE, 1 - _EDGE)
+        columns = [prior.from_unit(unit[..., k]) for k, prior in enumerate(self.priors.values())]
+        return np.stack(columns, axis=-1)
+
+    def describe(self, values: np.ndarray) -> str:
+        pairs = zip(self.priors, values.tolist(), strict=True)
+        return ", ".join(f"{name}={value!r}" for name, value in pairs)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """None leaves a choice to the sampler."""
+
+    seed: int = 1
+    live_points: int | None = None
+    effective_samples: int | None = None
+    max_calls: int | None = None
+    efficiency: float = 0.3
+    tolerance: float = 0.5
+    multimodal: bool = False
+    starts: int = 4
+
+
+@dataclass(frozen=True)
+class Samples:
+    """`doubts` are the reasons why the sampler cannot vouch for these."""
+
+    unit: np.ndarray
+    weights: np.ndarray
+    log_likelihood: np.ndarray
+    log_z: float
+    log_z_error: float
+    doubts: tuple[str, ...] = ()
+    diagnostics: Mapping[str, float] = field(default_factory=dict)
+
+
+def effective_size(weights: np.ndarray) -> float:
+    return float(weights.sum() ** 2 / (weights**2).sum())

@@ -1,0 +1,54 @@
+"""MCMC from a sampler's posterior, for smoother contours. The evidence stays the sampler's."""
+
+from dataclasses import replace
+
+import emcee
+import numpy as np
+
+from verykool.sampling.evaluator import Evaluator
+from verykool.sampling.problem import Samples
+from verykool.sampling.space import Space, log_prior
+
+_ENOUGH = 20  # autocorrelation times
+
+
+def refine(
+    evaluator: Evaluator, first: Samples, steps: int, walkers: int | None, seed: int
+) -> tuple[Samples, list[str]]:
+    """The chain in place of the first samples, and any warning about it."""
+    size, rng = evaluator.problem.size, np.random.default_rng(seed)
+    walkers = max(walkers or 24, 2 * size + 2)
+    space = Space(evaluator, first.unit[first.weights.argmax()])
+    z = space.from_unit(first.unit)
+    spread = np.sqrt(first.weights @ (z - first.weights @ z) ** 2) + 1e-6
+    # The jitter parts walkers that drew the same sample.
+    start = z[rng.choice(len(z), walkers, p=first.weights)]
+    start += 0.02 * spread * rng.normal(size=start.shape)
+    evaluator.stage = "refining by MCMC"
+    sampler = emcee.EnsembleSampler(
+        walkers, size, space.log_posterior, moves=emcee.moves.DEMove(), vectorize=True
+    )
+    sampler.random_state = np.random.RandomState(seed % 2**32).get_state()
+    with np.errstate(invalid="ignore"):
+        sampler.run_mcmc(start, steps, skip_initial_state_check=True)
+        tau = float(np.nan_to_num(sampler.get_autocorr_time(tol=0), nan=steps).max())
+    burn = int(np.clip(2 * tau, 1, steps // 2))
+    chain = sampler.get_chain(discard=burn, flat=True)
+    diagnostics = {
+        "autocorrelation_time": tau,
+        "acceptance": float(sampler.acceptance_fraction.mean()),
+        "effective_samples": len(chain) / max(tau, 1.0),
+    }
+    refined = replace(
+        first,
+        unit=space.to_unit(chain),
+        weights=np.full(len(chain), 1 / len(chain)),
+        log_likelihood=sampler.get_log_prob(discard=burn, flat=True) - log_prior(chain),
+        diagnostics={**first.diagnostics, **diagnostics},
+    )
+    if steps >= _ENOUGH * tau:
+        return refined, []
+    return refined, [
+        f"The MCMC ran for only {steps / tau:.0f} autocorrelation times. Raise "
+        f"sampler.refine.steps to {1.5 * _ENOUGH * tau:.0f} or more."
+    ]

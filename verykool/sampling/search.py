@@ -1,0 +1,168 @@
+"""Search the prior for the peaks of the posterior."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.stats import qmc
+
+from verykool.errors import RunError
+from verykool.sampling.climb import Peak, ascend, first_axes, polish
+from verykool.sampling.evaluator import Evaluator
+from verykool.sampling.problem import Settings
+from verykool.sampling.space import Space
+
+_SOBOL_POWER = 7
+_SCREENED_POWER = 11
+_NEGLIGIBLE = 10.0  # in log mass
+_ROUGH_MARGIN = 30.0  # the full likelihood may yet reverse this much
+
+
+@dataclass(frozen=True)
+class Mode:
+    space: Space
+    peak: Peak
+
+    @property
+    def unit(self) -> np.ndarray:
+        return self.space.to_unit(self.peak.z)
+
+    def holds(self, unit: np.ndarray) -> bool:
+        size = self.peak.axes.shape[1]
+        return self.peak.distance(self.space.from_unit(unit)) < np.sqrt(size) + 2
+
+
+def find_modes(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> list[Mode]:
+    """The modes that matter, the heaviest first."""
+    problem = evaluator.problem
+    early = np.setdiff1d(np.arange(problem.size), problem.late)
+    if not problem.staged or not len(early):
+        evaluator.stage = "searching"
+        modes = _search(evaluator, settings, rng, np.arange(problem.size), rough=False)
+        return _heaviest(modes, _NEGLIGIBLE)
+    evaluator.stage = "searching the smooth model"
+    rough = _search(evaluator, settings, rng, early, rough=True)
+    modes = []
+    for mode in _heaviest(rough, _ROUGH_MARGIN):
+        if (joint := _complete(evaluator, mode, modes, rng)) is not None:
+            modes.append(joint)
+    return _heaviest(modes, _NEGLIGIBLE)
+
+
+def _heaviest(modes: list[Mode], margin: float) -> list[Mode]:
+    kept: list[Mode] = []
+    for mode in sorted(modes, key=lambda mode: -mode.peak.log_mass):
+        light = kept and mode.peak.log_mass < kept[0].peak.log_mass - margin
+        if not light and not any(other.holds(mode.unit) for other in kept):
+            kept.append(mode)
+    return kept
+
+
+def _candidates(evaluator: Evaluator, rng: np.random.Generator, moving: np.ndarray) -> np.ndarray:
+    problem = evaluator.problem
+    points = np.full((2**_SCREENED_POWER, problem.size), 0.5)
+    points[:, moving] = qmc.Sobol(len(moving), rng=rng).random_base2(_SCREENED_POWER)
+    count = 2**_SOBOL_POWER
+    if problem.screen is not None:
+        rest = points[count // 2 :]
+        scores = np.array([problem.screen(values) for values in problem.values(rest)])
+        points[count // 2 :] = rest[np.argsort(-scores, kind="stable")]
+    if problem.start is not None:
+        points[0, moving] = np.clip(problem.start[moving], 0.01, 0.99)
+    return points[:count]
+
+
+def _search(
+    evaluator: Evaluator,
+    settings: Settings,
+    rng: np.random.Generator,
+    moving: np.ndarray,
+    rough: bool,
+) -> list[Mode]:
+    points = _candidates(evaluator, rng, moving)
+    heights = evaluator(points, rough)
+    waiting = [k for k in np.argsort(-heights, kind="stable") if np.isfinite(heights[k])]
+    if not waiting:
+        raise RunError(
+            "Every point of the search failed numerically. Are the priors on lambda suited to "
+            "the data's unit?"
+        )
+    modes: list[Mode] = []
+    uphill: list[int] = []  # starts from which a known peak is in plain sight
+    for _ in range(settings.starts):
+        while waiting and len(uphill) < 32 and _in_sight(modes, points[waiting[0]]):
+            uphill.append(waiting.pop(0))
+        if not (starts := waiting if len(uphill) < 32 and waiting else uphill):
+            break
+        if mode := _climb(evaluator, points[starts.pop(0)], moving, rough, modes):
+            modes.append(mode)
+    return modes
+
+
+def _in_sight(modes: list[Mode], unit: np.ndarray) -> bool:
+    """Whether the straight way to some known peak only rises."""
+    for mode in modes:
+        start = mode.space.from_unit(unit)
+        way = start + np.outer([0, 0.2, 0.5, 0.8], mode.peak.z - start)
+        heights = np.append(mode.space.log_posterior(way), mode.peak.height)
+        if (heights[1:] > heights[:-1] - 1).all():
+            return True
+    return False
+
+
+def _climb(
+    evaluator: Evaluator, unit: np.ndarray, moving: np.ndarray, rough: bool, known: list[Mode]
+) -> Mode | None:
+    """None if the climb ends at a known mode, or far below one."""
+    best = max(known, key=lambda mode: mode.peak.height, default=None)
+    # Each leg turns the periodic parameters anew, so that no cut stands in the way.
+    for leg in range(2):
+        space = Space(evaluator, unit, rough)
+        f, z = space.log_posterior, space.from_unit(unit)
+        height = float(f(z[None])[0])
+
+        def arrived(z: np.ndarray, space: Space = space) -> bool:
+            return any(mode.holds(space.to_unit(z)) for mode in known)
+
+        axes = best.peak.axes if best and not leg else first_axes(f, z, height, moving)
+        peak = ascend(f, Peak(z, height, axes), 12 + len(moving) // 2, arrived)
+        if arrived(peak.z):
+            return None
+        unit = space.to_unit(peak.z)
+    if best and peak.height < best.peak.height - 3 * _ROUGH_MARGIN:
+        return None
+    return _polished(evaluator, unit, peak.axes, rough, 2 if rough else 5)
+
+
+def _polished(
+    evaluator: Evaluator, unit: np.ndarray, axes: np.ndarray, rough: bool, rounds: int
+) -> Mode:
+    space = Space(evaluator, unit, rough)
+    z = space.from_unit(unit)
+    peak = Peak(z, float(space.log_posterior(z[None])[0]), axes)
+    return Mode(space, polish(space.log_posterior, peak, rounds))
+
+
+def _complete(
+    evaluator: Evaluator, rough: Mode, known: list[Mode], rng: np.random.Generator
+) -> Mode | None:
+    """From a peak of the rough likelihood: first the late parameters alone, then all together."""
+    late, axes = np.array(evaluator.problem.late, dtype=int), rough.peak.axes
+    space = Space(evaluator, rough.unit)
+    f, points = space.log_posterior, np.tile(rough.unit, (32 if len(late) else 1, 1))
+    evaluator.stage = "searching the δψ prior"
+    if len(late):
+        points[:, late] = qmc.Sobol(len(late), rng=rng).random_base2(5)
+    heights = f(space.from_unit(points))
+    if not np.isfinite(heights.max()):
+        raise RunError("The joint model fails numerically at the smooth model's peak.")
+    peak = Peak(space.from_unit(points[heights.argmax()]), float(heights.max()), axes)
+    if len(late):
+        peak = ascend(f, Peak(peak.z, peak.height, first_axes(f, peak.z, peak.height, late)), 12)
+        peak = polish(f, peak, 2)
+        peak = Peak(peak.z, peak.height, np.hstack([2 * axes, peak.axes]))
+    evaluator.stage = "climbing the joint model"
+    peak = ascend(f, peak, 25, lambda z: any(mode.holds(space.to_unit(z)) for mode in known))
+    unit = space.to_unit(peak.z)
+    if any(mode.holds(unit) for mode in known):
+        return None
+    return _polished(evaluator, unit, peak.axes, False, 4)

@@ -1,0 +1,37 @@
+"""Unbounded coordinates z, in which every prior is a standard normal.
+
+A peak on a prior's edge becomes an ordinary peak there, and a parameter that the data leave free
+becomes a Gaussian.
+"""
+
+import numpy as np
+from scipy import special
+
+from verykool.sampling.evaluator import Evaluator
+
+
+class Space:
+    """Periodic parameters are turned so that the point `centre` of the cube is far from the cut."""
+
+    def __init__(self, evaluator: Evaluator, centre: np.ndarray, rough: bool = False) -> None:
+        self._evaluator, self._rough = evaluator, rough
+        self._periodic = evaluator.problem.periodic
+        self._turn = np.where(self._periodic, centre - 0.5, 0.0)
+
+    def to_unit(self, z: np.ndarray) -> np.ndarray:
+        unit = special.ndtr(z) + self._turn
+        return np.where(self._periodic, unit % 1, unit)
+
+    def from_unit(self, unit: np.ndarray) -> np.ndarray:
+        turned = np.where(self._periodic, (unit - self._turn) % 1, unit)
+        return special.ndtri(np.clip(turned, 1e-12, 1 - 1e-12))
+
+    def log_likelihood(self, z: np.ndarray) -> np.ndarray:
+        return self._evaluator(self.to_unit(z), self._rough)
+
+    def log_posterior(self, z: np.ndarray) -> np.ndarray:
+        return self.log_likelihood(z) + log_prior(z)
+
+
+def log_prior(z: np.ndarray) -> np.ndarray:
+    return -0.5 * (z**2 + np.log(2 * np.pi)).sum(axis=-1)

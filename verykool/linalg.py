@@ -11,9 +11,10 @@ import numpy as np
 from numba import njit
 from scipy.linalg import blas, lapack
 
+from verykool import strided
 from verykool.errors import NumericalError
 
-_LEAF = 96
+_LEAF = 64
 
 
 def cholesky(matrix: np.ndarray) -> np.ndarray:
@@ -35,27 +36,42 @@ def solve_lower(factor: np.ndarray, right: np.ndarray, transposed: bool = False)
 
 
 def invert_lower(factor: np.ndarray) -> np.ndarray:
-    """L⁻¹, written over `factor`. Halving puts the work in trmm, which outruns LAPACK's trtri."""
-    size = len(factor)
-    if size <= _LEAF:
-        factor[:] = lapack.dtrtri(factor, lower=1)[0]
-        return factor
-    half = size // 2
-    first = np.asfortranarray(invert_lower(factor[:half, :half]))
-    second = np.asfortranarray(invert_lower(factor[half:, half:]))
-    corner = blas.dtrmm(-1.0, first, factor[half:, :half], side=1, lower=1)
-    factor[half:, :half] = blas.dtrmm(1.0, second, corner, lower=1, overwrite_b=1)
-    return factor
+    """L⁻¹, written over `factor`."""
+    return lapack.dtrtri(factor, lower=1, overwrite_c=1)[0]
 
 
-def inverse(factor: np.ndarray) -> np.ndarray:
-    """The inverse of the matrix whose Cholesky factor this is, written over `factor`."""
-    return lapack.dlauum(invert_lower(factor), lower=1, overwrite_c=1)[0]
+def inverse_factor(matrix: np.ndarray) -> np.ndarray:
+    """L⁻¹ for the Cholesky factor of `matrix`, written over it.
+
+    Halving puts the work in products, which BLAS does twice as fast as triangular solves.
+    """
+    if len(matrix) <= _LEAF:
+        matrix[:] = invert_lower(cholesky(matrix))
+        return matrix
+    half = len(matrix) // 16 * 8
+    first, corner, second = matrix[:half, :half], matrix[half:, :half], matrix[half:, half:]
+    strided.times_lower(1.0, corner, inverse_factor(first), transposed=True)
+    strided.subtract_square(second, corner)
+    strided.times_lower(-1.0, corner, first, transposed=False)
+    strided.lower_times(inverse_factor(second), corner)
+    return matrix
 
 
-def divide_right(scale: float, matrix: np.ndarray, factor: np.ndarray) -> np.ndarray:
-    """scale · matrix · L⁻ᵀ, written over `matrix`."""
-    return blas.dtrsm(scale, factor, matrix, side=1, lower=1, trans_a=1, overwrite_b=1)
+def squared(lower: np.ndarray) -> np.ndarray:
+    """LᵀL, written over `lower`."""
+    return lapack.dlauum(lower, lower=1, overwrite_c=1)[0]
+
+
+def divide_right(matrix: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """matrix · L⁻ᵀ, written over `matrix`, and halved for the same reason."""
+    if len(factor) <= _LEAF:
+        strided.times_lower(1.0, matrix, invert_lower(factor.copy(order="F")), transposed=True)
+        return matrix
+    half = len(factor) // 16 * 8
+    left = divide_right(matrix[:, :half], factor[:half, :half])
+    strided.subtract_product(matrix[:, half:], left, factor[half:, :half])
+    divide_right(matrix[:, half:], factor[half:, half:])
+    return matrix
 
 
 def combine(a: float, first: np.ndarray, b: float, second: np.ndarray, spare: int) -> np.ndarray:

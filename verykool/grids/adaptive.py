@@ -4,10 +4,9 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.spatial import Delaunay, KDTree, QhullError
+from scipy.spatial import KDTree
 
-from verykool.errors import NumericalError
-from verykool.grids import triangles
+from verykool.grids import delaunay, triangles
 from verykool.grids.base import DIRECTIONS, Grid, Stencil
 
 
@@ -28,14 +27,6 @@ def vertex_pixels(
     return shape[0] - 1 - (offset + n * down), offset + n * across
 
 
-def _triangulate(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    try:
-        mesh = Delaunay(points)
-    except (QhullError, ValueError) as error:
-        raise NumericalError("the source vertices cannot be triangulated") from error
-    return mesh.simplices, mesh.neighbors
-
-
 class BarycentricMesh(Grid):
     """Linear within Delaunay triangles, as published. It jumps whenever an edge flips."""
 
@@ -43,7 +34,7 @@ class BarycentricMesh(Grid):
 
     def __init__(self, points: np.ndarray) -> None:
         self.points = points
-        self._corners, self._neighbours = _triangulate(points)
+        self._corners, self._neighbours = delaunay.triangulate(points)
 
     def weights(self, x: np.ndarray, y: np.ndarray) -> sparse.csr_array:
         entries = triangles.barycentric(self.points, self._corners, self._neighbours, x, y)
@@ -72,16 +63,12 @@ class NaturalMesh(Grid):
     """
 
     smooth = True
-    _RING = 10 * np.exp(2j * np.pi * (np.arange(7) + 0.3) / 7)
     _PROBE = 1.0  # of the distance to the nearest six vertices
 
     def __init__(self, points: np.ndarray) -> None:
         self.points = points
-        centre = points.mean(axis=0)
-        # The eighth-power mean follows the farthest vertex, without kinks.
-        ring = self._RING * np.mean(((points - centre) ** 2).sum(axis=1) ** 4) ** 0.125
-        self._padded = np.vstack([points, centre + np.stack([ring.real, ring.imag], axis=1)])
-        self._corners, self._neighbours = _triangulate(self._padded)
+        self._padded = delaunay.surrounded(points, 10.0)
+        self._corners, self._neighbours = delaunay.triangulate_surrounded(self._padded)
 
     def weights(self, x: np.ndarray, y: np.ndarray) -> sparse.csr_array:
         entries = triangles.sibson(self._padded, self._corners, self._neighbours, x, y)

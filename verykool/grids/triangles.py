@@ -13,16 +13,14 @@ _ON_EDGE = 1e-12  # in units of the mesh's size
 
 
 @njit(cache=True, inline="always")
-def _edge_area(
-    points: np.ndarray, corners: np.ndarray, t: int, k: int, x: float, y: float
-) -> float:
+def edge_area(points: np.ndarray, corners: np.ndarray, t: int, k: int, x: float, y: float) -> float:
     """Twice the signed area between (x, y) and the edge opposite corner k."""
     a, b = corners[t, (k + 1) % 3], corners[t, (k + 2) % 3]
     return (points[a, 0] - x) * (points[b, 1] - y) - (points[a, 1] - y) * (points[b, 0] - x)
 
 
 @njit(cache=True)
-def _locate(
+def locate(
     points: np.ndarray,
     corners: np.ndarray,
     neighbours: np.ndarray,
@@ -35,7 +33,7 @@ def _locate(
     for _ in range(len(corners)):
         worst, edge = -tolerance, -1
         for k in range(3):
-            area = _edge_area(points, corners, t, k, x, y)
+            area = edge_area(points, corners, t, k, x, y)
             if area < worst:
                 worst, edge = area, k
         if edge < 0:
@@ -47,7 +45,7 @@ def _locate(
     for t in range(len(corners)):
         inside = True
         for k in range(3):
-            inside = inside and _edge_area(points, corners, t, k, x, y) >= -tolerance
+            inside = inside and edge_area(points, corners, t, k, x, y) >= -tolerance
         if inside:
             return t, True
     return 0, False
@@ -65,7 +63,7 @@ def _put_barycentric(
 ) -> int:
     total = 0.0
     for k in range(3):
-        data[k] = max(_edge_area(points, corners, t, k, x, y), 0.0)
+        data[k] = max(edge_area(points, corners, t, k, x, y), 0.0)
         indices[k] = corners[t, k]
         total += data[k]
     if total == 0:
@@ -85,7 +83,7 @@ def barycentric(
     tolerance = 1e-3 * _ON_EDGE * (points.max() - points.min()) ** 2
     t = n = 0
     for i in range(len(x)):
-        t, inside = _locate(points, corners, neighbours, t, x[i], y[i], tolerance)
+        t, inside = locate(points, corners, neighbours, t, x[i], y[i], tolerance)
         if inside:
             n += _put_barycentric(points, corners, t, x[i], y[i], data[n:], indices[n:])
         indptr[i + 1] = n
@@ -128,7 +126,7 @@ def sibson(
             data, indices = np.concatenate((data, data)), np.concatenate((indices, indices))
         px, py = x[i], y[i]
         indptr[i + 1] = n
-        t, inside = _locate(points, corners, neighbours, t, px, py, 1e-3 * _ON_EDGE * size**2)
+        t, inside = locate(points, corners, neighbours, t, px, py, 1e-3 * _ON_EDGE * size**2)
         if not inside:
             continue
         on_vertex = False

@@ -192,7 +192,9 @@ class Inversion:
             cross = geometry.design.cross(design, spare=projected.shape[1] - 1)
             cross[:, geometry.design.size :] = projected[:, :-1]
             weight = point.noise_scale**-2
-            below = linalg.divide_right(weight, cross, smooth.factor)
+            if weight != 1:
+                cross *= weight
+            below = linalg.divide_right(cross, smooth.factor)
             schur = blas.dsyrk(-1.0, below, weight, design.gram(), lower=1, overwrite_c=1)
             right = weight * projected[:, -1] - below @ smooth.reduced
             return Coupling(response, design, below, schur, right)

@@ -76,19 +76,32 @@ class Tiles:
         size = interpolation.shape[1]
         csr = interpolation.indices.astype(np.int32), interpolation.indptr.astype(np.int32)
         unknowns, starts = _unknowns_seen(self._bounds, self._cells, *csr, size)
-        values = np.zeros((len(unknowns), SIDE**2))
+        values = np.empty((len(unknowns), SIDE**2))
         fixed = self._bounds, self._cells, self._spans, self._runs
         _fill(*fixed, interpolation.data, *csr, size, unknowns, starts, values)
         return Design(values, unknowns, starts, size)
 
     def project(self, design: Design, vectors: np.ndarray) -> np.ndarray:
         """Mᵀ vectors, for vectors of shape (pixels, any)."""
-        tiled = np.zeros((len(self._bounds) - 1, SIDE**2, vectors.shape[1]))
-        tiled.reshape(-1, vectors.shape[1])[self._slots] = vectors
-        result, columns = np.zeros((design.size, vectors.shape[1])), np.arange(vectors.shape[1])
-        for (unknowns, block), part in zip(design.blocks(), tiled, strict=True):
-            _add(result, unknowns, columns.astype(np.uint32), block.T @ part)
-        return result
+        tiled = np.zeros((vectors.shape[1], (len(self._bounds) - 1) * SIDE**2))
+        tiled[:, self._slots] = vectors.T
+        return _project(design.values, design.unknowns, design.starts, design.size, tiled)
+
+
+@njit(cache=True, fastmath=True)
+def _project(
+    values: np.ndarray, unknowns: np.ndarray, starts: np.ndarray, size: int, tiled: np.ndarray
+) -> np.ndarray:
+    result = np.zeros((size, len(tiled)))
+    for t in range(len(starts) - 1):
+        for k in range(len(tiled)):
+            vector = tiled[k, t * SIDE**2 :]
+            for row in range(starts[t], starts[t + 1]):
+                total = 0.0
+                for j in range(SIDE**2):
+                    total += values[row, j] * vector[j]
+                result[unknowns[row], k] += total
+    return result
 
 
 @njit(cache=True)
@@ -128,6 +141,7 @@ def _fill(
     for t in range(len(bounds) - 1):
         for row in range(starts[t], starts[t + 1]):
             row_of[unknowns[row]] = row * SIDE**2
+            values[row] = 0.0  # here, so that the tile is in the cache
         for h in range(bounds[t], bounds[t + 1]):
             length = spans[h, 1] - spans[h, 0]
             for e in range(indptr[cells[h]], indptr[cells[h] + 1]):

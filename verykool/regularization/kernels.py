@@ -44,11 +44,11 @@ class Kernel(Regularization):
     ) -> Precision:
         def invert(matrix: np.ndarray) -> tuple[np.ndarray, float]:
             np.einsum("ii->i", matrix)[:] += nugget
-            factor = linalg.cholesky(matrix)
-            if factor.diagonal().min() ** 2 < least_pivot:
+            root = linalg.inverse_factor(matrix)
+            if root.diagonal().max() ** -2 < least_pivot:
                 raise NumericalError("the kernel is singular")
-            log_det = linalg.log_det(factor)
-            return linalg.inverse(factor), log_det
+            log_det = -linalg.log_det(root)
+            return linalg.squared(root), log_det
 
         correlation = self.correlation(p)
         if isinstance(grid, RegularGrid) and kept is None:

@@ -2,7 +2,7 @@
 
 import os
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from verykool.errors import InputError
@@ -39,3 +39,14 @@ def refuse_to_replace(paths: Iterable[Path], overwrite: bool) -> None:
             raise InputError(f"{path} is a folder. Give a file's name with -o.")
         if os.path.lexists(path) and not overwrite:
             raise InputError(f"{path} exists. Pass --overwrite to replace it, or another -o.")
+
+
+def write_all(folder: Path, contents: Mapping[str, bytes], overwrite: bool) -> list[Path]:
+    """Write every file or, if that would lose a different one without `overwrite`, none."""
+    paths = {folder / name: content for name, content in contents.items()}
+    changed = [p for p, new in paths.items() if not (os.path.isfile(p) and p.read_bytes() == new)]
+    refuse_to_replace(changed, overwrite)
+    writable_folder(folder)
+    for path in changed:
+        write_atomically(path, paths[path])
+    return list(paths)

@@ -19,10 +19,13 @@ _ALTERNATIVES = (set(PRIORS), {"sigma", "variance", "weight"}, {"file", "annulus
 _TYPES: dict[str, Parametric] = {**MASS_PROFILES, **LIGHT_PROFILES}
 
 
-def load_tree(path: Path | None, settings: Iterable[str] = (), base: Tree | None = None) -> Tree:
-    tree = base or Tree()
+def load_tree(path: Path | None, settings: Iterable[str] = (), defaults: str = "") -> Tree:
+    """`defaults` is YAML for the sections that the file leaves out."""
+    tree = parse(defaults, "the defaults", Path(), numbered=False) or Tree()
     if path is not None:
-        tree = merge(tree, _with_ancestors(Path(os.path.expanduser(path)), []))
+        given = _with_ancestors(Path(os.path.expanduser(path)), [])
+        for key in given:
+            tree.put(key, given[key], given.places[key])
     for setting in settings:
         tree = merge(tree, _setting(setting))
     return tree

@@ -11,7 +11,7 @@ from verykool import limits
 from verykool.errors import InputError
 
 # Sections whose keys are the user's own names, which keep their letter case.
-NAMED_SECTIONS = ("lens", "light")
+NAMED_SECTIONS = ("lens", "light", "subhalos")
 
 _INTEGER = re.compile(r"[-+]?[0-9]{1,30}")
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")

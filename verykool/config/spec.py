@@ -24,6 +24,7 @@ from verykool.config.values import (
     Whole,
     numbers,
     one_of,
+    rectangular,
 )
 from verykool.errors import suggest
 from verykool.grids.adaptive import MESHES
@@ -96,12 +97,9 @@ class Noise(Section):
     @field_validator("correlation", mode="before")
     @classmethod
     def _kernel(cls, value: Any) -> Any:
-        if not isinstance(value, list):
-            return "sky" if str(value).lower() == "sky" else File.model_validate(value)
-        rows = value and all(isinstance(row, list) and len(row) == len(value[0]) for row in value)
-        if not (rows and value[0] and all(type(v) in (int, float) for row in value for v in row)):
-            raise Invalid("must be `sky`, a FITS file, or rows of numbers of equal length.")
-        return value
+        if isinstance(value, list):
+            return rectangular(value)
+        return "sky" if str(value).lower() == "sky" else File.model_validate(value)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -165,7 +163,7 @@ class SourceSpec(Section):
 
 
 class Iterate(Section):
-    steps: Annotated[Whole, Field(ge=0, le=1000)] = 30
+    steps: Annotated[Whole, Field(ge=0, le=1000)] = 40
     tolerance: Positive = 0.5
 
     @classmethod

@@ -53,6 +53,15 @@ def numbers(count: int) -> BeforeValidator:
     return BeforeValidator(check)
 
 
+def rectangular(value: Any) -> Any:
+    rows = isinstance(value, list) and all(isinstance(row, list) for row in value)
+    if not (rows and len({len(row) for row in value}) == 1 and value[0]) or any(
+        type(number) not in (int, float) for row in value for number in row
+    ):
+        raise Invalid("must be rows of numbers of equal length, as [[0, 0.2, 0], [0.2, 1, ...")
+    return value
+
+
 def one_of(*words: str) -> BeforeValidator:
     return BeforeValidator(lambda value: choose(value, words))
 

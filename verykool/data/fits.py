@@ -1,5 +1,6 @@
 """Read one image from a FITS file, however it was saved."""
 
+import io
 import math
 import warnings
 from dataclasses import dataclass
@@ -115,5 +116,8 @@ def _cards(header: fits.Header) -> dict[str, Any]:
     return cards
 
 
-def write_image(path: Path, values: np.ndarray, header: dict[str, Any]) -> None:
-    fits.PrimaryHDU(values, fits.Header(list(header.items()))).writeto(path, overwrite=True)
+def image_bytes(values: np.ndarray, header: dict[str, Any]) -> bytes:
+    """A FITS file's content."""
+    buffer = io.BytesIO()
+    fits.PrimaryHDU(values, fits.Header(list(header.items()))).writeto(buffer)
+    return buffer.getvalue()

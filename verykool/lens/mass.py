@@ -136,6 +136,15 @@ class Sis(Circular):
         return {"theta_E": p["b"]}
 
 
+class PointMass(Circular):
+    """A point with Einstein radius b."""
+
+    parameters = {"b": STRENGTH, **CENTRE}
+
+    def radial(self, r: np.ndarray, p: Values) -> np.ndarray:
+        return p["b"] ** 2 / r
+
+
 class PseudoJaffe(Circular):
     """An isothermal sphere truncated at r_t: κ = (b/2) (1/r − 1/√(r² + r_t²))."""
 
@@ -166,6 +175,7 @@ MASS_PROFILES: dict[str, Mass] = {
     "convergence_sheet": ConvergenceSheet(),
     "multipole": Multipole(),
     "sis": Sis(),
+    "point_mass": PointMass(),
     "pseudo_jaffe": PseudoJaffe(),
     "nfw": Nfw(),
 }

@@ -1,7 +1,7 @@
 """Climb to a peak of the posterior, and measure its shape.
 
-Calls come in batches, so that every process has work. Differences are taken over steps near the
-peak's own width, which makes them blind to ripples on a smaller scale.
+Calls come in batches, so that every process has work. Curvature is measured over steps near the
+peak's own width, which makes it blind to ripples on a smaller scale.
 """
 
 from collections.abc import Callable
@@ -13,6 +13,7 @@ from scipy import optimize
 Batch = Callable[[np.ndarray], np.ndarray]
 
 _FIRST_STEP = 8.0  # of L-BFGS, in widths
+_NUDGE = 0.03  # the step that measures slope, in widths
 _PROBE = 1.5  # the step that measures curvature, in widths
 
 
@@ -48,27 +49,25 @@ def first_axes(f: Batch, z: np.ndarray, height: float, moving: np.ndarray) -> np
 
 
 def ascend(
-    f: Batch, start: Peak, iterations: int, arrived: Callable[[np.ndarray], bool] = lambda z: False
+    f: Batch, start: Peak, steps: int, arrived: Callable[[Peak], bool] = lambda peak: False
 ) -> Peak:
     """L-BFGS in the coordinates of `start.axes`, until it stalls or has `arrived`."""
     axes, best, heights = start.axes, start, [start.height]
-    step = 0.1
 
     def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best
         z = start.z + axes @ (_FIRST_STEP * x)
-        values = _floored(f(np.vstack([z, z + step * axes.T])), best.height)
+        values = _floored(f(np.vstack([z, z + _NUDGE * axes.T])), best.height)
         if values[0] > best.height:
             best = Peak(z, float(values[0]), axes)
-        slope = (values[1:] - values[0]) / step + step / 2  # unbiased where the curvature is one
-        return -values[0], -_FIRST_STEP * slope
+        return -values[0], -_FIRST_STEP * (values[1:] - values[0]) / _NUDGE
 
     def check(x: np.ndarray) -> None:
         heights.append(best.height)
-        if arrived(best.z) or (len(heights) > 3 and heights[-1] - heights[-4] < 0.5):
+        if (len(heights) > 4 and heights[-1] - heights[-5] < 0.3) or arrived(best):
             raise StopIteration
 
-    options = {"maxiter": iterations, "maxfun": 2 * iterations, "maxls": 6, "maxcor": 30, "ftol": 0}
+    options = {"maxfun": steps, "maxls": 5, "maxcor": 40, "ftol": 0}
     origin = np.zeros(axes.shape[1])
     optimize.minimize(
         objective, origin, jac=True, method="L-BFGS-B", callback=check, options=options
@@ -109,6 +108,6 @@ def polish(f: Batch, peak: Peak, rounds: int) -> Peak:
         peak, settled = _newton(f, peak)
         if settled:
             break
-        if peak.height - before > 2:
+        if peak.height - before > 5:
             peak = ascend(f, peak, 15)
     return peak

@@ -1,6 +1,7 @@
 """Search the prior for the peaks of the posterior."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.stats import qmc
@@ -14,6 +15,7 @@ from verykool.sampling.space import Space
 _SOBOL_POWER = 7
 _SCREENED_POWER = 11
 _NEGLIGIBLE = 10.0  # in log mass
+_HOPELESS = 100.0  # in height, below a known peak
 _ROUGH_MARGIN = 30.0  # the full likelihood may yet reverse this much
 
 
@@ -109,26 +111,33 @@ def _in_sight(modes: list[Mode], unit: np.ndarray) -> bool:
     return False
 
 
+def _arrived(known: list[Mode], space: Space, peak: Peak) -> bool:
+    unit = space.to_unit(peak.z)
+    near = [mode for mode in known if 0 < mode.peak.height - peak.height < _HOPELESS]
+    return any(mode.holds(unit) for mode in known) or _in_sight(near, unit)
+
+
 def _climb(
     evaluator: Evaluator, unit: np.ndarray, moving: np.ndarray, rough: bool, known: list[Mode]
 ) -> Mode | None:
     """None if the climb ends at a known mode, or far below one."""
     best = max(known, key=lambda mode: mode.peak.height, default=None)
-    # Each leg turns the periodic parameters anew, so that no cut stands in the way.
-    for leg in range(2):
+    # Each leg measures the widths anew, and turns the periodic parameters away from their cuts.
+    for leg, steps in enumerate((12, 12 + len(moving), 20 + 2 * len(moving))):
         space = Space(evaluator, unit, rough)
         f, z = space.log_posterior, space.from_unit(unit)
         height = float(f(z[None])[0])
-
-        def arrived(z: np.ndarray, space: Space = space) -> bool:
-            return any(mode.holds(space.to_unit(z)) for mode in known)
-
-        axes = best.peak.axes if best and not leg else first_axes(f, z, height, moving)
-        peak = ascend(f, Peak(z, height, axes), 12 + len(moving) // 2, arrived)
-        if arrived(peak.z):
-            return None
+        axes = best.peak.axes if best and leg == 1 else first_axes(f, z, height, moving)
+        peak = ascend(f, Peak(z, height, axes), steps, partial(_arrived, known, space))
         unit = space.to_unit(peak.z)
-    if best and peak.height < best.peak.height - 3 * _ROUGH_MARGIN:
+        if _arrived(known, space, peak) or _in_sight(known, unit):
+            return None
+        gain = peak.height - height
+        if best and leg and peak.height + gain < best.peak.height - _HOPELESS:
+            return None
+        if leg and gain < 10:
+            break
+    if best and peak.height < best.peak.height - _HOPELESS:
         return None
     return _polished(evaluator, unit, peak.axes, rough, 2 if rough else 5)
 
@@ -161,8 +170,8 @@ def _complete(
         peak = polish(f, peak, 2)
         peak = Peak(peak.z, peak.height, np.hstack([2 * axes, peak.axes]))
     evaluator.stage = "climbing the joint model"
-    peak = ascend(f, peak, 25, lambda z: any(mode.holds(space.to_unit(z)) for mode in known))
+    peak = ascend(f, peak, 25, partial(_arrived, known, space))
     unit = space.to_unit(peak.z)
-    if any(mode.holds(unit) for mode in known):
+    if _arrived(known, space, peak):
         return None
     return _polished(evaluator, unit, peak.axes, False, 4)

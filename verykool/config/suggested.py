@@ -1,0 +1,40 @@
+"""Priors for specs that verykool writes itself, scaled to the data."""
+
+from typing import Any
+
+
+def rounded(value: float, digits: int = 4) -> float:
+    return float(f"{value:.{digits}g}")
+
+
+def around(value: float, below: float, above: float) -> dict[str, Any]:
+    return {"value": rounded(value, 6), "uniform": [rounded(below, 6), rounded(above, 6)]}
+
+
+def within(value: float, reach: float) -> dict[str, Any]:
+    return around(value, value - reach, value + reach)
+
+
+def scaled(value: float, down: float, up: float) -> dict[str, Any]:
+    ends = [rounded(value / down, 2), rounded(value * up, 2)]
+    return {"value": rounded(value, 3), "log_uniform": ends}
+
+
+def source_prior(kind: str, peak: float, radius: float) -> dict[str, Any]:
+    """For arcs of this peak brightness, about a ring of this radius."""
+    length = (0.13 if kind == "gaussian" else 0.3) * radius
+    return {
+        "type": kind,
+        "lambda": scaled(50 / peak**2, 1e3, 1e3),
+        "length": scaled(length, 10, 10),
+    }
+
+
+def dpsi_prior(rms: float, length: float, nu: float) -> dict[str, Any]:
+    """A Matérn kernel, whose spectrum falls as a power law."""
+    return {
+        "type": "matern",
+        "nu": rounded(nu),
+        "lambda": scaled(rms**-2, 1e3, 1e4),
+        "length": scaled(length, 5, 5),
+    }

@@ -1,0 +1,65 @@
+"""The true perturbation of a mock's potential."""
+
+import numpy as np
+from scipy import integrate
+from scipy.interpolate import RectBivariateSpline
+
+from verykool.analysis.spectra import wavenumbers
+from verykool.data import frame
+from verykool.data.fits import read_image
+from verykool.errors import InputError
+from verykool.lens.geometry import Pair
+from verykool.lens.mass import Circular
+from verykool.mock.spec import MockDpsi
+from verykool.parameters import Values
+
+_MARGIN = 60  # pixels beyond the map, from where the PSF may bring light
+
+
+def random_field(
+    shape: tuple[int, int],
+    pixel: float,
+    log_amplitude: float,
+    beta: float,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Each mode of FFT / N_pixels has variance A k^β, with k in cycles per arcsec."""
+    k = wavenumbers(shape, pixel, pixel)
+    k[0, 0] = 1.0
+    amplitude = np.sqrt(10**log_amplitude * k**beta)
+    amplitude[0, 0] = 0.0
+    white = np.fft.fft2(rng.normal(size=shape), norm="ortho")
+    return np.fft.ifft2(white * amplitude, norm="forward").real
+
+
+class Field:
+    """A map of δψ, continued between its pixels by a bicubic spline."""
+
+    def __init__(
+        self, given: MockDpsi, shape: tuple[int, int], pixel: float, rng: np.random.Generator
+    ) -> None:
+        if given.file:
+            values = read_image(given.file, given.hdu, "dpsi.file").values
+            if min(values.shape) < 4 or not np.isfinite(values).all():
+                raise InputError(f"dpsi.file: {given.file} must be finite, and 4×4 or larger.")
+            pixel = (given.size or shape[1] * pixel) / values.shape[1]
+            padded = np.pad(values, _MARGIN, "reflect", reflect_type="odd")
+        else:
+            values = random_field(shape, pixel, given.log_amplitude, given.beta, rng)
+            padded = np.pad(values, _MARGIN, "wrap")
+        self._spline = RectBivariateSpline(*(frame.axis(n, pixel) for n in padded.shape), padded)
+
+    def on_grid(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """At the columns `x` and rows `y`."""
+        return self._spline(y, x)
+
+    def deflection(self, x: np.ndarray, y: np.ndarray) -> Pair:
+        return self._spline(y, x, dy=1), self._spline(y, x, dx=1)
+
+
+def subhalo_potential(profile: Circular, p: Values, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Up to a constant."""
+    radius = np.hypot(x - p["x0"], y - p["y0"])
+    steps = np.geomspace(1e-4 * radius.max(), radius.max(), 2000)
+    potential = integrate.cumulative_trapezoid(profile.radial(steps, p), steps, initial=0)
+    return np.interp(radius, steps, potential)

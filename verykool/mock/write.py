@@ -1,0 +1,129 @@
+"""A mock's files: the observation, the truth, and a spec that fits it."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from verykool.analysis.fields import without_plane
+from verykool.config import suggested
+from verykool.config.load import to_yaml
+from verykool.config.values import Component
+from verykool.data import frame
+from verykool.data.fits import image_bytes
+from verykool.data.wcs import Sky
+from verykool.files import write_all
+from verykool.lens.mass import MASS_PROFILES
+from verykool.mock.simulate import Mock, simulate
+from verykool.mock.spec import MockSpec, numbers_of
+from verykool.parameters import Domain
+
+_HEADER = "# Fits the mock beside it. The lens's values are the truth.\n"
+
+
+def write_mock(spec: MockSpec, folder: Path, overwrite: bool, warn: Callable[[str], None]) -> None:
+    notes: list[str] = []
+    mock, scale = simulate(spec, notes), spec.data.pixel_scale
+    for note in notes:
+        warn(note)
+
+    def centred(values: np.ndarray, pixel: float = scale) -> bytes:
+        rows, columns = values.shape
+        return image_bytes(
+            values,
+            Sky().header(frame.axis(max(columns, 2), pixel), frame.axis(max(rows, 2), pixel)),
+        )
+
+    files = {
+        "image.fits": centred(mock.image),
+        "sigma.fits": centred(mock.sigma),
+        "mask.fits": centred(mock.mask.astype(np.uint8)),
+        "psf.fits": centred(_about_origin(*mock.psf.kernel(1))),
+        "noiseless.fits": centred(mock.lensed + mock.light),
+        "source.fits": image_bytes(mock.source, Sky().header(*mock.source_axes)),
+    }
+    if mock.psf.oversampling > 1:
+        fine = _about_origin(mock.psf.values, mock.psf.origin)
+        files["psf_supersampled.fits"] = centred(fine, scale / mock.psf.oversampling)
+    if mock.dpsi is not None:
+        files["dpsi.fits"] = centred(mock.dpsi)
+    if spec.light:
+        files["light.fits"] = centred(mock.light)
+    truth = {
+        "parameters": _true_parameters(spec),
+        "files": list(files),
+        "mock": spec.model_dump(mode="json", exclude_none=True),
+    }
+    files["truth.yaml"] = to_yaml(truth).encode()
+    files["run.yaml"] = (_HEADER + to_yaml(run_spec(spec, mock))).encode()
+    write_all(folder, files, overwrite)
+
+
+def _about_origin(kernel: np.ndarray, origin: tuple[int, int]) -> np.ndarray:
+    """Padded so that the origin is the central pixel."""
+    after = [size - 1 - start for size, start in zip(kernel.shape, origin, strict=True)]
+    return np.pad(
+        kernel, [(max(b - a, 0), max(a - b, 0)) for a, b in zip(origin, after, strict=True)]
+    )
+
+
+def _true_parameters(spec: MockSpec) -> dict[str, float]:
+    truth = {}
+    for name, component in (spec.lens | spec.light).items():
+        values = numbers_of(component)
+        if name in spec.lens:
+            values |= MASS_PROFILES[component.type].derived(values)
+        truth |= {f"{name}.{short}": value for short, value in values.items()}
+    return truth
+
+
+def _prior(name: str, value: float, domain: Domain, radius: float) -> Any:
+    """Wide about the truth, much as the paper's are."""
+    if domain.setting or name in ("sigma_min", "sigma_max"):
+        return value
+    if domain.period:
+        return suggested.within(value, domain.period / 2)
+    reaches = {"q": 0.15, "gamma": 0.06, "slope": 0.3, "kappa": 0.1, "a": 0.03 * radius}
+    reaches |= dict.fromkeys(("x0", "y0"), 0.1 * radius)
+    reach = reaches.get(name) or (0.12 if name == "b" else 0.5) * value
+    if not reach > 1e-5:
+        return value
+    low = max(value - reach, (domain.low + value) / 2 if domain.open_low else domain.low)
+    return suggested.around(value, low, min(value + reach, domain.high))
+
+
+def _component(component: Component, radius: float) -> dict[str, Any]:
+    values = numbers_of(component)
+    domains = component.table[component.type].domains(values)
+    priors = {name: _prior(name, values[name], domain, radius) for name, domain in domains.items()}
+    return {"type": component.type, **priors}
+
+
+def run_spec(spec: MockSpec, mock: Mock) -> dict[str, Any]:
+    x, y = (axis[mock.mask] for axis in frame.coordinates(mock.mask.shape, spec.data.pixel_scale))
+    radius = float(np.median(np.hypot(x, y))) + spec.data.pixel_scale
+    smooth = all(component.type == "gaussian" for component in spec.source.values())
+    kernel, peak = "gaussian" if smooth else "exponential", float(mock.lensed.max())
+    noise: dict[str, Any] = {"sigma": "sigma.fits"}
+    if spec.data.noise.correlation:
+        noise["correlation"] = spec.data.noise.correlation
+    psf = {"file": "psf.fits", "size": max(_about_origin(*mock.psf.kernel(1)).shape)}
+    run: dict[str, Any] = {
+        "data": {"image": "image.fits", "noise": noise, "psf": psf, "mask": "mask.fits"},
+        "lens": {name: _component(component, radius) for name, component in spec.lens.items()},
+        "light": {name: _component(component, radius) for name, component in spec.light.items()},
+        "source": {
+            "grid": {"n": max(round(np.sqrt(mock.mask.sum() / (400 if smooth else 600))), 1)},
+            "regularization": suggested.source_prior(kernel, peak, radius),
+        },
+    }
+    if mock.dpsi is not None:
+        inside = mock.dpsi[mock.mask]
+        rms = without_plane(inside, np.stack([x, y], axis=1), np.ones(len(x), bool)).std()
+        beta = spec.dpsi.beta if spec.dpsi and not spec.subhalos else -5.0
+        prior = suggested.dpsi_prior(max(rms, 1e-6), 0.7 * radius, np.clip(-beta / 2 - 1, 0.5, 3))
+        run["dpsi"] = {"shape": [30, 30], "regularization": prior, "iterate": bool(spec.subhalos)}
+    run["redshifts"] = spec.redshifts and spec.redshifts.model_dump()
+    run["sampler"] = {"type": "importance"}
+    return {key: section for key, section in run.items() if section}

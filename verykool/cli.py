@@ -180,7 +180,7 @@ def check(spec: Path, output: Path | None, settings: tuple[str, ...], jobs: int 
 @_overwrite
 def export(result: Path, kind: str, output: Path | None, overwrite: bool) -> None:
     """Write RESULT as FITS maps, a COOLEST model or a GetDist chain."""
-    from verykool.results.export import export as write
+    from verykool.export import export as write
     from verykool.results.result import Result
 
     loaded = Result.load(result)

@@ -1,6 +1,7 @@
 """Read the files that a spec's `data` section names."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from verykool.data import frame, sky
 from verykool.data.fits import read_image
 from verykool.data.observation import (
     Observation,
+    check_fittable,
     check_mask,
     drop_unusable,
     mask_from,
@@ -23,6 +25,14 @@ from verykool.inversion.noise import reach
 
 def observe(data: Data, notes: list[str]) -> Observation:
     """Anything that the user should hear of is added to `notes`."""
+    read = read_observation(data, notes)
+    check_fittable(read)
+    measured = sky.measure_sky(read.image, read.sigma, read.mask)
+    return replace(read, correlation=_correlation(data.noise, measured, notes))
+
+
+def read_observation(data: Data, notes: list[str]) -> Observation:
+    """The files' content, with no limit on the mask and no correlation of the noise."""
     image = read_image(data.image.file, data.image.hdu, "data.image", "image")
     shape = image.values.shape
     pixel_scale, wcs = read_wcs(image.header, shape, data.pixel_scale, notes)
@@ -31,8 +41,7 @@ def observe(data: Data, notes: list[str]) -> Observation:
     values, sigma, mask = drop_unusable(image.values, sigma, mask, notes)
     kernel = read_image(data.psf.file, data.psf.hdu, "data.psf", "psf").values
     psf = prepare_psf(kernel, data.psf.size, notes, data.psf.oversampling, data.psf.recentre)
-    correlation = _correlation(data.noise, sky.measure_sky(values, sigma, mask), notes)
-    return Observation(values, sigma, mask, psf, pixel_scale, correlation, wcs)
+    return Observation(values, sigma, mask, psf, pixel_scale, sky=wcs)
 
 
 def _map(file: File, key: str, kind: str, shape: tuple[int, ...]) -> np.ndarray:

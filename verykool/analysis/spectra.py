@@ -6,6 +6,7 @@ P(k) = |FFT(field) / N_pixels|², the variance in each mode, with k in cycles pe
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import signal
 from scipy.spatial.distance import pdist
 
 
@@ -43,19 +44,23 @@ def power_spectrum(field: np.ndarray, dx: float, dy: float) -> Spectrum:
     return ring_average(np.abs(np.fft.fft2(field, norm="forward")) ** 2, dx, dy)
 
 
-def two_point(
-    points: np.ndarray, values: np.ndarray, edges: np.ndarray, weights: np.ndarray | None = None
-) -> np.ndarray:
-    """The mean product of pairs in each bin of separation, over the mean square. NaN if none.
+def noise_spectrum(mask: np.ndarray, correlation: np.ndarray | None, pixel: float) -> Spectrum:
+    """What `power_spectrum` gives on average for noise of unit variance, zero outside the mask."""
+    kernel = np.ones((1, 1)) if correlation is None else correlation
+    pairs = signal.correlate(np.pad(1.0 * mask, [(n // 2,) for n in kernel.shape]), mask, "valid")
+    lags, (rows, columns) = np.zeros(mask.shape), np.indices(kernel.shape)
+    rows, columns = rows - kernel.shape[0] // 2, columns - kernel.shape[1] // 2
+    np.add.at(lags, (rows % mask.shape[0], columns % mask.shape[1]), pairs * kernel)
+    return ring_average(np.fft.fft2(lags).real / mask.size**2, pixel, pixel)
 
-    No mean is taken out, as the priors that it is compared with have mean zero.
+
+def two_point(points: np.ndarray, products: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """The mean of `products` over the pairs in each bin of separation, over its diagonal's mean.
+
+    That is a field's outer product with itself, or a prior's covariance. No mean is taken out, as
+    the priors have mean zero. An empty bin is NaN.
     """
-    step = -(-len(points) // 2000)
-    points, values = points[::step], values[::step]
-    weights = np.ones(len(values)) if weights is None else weights[::step]
-    i, j = np.triu_indices(len(values), 1)
-    separation, pair = pdist(points), weights[i] * weights[j]
-    total = np.histogram(separation, edges, weights=pair * values[i] * values[j])[0]
-    count = np.histogram(separation, edges, weights=pair)[0]
+    separation, pairs = pdist(points), products[np.triu_indices(len(points), 1)]
+    total = np.histogram(separation, edges, weights=pairs)[0]
     with np.errstate(invalid="ignore", divide="ignore"):
-        return total / count / (weights @ values**2 / weights.sum())
+        return total / np.histogram(separation, edges)[0] / products.diagonal().mean()

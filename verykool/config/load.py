@@ -1,6 +1,6 @@
 """From a file and flags to a validated spec, or to a message with the line to fix."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -8,7 +8,7 @@ import yaml
 from pydantic import ValidationError
 
 from verykool.config.merge import load_tree
-from verykool.config.reader import Tree, parse
+from verykool.config.reader import parse
 from verykool.config.spec import Spec
 from verykool.config.values import Invalid, Section
 from verykool.errors import InputError
@@ -25,7 +25,7 @@ def spec_from_text(text: str, name: str) -> Spec:
     return validate(Spec, parse(text, name, Path()), name)
 
 
-def validate(kind: type[S], tree: Tree, name: str) -> S:
+def validate(kind: type[S], tree: Mapping[str, Any], name: str) -> S:
     try:
         return kind.model_validate(tree)
     except ValidationError as error:
@@ -33,7 +33,7 @@ def validate(kind: type[S], tree: Tree, name: str) -> S:
         raise InputError("\n".join(list(messages)[:8])) from None
 
 
-def _message(entry: Any, tree: Tree, place: str) -> str:
+def _message(entry: Any, tree: Mapping[str, Any], place: str) -> str:
     keys, cause = list(entry["loc"]), entry.get("ctx", {}).get("error")
     if isinstance(cause, Invalid):
         keys, problem = [*keys, *cause.at], str(cause)
@@ -45,9 +45,9 @@ def _message(entry: Any, tree: Tree, place: str) -> str:
     node: Any = tree
     shown = []
     for key in keys:
-        if isinstance(node, Tree):
+        if isinstance(node, dict):
             shown.append(str(key))
-            place, node = node.places.get(key, place), node.get(key, Tree())
+            place, node = getattr(node, "places", {}).get(key, place), node.get(key, {})
     return f"{place}: {'.'.join(shown) or 'the spec'}: {problem}"
 
 

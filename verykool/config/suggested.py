@@ -26,7 +26,7 @@ def source_prior(kind: str, peak: float, radius: float) -> dict[str, Any]:
     return {
         "type": kind,
         "lambda": scaled(50 / peak**2, 1e3, 1e3),
-        "length": scaled(length, 10, 10),
+        "length": scaled(length, 30, 10),
     }
 
 

@@ -121,3 +121,10 @@ def image_bytes(values: np.ndarray, header: dict[str, Any]) -> bytes:
     buffer = io.BytesIO()
     fits.PrimaryHDU(values, fits.Header(list(header.items()))).writeto(buffer)
     return buffer.getvalue()
+
+
+def table_bytes(columns: dict[str, np.ndarray]) -> bytes:
+    buffer = io.BytesIO()
+    table = [fits.Column(name, "D", array=values) for name, values in columns.items()]
+    fits.BinTableHDU.from_columns(table).writeto(buffer)
+    return buffer.getvalue()

@@ -89,6 +89,11 @@ def drop_unusable(
     mask = mask & usable
     if not mask.any():
         raise InputError("data.mask: none of its pixels has a finite value and a usable noise.")
+    return np.where(usable, image, 0.0), np.where(usable, sigma, np.inf), mask
+
+
+def check_fittable(observation: Observation) -> None:
+    image, sigma, mask = observation.image, observation.sigma, observation.mask
     if mask.sum() > limits.FITTED_PIXELS:
         raise InputError(
             f"data.mask fits {mask.sum():,} pixels and the limit is {limits.FITTED_PIXELS:,}. "
@@ -101,4 +106,3 @@ def drop_unusable(
             f"data.noise: a fitted pixel is {brightest:.1e} times its σ, beyond what double "
             "precision can fit. Are the image and the noise in the same unit?"
         )
-    return np.where(usable, image, 0.0), np.where(usable, sigma, np.inf), mask

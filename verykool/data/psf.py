@@ -31,6 +31,14 @@ class Psf:
         )
         return rows @ self.values @ columns.T / cells**2, (row_origin, column_origin)
 
+    def centred(self, supersampled: bool = False) -> np.ndarray:
+        """The response of whole pixels, padded to a square with the origin in the middle."""
+        kernel, origin = (self.values, self.origin) if supersampled else self.kernel(1)
+        sides = [
+            (start, size - 1 - start) for size, start in zip(kernel.shape, origin, strict=True)
+        ]
+        return np.pad(kernel, np.max(sides) - np.array(sides))
+
     def _overlaps(self, size: int, origin: int, cells: int) -> tuple[np.ndarray, int]:
         """The share of each PSF sample that falls in a pixel, for each pixel–sub-pixel offset."""
         edges = (np.arange(size + 1) - origin - 0.5) / self.oversampling

@@ -50,6 +50,9 @@ def measure_sky(image: np.ndarray, sigma: np.ndarray, mask: np.ndarray) -> SkyNo
         return None
     noise = np.where(blank, noise - noise[blank].mean(), 0.0)
     covariance = _lagged(noise) / np.maximum(_lagged(blank.astype(float)), 1)
+    # What is still correlated at the longest lag is faint light, such as a galaxy's halo.
+    halo = np.concatenate([covariance[0], covariance[:, 0]]).mean()
+    covariance = covariance[1:-1, 1:-1] - np.clip(halo, 0, 0.5 * covariance.max())
     correlation = covariance / covariance[_LAGS, _LAGS]
     pixels = int(blank.sum())
     return SkyNoise(float(np.sqrt(covariance[_LAGS, _LAGS])), _tidy(correlation, pixels), pixels)
@@ -65,7 +68,7 @@ def _smooth(values: np.ndarray, used: np.ndarray, width: float) -> np.ndarray:
 
 
 def _lagged(values: np.ndarray) -> np.ndarray:
-    return signal.correlate(np.pad(values, _LAGS), values, mode="valid", method="fft")
+    return signal.correlate(np.pad(values, _LAGS + 1), values, mode="valid", method="fft")
 
 
 def _tidy(correlation: np.ndarray, pixels: int) -> np.ndarray:

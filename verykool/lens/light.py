@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy.special import gammaincinv
 
-from verykool.lens.geometry import major_radius
+from verykool.lens.geometry import major_radius, principal_axes
 from verykool.parameters import ELLIPSE, LENGTH, Domain, Parametric, Values
 
 
@@ -54,10 +54,15 @@ class Gaussian(Peaked):
 
 
 class MultiGaussian(Light):
-    """`count` Gaussians of one shape and centre, with σ in equal ratios between two limits."""
+    """`count` Gaussians of one shape and centre, with σ in equal ratios between two limits.
+
+    Each also comes times (r/σ)^m cos mφ and sin mφ, for m up to `harmonics`. To first order m = 1
+    shifts it and m = 2 reshapes it, so isophotes may drift and twist with no parameter to sample.
+    """
 
     parameters = {
         "count": Domain(1, 100, default=10, whole=True, setting=True),
+        "harmonics": Domain(0, 6, default=0, whole=True, setting=True),
         "sigma_min": LENGTH,
         "sigma_max": LENGTH,
         **ELLIPSE,
@@ -65,8 +70,14 @@ class MultiGaussian(Light):
 
     def shapes(self, x: np.ndarray, y: np.ndarray, p: Values) -> np.ndarray:
         widths = np.geomspace(p["sigma_min"], p["sigma_max"], int(p["count"]))
-        exponent = np.multiply.outer(-0.5 / widths**2, major_radius(x, y, p) ** 2)
-        return np.exp(np.maximum(exponent, -100))  # underflow is slow
+        u, v = principal_axes(x, y, p)
+        place = np.multiply.outer(1 / widths, u + 1j * v / p["q"])
+        term = np.exp(np.maximum(-0.5 * np.abs(place) ** 2, -100))  # underflow is slow
+        shapes = [term]
+        for m in range(1, int(p["harmonics"]) + 1):
+            term = term * place / np.sqrt(m)
+            shapes += [term.real, term.imag]
+        return np.concatenate(shapes)
 
 
 class Sky(Light):

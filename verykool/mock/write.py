@@ -14,9 +14,9 @@ from verykool.data import frame
 from verykool.data.fits import image_bytes
 from verykool.data.wcs import Sky
 from verykool.files import write_all
-from verykool.lens.mass import MASS_PROFILES
 from verykool.mock.simulate import Mock, simulate
 from verykool.mock.spec import MockSpec, numbers_of
+from verykool.mock.truth import true_parameters
 from verykool.parameters import Domain
 
 _HEADER = "# Fits the mock beside it. The lens's values are the truth.\n"
@@ -39,43 +39,25 @@ def write_mock(spec: MockSpec, folder: Path, overwrite: bool, warn: Callable[[st
         "image.fits": centred(mock.image),
         "sigma.fits": centred(mock.sigma),
         "mask.fits": centred(mock.mask.astype(np.uint8)),
-        "psf.fits": centred(_about_origin(*mock.psf.kernel(1))),
+        "psf.fits": centred(mock.psf.centred()),
         "noiseless.fits": centred(mock.lensed + mock.light),
         "source.fits": image_bytes(mock.source, Sky().header(*mock.source_axes)),
     }
     if mock.psf.oversampling > 1:
-        fine = _about_origin(mock.psf.values, mock.psf.origin)
+        fine = mock.psf.centred(supersampled=True)
         files["psf_supersampled.fits"] = centred(fine, scale / mock.psf.oversampling)
     if mock.dpsi is not None:
         files["dpsi.fits"] = centred(mock.dpsi)
     if spec.light:
         files["light.fits"] = centred(mock.light)
     truth = {
-        "parameters": _true_parameters(spec),
+        "parameters": true_parameters(spec),
         "files": list(files),
         "mock": spec.model_dump(mode="json", exclude_none=True),
     }
     files["truth.yaml"] = to_yaml(truth).encode()
     files["run.yaml"] = (_HEADER + to_yaml(run_spec(spec, mock))).encode()
     write_all(folder, files, overwrite)
-
-
-def _about_origin(kernel: np.ndarray, origin: tuple[int, int]) -> np.ndarray:
-    """Padded so that the origin is the central pixel."""
-    after = [size - 1 - start for size, start in zip(kernel.shape, origin, strict=True)]
-    return np.pad(
-        kernel, [(max(b - a, 0), max(a - b, 0)) for a, b in zip(origin, after, strict=True)]
-    )
-
-
-def _true_parameters(spec: MockSpec) -> dict[str, float]:
-    truth = {}
-    for name, component in (spec.lens | spec.light).items():
-        values = numbers_of(component)
-        if name in spec.lens:
-            values |= MASS_PROFILES[component.type].derived(values)
-        truth |= {f"{name}.{short}": value for short, value in values.items()}
-    return truth
 
 
 def _prior(name: str, value: float, domain: Domain, radius: float) -> Any:
@@ -108,7 +90,7 @@ def run_spec(spec: MockSpec, mock: Mock) -> dict[str, Any]:
     noise: dict[str, Any] = {"sigma": "sigma.fits"}
     if spec.data.noise.correlation:
         noise["correlation"] = spec.data.noise.correlation
-    psf = {"file": "psf.fits", "size": max(_about_origin(*mock.psf.kernel(1)).shape)}
+    psf = {"file": "psf.fits", "size": len(mock.psf.centred())}
     run: dict[str, Any] = {
         "data": {"image": "image.fits", "noise": noise, "psf": psf, "mask": "mask.fits"},
         "lens": {name: _component(component, radius) for name, component in spec.lens.items()},

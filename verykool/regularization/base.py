@@ -28,6 +28,11 @@ class Regularization(Parametric, ABC):
     def precision(self, grid: Grid, p: Values, kept: np.ndarray | None = None) -> Precision:
         """The prior on the nodes `kept`, which is None for all of them."""
 
+    def covariance(self, grid: Grid, p: Values) -> np.ndarray:
+        """C itself, whole. Only for display: it is slow."""
+        lower = np.tril(self.precision(grid, p).matrix)
+        return np.linalg.inv(lower + np.tril(lower, -1).T)
+
     def extend(
         self, grid: Grid, p: Values, kept: np.ndarray, precision: Precision, values: np.ndarray
     ) -> np.ndarray:

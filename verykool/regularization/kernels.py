@@ -60,6 +60,10 @@ class Kernel(Regularization):
         packed = correlation(_packed_squares(*np.ascontiguousarray(points.T)))
         return Precision(*invert(lapack.dtpttr(len(points), packed, uplo="L")[0]), nugget)
 
+    def covariance(self, grid: Grid, p: Values) -> np.ndarray:
+        squares = cdist(grid.points, grid.points, "sqeuclidean") / p["length"] ** 2
+        return self.correlation(p)(squares) + p["nugget"] * np.eye(len(squares))
+
     def extend(
         self, grid: Grid, p: Values, kept: np.ndarray, precision: Precision, values: np.ndarray
     ) -> np.ndarray:

@@ -131,6 +131,30 @@ def all_tables(summary: Summary) -> list[Table]:
     return [table for table in tables if table.rows]
 
 
+def side_by_side(summaries: dict[str, Summary]) -> list[Table]:
+    """A column for each result."""
+
+    def cell(p: Summary) -> str:
+        if "mean" not in p:
+            return f"{p['map']:.6g}"
+        return f"{_rounded(p['mean'], p['sigma'])} ± {_rounded(p['sigma'], p['sigma'])}"
+
+    def table(name: str, title: str, columns: dict[str, dict[str, str]]) -> Table:
+        keys = dict.fromkeys(key for column in columns.values() for key in column)
+        rows = [[key, *(column.get(key, "") for column in columns.values())] for key in keys]
+        return Table(name, title, ["", *columns], rows)
+
+    fitted = {n: {k: cell(p) for k, p in s["parameters"].items()} for n, s in summaries.items()}
+    for summary in summaries.values():
+        for key, value in summary.get("truth", {}).get("parameters", {}).items():
+            fitted.setdefault("(truth)", {})[key] = f"{value:.6g}"
+    parts = {n: dict(map(tuple, terms(s).rows + fit(s).rows)) for n, s in summaries.items()}
+    return [
+        table("parameters", "Parameters (mean ± σ)", fitted),
+        table("terms", "Evidence terms at the MAP", parts),
+    ]
+
+
 def rankings(comparison: Summary) -> list[Table]:
     tables = []
     for number, group in enumerate(comparison["groups"], 1):

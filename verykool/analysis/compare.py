@@ -1,0 +1,82 @@
+"""Rank results by their evidence, where that means something."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from verykool.results.result import Result
+
+# Gains in log Z from adding δψ. docs/validation.md measures them on lenses that have none.
+FALSE_GAIN = 30.0
+
+_CONDITIONS = ("data", "mask", "noise")
+
+
+def describe_model(result: Result) -> str:
+    spec = result.spec
+    parts = ["+".join(component.type for component in spec.lens.values())]
+    parts.append(f"{spec.source.regularization.type} source")
+    parts += [f"{spec.dpsi.regularization.type} δψ"] if spec.dpsi else []
+    return ", ".join([*parts, result.free])
+
+
+def _conditions(result: Result) -> tuple[Any, ...]:
+    """What the evidence is conditional on. A sampled noise scale is part of the model instead."""
+    sampled = result.posterior is not None and "noise.scale" in result.posterior.names
+    scale = 1.0 if sampled else result.parameters.get("noise.scale", 1.0)
+    return result.checksums["data"], result.checksums["mask"], (result.checksums["noise"], scale)
+
+
+def compare(results: Mapping[str, Result]) -> dict[str, Any]:
+    groups: dict[tuple[Any, ...], dict[str, Result]] = {}
+    for name, result in results.items():
+        groups.setdefault(_conditions(result), {})[name] = result
+    refusal = None
+    if len(groups) > 1:
+        columns = zip(_CONDITIONS, zip(*groups, strict=True), strict=True)
+        differing = [what for what, column in columns if len(set(column)) > 1]
+        differing = ["mask"] if "mask" in differing else differing  # which changes the others
+        sets = "; ".join(", ".join(group) for group in groups.values())
+        refusal = (
+            f"These results differ in their {' and '.join(differing)}, so their evidences cannot "
+            f"be compared. Only results within one of these sets are ranked: {sets}."
+        )
+    ranked = [_rank(group) for group in groups.values() if len(group) > 1]
+    return {"comparable": refusal is None, "refusal": refusal, "groups": ranked}
+
+
+def _rank(results: Mapping[str, Result]) -> dict[str, Any]:
+    order = sorted(results, key=lambda name: -results[name].evidence["log_z"])
+    best, ranking = results[order[0]].evidence, []
+    for name in order:
+        evidence = results[name].evidence
+        error = math.hypot(evidence["log_z_error"], best["log_z_error"])
+        ranking.append(
+            {
+                "name": name,
+                "model": describe_model(results[name]),
+                **{key: evidence[key] for key in ("log_z", "log_z_error", "reliable")},
+                "log_bayes_factor": evidence["log_z"] - best["log_z"],
+                "log_bayes_factor_error": error if ranking else 0.0,
+            }
+        )
+    remarks = [_detection([results[name] for name in order])]
+    if len({result.free[:2] for result in results.values()}) > 1:
+        remarks.append("A held parameter pays no Occam penalty, and these hold different ones.")
+    return {"ranking": ranking, "verdict": " ".join(filter(None, remarks))}
+
+
+def _detection(ranked: list[Result]) -> str:
+    joint = next((result for result in ranked if result.dpsi), None)
+    smooth = next((result for result in ranked if not result.dpsi), None)
+    if joint is None or smooth is None:
+        return ""
+    gain = joint.evidence["log_z"] - smooth.evidence["log_z"]
+    opening = f"δψ changes log Z by {gain:+.1f} from the best smooth model."
+    if gain <= FALSE_GAIN:
+        return f"{opening} That is no detection: it takes a gain above {FALSE_GAIN:g}."
+    return (
+        f"{opening} That is more than any unperturbed mock of ours has gained, so the smooth model "
+        "lacks something. A coarse source grid, a wrong PSF or leftover lens light can gain as "
+        "much: rule those out before you call it mass."
+    )

@@ -1,0 +1,21 @@
+"""A result in the formats of other tools."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from verykool.export import coolest, fits, getdist
+from verykool.files import write_all
+from verykool.results.result import Result
+
+# Each takes a result and a list for its warnings, and gives the files' names and contents.
+FORMATS = {"fits": fits.files, "coolest": coolest.files, "getdist": getdist.files}
+
+
+def export(
+    result: Result, kind: str, folder: Path, overwrite: bool, warn: Callable[[str], None]
+) -> list[Path]:
+    notes: list[str] = []
+    paths = write_all(folder, FORMATS[kind](result, notes), overwrite)
+    for note in notes:
+        warn(note)
+    return paths

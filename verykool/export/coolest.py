@@ -1,0 +1,188 @@
+"""COOLEST (Galan et al. 2023), the exchange format for lens models.
+
+Its angles are ours, folded into (−90°, 90°], and its θE is on the intermediate axis. Its reader
+takes only square maps with square pixels, so ours are padded or resampled.
+"""
+
+import io
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from astropy.coordinates import SkyCoord
+from astropy.wcs import WCS
+from scipy.interpolate import RectBivariateSpline
+
+from verykool.analysis.critical import potential
+from verykool.data import frame
+from verykool.data.fits import image_bytes
+from verykool.data.psf import Psf
+from verykool.export.fits import source_table
+from verykool.parameters import owned_by
+from verykool.results.result import Result
+from verykool.version import __version__
+
+Json = dict[str, Any]
+
+
+def _folded(angle: Any) -> Any:
+    return 90 - (90 - angle) % 180
+
+
+def _profile(kind: str, p: Mapping[str, Any]) -> tuple[str, Json] | None:
+    """The COOLEST type and parameters, if it has the profile. `p` holds numbers or samples."""
+    if kind in ("sie", "power_law", "sis"):  # its own tools evaluate a PEMD, but not an SIE
+        q = p.get("q", 1.0)
+        shape = {
+            "q": q,
+            "phi": _folded(p.get("theta", 0.0)),
+            "center_x": p["x0"],
+            "center_y": p["y0"],
+        }
+        return "PEMD", {"gamma": p.get("slope", 2.0), "theta_E": p["b"] / np.sqrt(q), **shape}
+    if kind == "shear":
+        return "ExternalShear", {"gamma_ext": p["gamma"], "phi_ext": _folded(p["phi"])}
+    return ("ConvergenceSheet", {"kappa_s": p["kappa"]}) if kind == "convergence_sheet" else None
+
+
+class _Export:
+    def __init__(self, result: Result) -> None:
+        self.result, self.pixel = result, result.data.pixel_scale
+        self.files: dict[str, bytes] = {}
+        self.chain: dict[str, np.ndarray] = {}
+        self.samples: Json = dict(result.parameters)
+        if posterior := result.posterior:
+            self.samples |= dict(zip(posterior.names, posterior.unwrapped().T, strict=True))
+            for name, entry in result.spec.entries().items():
+                self.samples[name] = self.samples[entry.given.same_as or name]
+
+    def grid(self, name: str, values: np.ndarray, pixel: float, corner: Any = None) -> Json:
+        """`corner` is the lower left edge; by default the map is centred on the origin."""
+        left, bottom = -pixel * np.array(values.shape[::-1]) / 2 if corner is None else corner
+        side = max(values.shape)
+        square = np.pad(1.0 * values, [(0, side - size) for size in values.shape])
+        self.files[f"{name}.fits"] = image_bytes(square, {})
+        return {
+            "fits_file": {"path": f"{name}.fits"},
+            "field_of_view_x": [left, left + side * pixel],
+            "field_of_view_y": [bottom, bottom + side * pixel],
+            "num_pix_x": side,
+            "num_pix_y": side,
+        }
+
+    def analytic(self, index: int, name: str, kind: str) -> Json | None:
+        best = _profile(kind, owned_by(name, self.result.parameters))
+        drawn, posterior = _profile(kind, owned_by(name, self.samples)), self.result.posterior
+        if best is None or drawn is None:
+            return None
+        entity, parameters = "Galaxy" if best[0] == "PEMD" else "MassField", {}
+        for key, value in best[1].items():
+            label, column = f"{index}-{entity.lower()}-mass-0-{best[0]}-{key}", drawn[1][key]
+            varies = np.ndim(column) > 0
+            parameters[key] = {
+                "id": label,
+                "fixed": not varies,
+                "point_estimate": {"value": float(value)},
+            }
+            if posterior:
+                self.chain[label] = np.broadcast_to(column, posterior.weights.shape)
+            if posterior and varies:
+                # Statistics are of an angle's samples in one piece about its best value.
+                column = value + _folded(column - value) if key.startswith("phi") else column
+                q = np.quantile(
+                    column, [0.5, 0.16, 0.84], weights=posterior.weights, method="inverted_cdf"
+                )
+                keys = "mean", "median", "percentile_16th", "percentile_84th"
+                stats = dict(zip(keys, map(float, [posterior.weights @ column, *q]), strict=True))
+                parameters[key]["posterior_stats"] = stats
+        return self.entity(entity, name, mass={"type": best[0], "parameters": parameters})
+
+    def entity(
+        self, kind: str, name: str, mass: Json | None = None, light: Json | None = None
+    ) -> Json:
+        redshifts = self.result.spec.redshifts
+        behind = light is not None and light["type"] == "IrregularGrid"
+        models = {"mass_model": [mass] if mass else []}
+        models |= {"light_model": [light] if light else []} if kind == "Galaxy" else {}
+        redshift = redshifts and (redshifts.source if behind else redshifts.lens)
+        return {"type": kind, "name": name, "redshift": redshift, **models}
+
+    def pixelated(
+        self, name: str, file: str, values: np.ndarray, pixel: float, corner: Any = None
+    ) -> Json:
+        pixels = {"pixels": self.grid(file, values, pixel, corner)}
+        return self.entity(
+            "MassField", name, {"type": "PixelatedRegularGridPotential", "parameters": pixels}
+        )
+
+    def entities(self, notes: list[str]) -> list[Json]:
+        result, found = self.result, []
+        axis = frame.axis(max(result.data.mask.shape), self.pixel)
+        for k, ((name, given), part) in enumerate(
+            zip(result.spec.lens.items(), result.lens, strict=True)
+        ):
+            if (entity := self.analytic(k, name, given.type)) is None:
+                notes.append(
+                    f"COOLEST has no {given.type} like ours, so {name} is a map of its potential."
+                )
+                entity = self.pixelated(
+                    name, f"potential_{k}", potential([part], axis, axis), self.pixel
+                )
+            found.append(entity)
+        if dpsi := result.dpsi:
+            if result.spec.dpsi and result.spec.dpsi.mirror_y:
+                notes.append(
+                    "With mirror_y, δψ deflects by (∂x, −∂y), which COOLEST cannot record."
+                )
+            step = min(dpsi.grid.dx, dpsi.grid.dy)
+            steps = step * np.arange(round(max(np.ptp(dpsi.x), np.ptp(dpsi.y)) / step) + 1)
+            spline = RectBivariateSpline(dpsi.y, dpsi.x, dpsi.value, kx=2, ky=2)
+            values = spline(dpsi.y[0] + steps, dpsi.x[0] + steps)
+            corner = dpsi.x[0] - step / 2, dpsi.y[0] - step / 2
+            found.append(self.pixelated("dpsi", "dpsi", values, step, corner))
+        if result.light is not None:
+            notes.append(
+                "The lens light is left out of COOLEST. --format fits has its blurred map."
+            )
+        self.files["source.fits"] = source_table(result)
+        pixels = {"fits_file": {"path": "source.fits"}, "num_pix": len(result.source.x)}
+        light = {"type": "IrregularGrid", "parameters": {"pixels": pixels}}
+        return [*found, self.entity("Galaxy", "source", light=light)]
+
+
+def files(result: Result, notes: list[str]) -> dict[str, bytes]:
+    made, data = _Export(result), result.data
+    pixel, unit = data.pixel_scale, np.arange(2.0)
+    centre = WCS(result.sky.header(unit, unit)).pixel_to_world_values(0, 0)
+    ra, dec = SkyCoord(*centre, unit="deg").to_string("hmsdms").split()
+    row, column = data.psf_origin
+    kernel = Psf(data.psf, (int(row), int(column)), data.psf_oversampling).centred()
+    sigma = np.where(np.isfinite(result.noise), result.noise, 0.0)
+    content: Json = {
+        "standard": "COOLEST",
+        "mode": "MAP",
+        "coordinates_origin": {"ra": ra, "dec": dec},
+        "lensing_entities": made.entities(notes),
+        "observation": {
+            "pixels": made.grid("image", data.image, pixel),
+            "noise": {"type": "NoiseMap", "noise_map": made.grid("sigma", sigma, pixel)},
+        },
+        "instrument": {
+            "pixel_size": pixel,
+            "psf": {"type": "PixelatedPSF", "pixels": made.grid("psf", kernel, pixel)},
+        },
+        "likelihoods": [
+            {"type": "ImagingDataLikelihood", "mask": made.grid("mask", data.mask, pixel)}
+        ],
+        "meta": {"code": f"verykool {__version__}", "log_z": result.evidence["log_z"]},
+    }
+    if result.posterior and made.chain:
+        columns, chain = (
+            made.chain | {"probability_weights": result.posterior.weights},
+            io.BytesIO(),
+        )
+        table = np.column_stack(list(columns.values()))
+        np.savetxt(chain, table, "%.12e", ",", header=",".join(columns), comments="")
+        made.files["chain.csv"], content["meta"]["chain_file_name"] = chain.getvalue(), "chain.csv"
+    return {"coolest.json": json.dumps(content, indent=2).encode(), **made.files}

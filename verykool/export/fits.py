@@ -1,0 +1,42 @@
+"""FITS maps with a WCS. The source comes as a table of its vertices, and resampled."""
+
+import numpy as np
+from scipy.interpolate import LinearNDInterpolator
+
+from verykool.data import frame
+from verykool.data.fits import image_bytes, table_bytes
+from verykool.results.result import Result
+
+_SOURCE_PIXELS = 256
+
+
+def source_table(result: Result) -> bytes:
+    return table_bytes(
+        {name: getattr(result.source, name) for name in ("x", "y", "value", "sigma")}
+    )
+
+
+def files(result: Result, notes: list[str]) -> dict[str, bytes]:
+    data, source = result.data, result.source
+    y, x = (frame.axis(max(size, 2), data.pixel_scale) for size in data.mask.shape)
+    fitted = {"model": result.model, "residuals": result.residuals, "light": result.light}
+    fitted["normalized_residuals"] = result.residuals / result.noise
+    images = {name: np.where(data.mask, v, np.nan) for name, v in fitted.items() if v is not None}
+    images |= {"data": data.image, "sigma": result.noise, "mask": data.mask.astype(np.uint8)}
+    maps = {name: (values, x, y) for name, values in images.items()}
+
+    points = np.column_stack([source.x, source.y])
+    seen = points[source.coverage > 0] if (source.coverage > 0).sum() > 2 else points
+    steps = frame.axis(_SOURCE_PIXELS, np.ptp(seen, axis=0).max() / _SOURCE_PIXELS)
+    x, y = ((along.min() + along.max()) / 2 + steps for along in seen.T)
+    for name, values in (("source", source.value), ("source_sigma", source.sigma)):
+        maps[name] = LinearNDInterpolator(points, values)(*np.meshgrid(x, y)), x, y
+    if dpsi := result.dpsi:
+        fields = {"dpsi": dpsi.value, "dpsi_sigma": dpsi.sigma}
+        fields |= {"dkappa": dpsi.kappa, "dkappa_sigma": dpsi.kappa_sigma}
+        maps |= {name: (values, dpsi.x, dpsi.y) for name, values in fields.items()}
+    written = {
+        f"{name}.fits": image_bytes(values, result.sky.header(x, y))
+        for name, (values, x, y) in maps.items()
+    }
+    return written | {"source_vertices.fits": source_table(result)}

@@ -1,0 +1,112 @@
+"""What a mock's folder says was really there."""
+
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import RectBivariateSpline
+
+from verykool.analysis import perturbations
+from verykool.analysis.critical import Lens
+from verykool.analysis.fields import without_plane
+from verykool.config.load import validate
+from verykool.config.reader import read_file
+from verykool.data import frame
+from verykool.data.fits import read_image
+from verykool.data.wcs import read_wcs
+from verykool.errors import InputError
+from verykool.lens.mass import MASS_PROFILES
+from verykool.mock.spec import MockSpec, numbers_of
+from verykool.results.result import DpsiMap, Result, nearest
+
+_ON_ARCS = 4.0  # σ
+
+
+@dataclass(frozen=True)
+class Truth:
+    """`dpsi` and `noiseless` are shaped like the image, and `source` lies on `source_axes`."""
+
+    parameters: dict[str, float] = field(default_factory=dict)
+    lens: Lens = ()
+    dpsi: np.ndarray | None = None
+    noiseless: np.ndarray | None = None
+    source: np.ndarray | None = None
+    source_axes: tuple[np.ndarray, np.ndarray] = (np.zeros(0), np.zeros(0))
+
+    def at_nodes(self, result: Result, dpsi: DpsiMap) -> np.ndarray:
+        """The true δψ on a result's grid."""
+        if self.dpsi is None:
+            return np.zeros(dpsi.value.shape)
+        rows, columns = (frame.axis(size, result.data.pixel_scale) for size in self.dpsi.shape)
+        return RectBivariateSpline(rows, columns, self.dpsi)(dpsi.y, dpsi.x)
+
+    def correlation(self, result: Result, dpsi: DpsiMap) -> float | None:
+        """Of the fitted δψ with the true one, on the arcs, each less its plane there."""
+        data = result.data
+        lensed = data.image if result.light is None else data.image - result.light
+        arcs = data.mask & (lensed > _ON_ARCS * data.sigma)
+        if self.dpsi is None or arcs.sum() < 10:
+            return None
+        x, y = (axis[arcs] for axis in frame.coordinates(arcs.shape, data.pixel_scale))
+        fitted = dpsi.grid.extrapolating_weights(x, y) @ dpsi.value.ravel()
+        both = np.column_stack([fitted, self.dpsi[arcs]])
+        both = without_plane(both, np.column_stack([x, y]), np.ones(len(x), bool))
+        return float(np.corrcoef(both.T)[0, 1]) if both.std(axis=0).all() else None
+
+    def beside(self, result: Result, fitted: dict[str, dict[str, Any]]) -> dict[str, Any]:
+        """The truth for a summary whose parameters are `fitted`. Angles take the nearest turn."""
+        periods = {name: e.domain.period or 0 for name, e in result.spec.entries().items()}
+        summary: dict[str, Any] = {
+            "parameters": {
+                name: float(nearest(value, fitted[name]["map"], periods.get(name, 0)))
+                for name, value in self.parameters.items()
+                if name in fitted
+            }
+        }
+        if result.dpsi and self.dpsi is not None:
+            true = perturbations.masked_spectrum(result.dpsi, self.at_nodes(result, result.dpsi))
+            log_amplitude, beta = true.power_law().tolist()
+            summary["power_spectrum"] = {"log10_A": log_amplitude, "beta": beta}
+            summary["dpsi_correlation"] = self.correlation(result, result.dpsi)
+        return summary
+
+
+def read_truth(folder: Path, result: Result) -> Truth:
+    """`result` must be a fit to the mock in `folder`."""
+    path = folder / "truth.yaml"
+    if not os.path.isfile(path):
+        raise InputError(f"--truth: {folder} has no truth.yaml. Give a folder that `mock` wrote.")
+    tree = read_file(path)
+    spec, listed = validate(MockSpec, tree.get("mock", {}), str(path)), str(tree.get("files"))
+
+    def image(name: str) -> np.ndarray:
+        return read_image(folder / name, None, "--truth").values
+
+    data, fitted = image("image.fits"), result.data
+    if data.shape != fitted.mask.shape or not np.allclose(
+        data[fitted.mask], fitted.image[fitted.mask], atol=0
+    ):
+        raise InputError(f"--truth: the result is not a fit to the image in {folder}.")
+    source = read_image(folder / "source.fits", None, "--truth")
+    pixel, sky = read_wcs(source.header, source.values.shape, None, [])
+    rows, columns = (frame.axis(size, pixel) for size in source.values.shape)
+    return Truth(
+        parameters=true_parameters(spec),
+        lens=[(MASS_PROFILES[c.type], numbers_of(c)) for c in spec.lens.values()],
+        dpsi=image("dpsi.fits") if "dpsi.fits" in listed else None,
+        noiseless=image("noiseless.fits"),
+        source=source.values,
+        source_axes=(columns - sky.reference[0], rows - sky.reference[1]),
+    )
+
+
+def true_parameters(spec: MockSpec) -> dict[str, float]:
+    truth = {}
+    for name, component in (spec.lens | spec.light).items():
+        values = numbers_of(component)
+        if name in spec.lens:
+            values |= MASS_PROFILES[component.type].derived(values)
+        truth |= {f"{name}.{short}": value for short, value in values.items()}
+    return truth

@@ -1,0 +1,123 @@
+"""What a spec will fit, and what that will cost, before it is run."""
+
+import io
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from verykool import cost, provenance
+from verykool.analysis import critical
+from verykool.config.spec import Spec
+from verykool.errors import InputError, NumericalError
+from verykool.files import writable_folder, write_atomically
+from verykool.guard import Guard, without_lens_light
+from verykool.model import Model
+from verykool.report import panels
+from verykool.report.tables import Table
+from verykool.run import choose_sampler
+
+# Calls for each free parameter, as met on the paper's models. They vary by a factor of two.
+_CALLS = {"importance": 450, "nautilus": 2500, "multinest": 5000}
+
+
+def check_spec(spec: Spec, jobs: int, output: Path, warn: Callable[[str], None]) -> Table:
+    if output.suffix.lower() not in (".png", ".pdf") or output.is_dir():
+        raise InputError(f"-o {output}: give a file that ends in .png or .pdf.")
+    if output.absolute() in provenance.input_files(spec.data).values():
+        raise InputError(f"-o {output} is one of the spec's own files. Choose another.")
+    model = Model(spec)
+    for note in model.notes + Guard(model).warnings(model.point()):
+        warn(note)
+    sampler = choose_sampler(spec, lambda message: None) if model.priors else "none"
+    jobs = 1 if sampler in ("none", "multinest") else jobs
+    cost.refuse_if_too_big(model.size, jobs)
+    try:
+        log_p, seconds = model.log_evidence(), _seconds_per_call(model)
+    except NumericalError as error:
+        raise InputError(
+            f"At the spec's values the inversion fails: {error}. Check the lens and lambda."
+        ) from None
+    writable_folder(output.parent)
+    write_atomically(output, _picture(model, output.suffix[1:].lower()))
+    size, calls = model.size, _CALLS.get(sampler, 0) * len(model.priors) + 1
+    minutes = (calls * seconds / jobs + 10) / 60
+    rows = [
+        ["fitted pixels", f"{size.pixels:,}"],
+        ["rays", f"{size.rays:,}"],
+        ["source unknowns", f"{size.source:,}"],
+        ["δψ unknowns", f"{size.dpsi:,}"],
+        ["free parameters", str(len(model.priors))],
+        ["log P at the spec's values", f"{log_p:.2f}"],
+        ["time for one call", f"{1000 * seconds:.3g} ms" if seconds < 1 else f"{seconds:.1f} s"],
+        ["sampler", sampler],
+        [
+            f"time with {jobs} job(s)",
+            f"about {minutes:.1f} min" if minutes < 120 else f"about {minutes / 60:.0f} h",
+        ],
+        ["memory", f"about {cost.total_memory(size, jobs) / 1e9:.1f} GB"],
+    ]
+    return Table(
+        "check",
+        "The spec is valid",
+        ["quantity", "value"],
+        rows,
+        "The time is good to a factor of two or three.",
+    )
+
+
+def _seconds_per_call(model: Model) -> float:
+    """With every free parameter changed, as it will be in the run."""
+    times: list[float] = []
+    while len(times) < 5 and sum(times) < 2:
+        values = {}
+        for name, prior in model.priors.items():
+            unit = np.clip(prior.to_unit(np.array(model.defaults[name])), 0.01, 0.99)
+            values[name] = float(prior.from_unit(unit + 1e-4 * (len(times) + 1)))
+        if not values:
+            model.inversion.forget()
+        began = time.perf_counter()
+        model.log_evidence(values)
+        times.append(time.perf_counter() - began)
+    return float(np.median(times))
+
+
+def _picture(model: Model, kind: str) -> bytes:
+    observation, point = model.observation, model.point()
+    mask, sigma = observation.mask, observation.sigma[observation.mask]
+    box, where = panels.around_mask(mask, observation.pixel_scale, int(np.sqrt(mask.sum()) / 4) + 3)
+    figure, (axes,) = panels.sheet(1, 3, 5.6, 4.7)
+    stretched = np.arcsinh(observation.image[box] / np.median(sigma) / 2)
+    scale = panels.positive("asinh(data / 2σ)", stretched)
+    panels.raster(axes[0], "Data and mask", stretched, where, scale)
+    panels.outline(axes[0], mask[box], where, "cyan")
+    arcs = np.full(mask.shape, np.nan)
+    arcs[mask] = without_lens_light(model.imaging.light(point.light), model.imaging.fitted, sigma)
+    scale = panels.positive(panels.BRIGHTNESS, arcs[mask])
+    title = "Arcs, critical curves and vertices" + "; δψ grid" * bool(model.perturbation)
+    panels.raster(axes[1], title, arcs[box], where, scale)
+    axes[1].set_facecolor("0.6")
+    axes[1].plot(*model.source.vertices, ".", color="w", markersize=1.2)
+    left, right, bottom, top = panels.edges(*where)
+    curves = critical.critical_curves(
+        point.lens, np.linspace(left, right, 300), np.linspace(bottom, top, 300)
+    )
+    panels.lines(axes[1], curves, "cyan")
+    if field := model.perturbation:
+        x, y = field.grid.x, field.grid.y
+        axes[1].vlines(x, y[0], y[-1], "lime", linewidth=0.25)
+        axes[1].hlines(y, x[0], x[-1], "lime", linewidth=0.25)
+    if model.spec.positions:
+        axes[1].plot(*np.transpose(model.spec.positions.images), "x", color="lime")
+    solution = model.solve()
+    seen = solution.coverage > min(0.5, 0.5 * solution.coverage.max())
+    view = panels.square_about(solution.vertices[seen] if seen.any() else solution.vertices, 1.1)
+    scale = panels.positive(panels.BRIGHTNESS, solution.source)
+    panels.cells(
+        axes[2], "Source at the spec's values", solution.vertices, solution.source, view, scale
+    )
+    panels.lines(axes[2], critical.caustics(point.lens, curves), "cyan")
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=kind, dpi=110)
+    return buffer.getvalue()

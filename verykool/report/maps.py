@@ -1,0 +1,190 @@
+"""Figures of the image plane, the source plane and δψ."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Circle
+
+from verykool.analysis import critical
+from verykool.analysis.perturbations import SIGNIFICANT, detrended, variance_reduction
+from verykool.mock.truth import Truth
+from verykool.report import panels
+from verykool.report.panels import BRIGHTNESS, ERROR, Scale, positive, raster, sheet, signed
+from verykool.results.result import DpsiMap, Result
+
+_RESIDUAL = Scale("(data − model) / σ", panels.SIGNED, -4, 4)
+_DPSI = "δψ (arcsec²)"
+_FIT, _TRUE = "cyan", "lime"
+
+
+class Planes:
+    """One result's image and source planes, cut to what was fitted."""
+
+    def __init__(self, result: Result) -> None:
+        self.result, data, source = result, result.data, result.source
+        self.box, self.where = panels.around_mask(data.mask, data.pixel_scale)
+        self.mask = data.mask[self.box]
+        left, right, bottom, top = panels.edges(*self.where)
+        self.fine = np.linspace(left, right, 400), np.linspace(bottom, top, 400)
+        self.curves = critical.critical_curves(result.lens, *self.fine)
+        self.caustics = critical.caustics(result.lens, self.curves)
+        self.points = np.column_stack([source.x, source.y])
+        seen = source.coverage > 0.5
+        seen = seen if seen.any() else ~seen
+        lit = seen & (source.value > np.maximum(3 * source.sigma, 0.1 * source.value[seen].max()))
+        shown = self.points[lit if lit.sum() > 3 else seen]
+        self.view = panels.square_about(np.vstack([shown, *self.caustics]), 1.4)
+        self.seen = seen
+
+    def image(self, axes: Axes, title: str, values: np.ndarray, scale: Scale) -> None:
+        axes.set_facecolor("0.88")
+        raster(axes, title, np.ma.array(values[self.box], mask=~self.mask), self.where, scale)
+
+    def residuals(self, axes: Axes, title: str) -> None:
+        self.image(axes, title, self.result.residuals / self.result.noise, _RESIDUAL)
+
+    def source(self, axes: Axes, title: str, values: np.ndarray, scale: Scale) -> None:
+        panels.cells(axes, title, self.points, values, self.view, scale)
+        panels.lines(axes, self.caustics, "k" if scale.colours == panels.SIGNED else _FIT)
+
+    def true_source(self, axes: Axes, truth: Truth, scale: Scale) -> None:
+        assert truth.source is not None
+        extent = panels.edges(*truth.source_axes)
+        axes.imshow(truth.source, origin="lower", extent=extent, **scale.style)
+        axes.set_facecolor("k")
+        curves = critical.critical_curves(truth.lens, *self.fine)
+        panels.lines(axes, critical.caustics(truth.lens, curves), _TRUE, "--")
+        panels.finish(axes, "True source", self.view, scale)
+
+    @property
+    def source_scale(self) -> Scale:
+        return positive(BRIGHTNESS, self.result.source.value[self.seen])
+
+
+def fit(planes: Planes, truth: Truth | None) -> Figure:
+    result, mask = planes.result, planes.result.data.mask
+    starry = result.light is not None and np.ptp(result.light[mask]) > 1e-3 * result.noise.min()
+    figure, axes = sheet(1 + starry, 3 + bool(truth))
+    scale = positive(BRIGHTNESS, result.data.image[mask])
+    planes.image(axes[0, 0], "Data", result.data.image, scale)
+    planes.image(axes[0, 1], "Model", result.model, scale)
+    planes.residuals(axes[0, 2], f"Residuals, χ²/N = {result.reduced_chi2:.2f}")
+    if truth and truth.noiseless is not None:
+        planes.image(axes[0, 3], "Truth, without noise", truth.noiseless, scale)
+    if starry and result.light is not None:
+        arcs = result.data.image - result.light
+        faint = positive(BRIGHTNESS, arcs[mask])
+        planes.image(axes[1, 0], "Data less lens light", arcs, faint)
+        planes.image(axes[1, 1], "Lensed source", result.model - result.light, faint)
+        planes.image(axes[1, 2], "Lens light", result.light, positive(BRIGHTNESS, result.light))
+        for spare in axes[1, 3:]:
+            spare.remove()
+    return figure
+
+
+def source(planes: Planes, truth: Truth | None) -> Figure:
+    fitted, scale = planes.result.source, planes.source_scale
+    figure, (axes,) = sheet(1, 3 + bool(truth))
+    planes.source(axes[0], "Source", fitted.value, scale)
+    errors = positive("σ (image units)", fitted.sigma[planes.seen], colours=ERROR)
+    planes.source(axes[1], "Its 1σ error", fitted.sigma, errors)
+    ratio = fitted.value / fitted.sigma
+    planes.source(axes[2], "Its significance", ratio, signed("source / σ", ratio))
+    if truth:
+        planes.true_source(axes[3], truth, scale)
+    return figure
+
+
+def lens(planes: Planes, truth: Truth | None) -> Figure:
+    result = planes.result
+    figure, (axes,) = sheet(1, 2)
+    arcs = result.data.image - (0 if result.light is None else result.light)
+    planes.image(axes[0], "Critical curves", arcs, positive(BRIGHTNESS, arcs[result.data.mask]))
+    panels.lines(axes[0], planes.curves, "c")
+    potential = critical.potential(result.lens, *planes.fine)
+    scale = positive("ψ (arcsec²)", potential, colours="Greys")
+    raster(
+        axes[1], "Smooth potential", potential, planes.fine, scale, np.full(potential.shape, 0.6)
+    )
+    levels = axes[1].contour(*planes.fine, potential, 8, colors="c", linewidths=0.9).levels
+    if truth:
+        panels.lines(axes[0], critical.critical_curves(truth.lens, *planes.fine), "C1", "--")
+        true = critical.potential(truth.lens, *planes.fine)
+        true += np.mean(potential - true)
+        axes[1].contour(*planes.fine, true, levels, colors="C1", linewidths=0.9, linestyles="--")
+    return figure
+
+
+def _field(axes: Axes, title: str, dpsi: DpsiMap, values: np.ndarray, scale: Scale) -> None:
+    """Faded where the data say little."""
+    alpha = np.where(dpsi.inside, 0.15 + 0.85 * variance_reduction(dpsi) ** 2, 0.15)
+    raster(axes, title, values, (dpsi.x, dpsi.y), scale, alpha)
+    panels.outline(axes, dpsi.inside, (dpsi.x, dpsi.y), "0.3")
+
+
+def perturbation(result: Result, dpsi: DpsiMap, truth: Truth | None) -> Figure:
+    fields = {"": dpsi.value}
+    if truth and truth.dpsi is not None:
+        fields["True "] = truth.at_nodes(result, dpsi)
+    figure, axes = sheet(len(fields), 3)
+    flat = {name: detrended(dpsi, values) for name, values in fields.items()}
+    to_kappa = dpsi.grid.laplacian() / 2
+    kappas = {name: (to_kappa @ v.ravel()).reshape(v.shape) for name, v in fields.items()}
+    scale = signed(_DPSI, *(values[dpsi.inside] for values in flat.values()))
+    mass = signed("δκ", *(np.quantile(abs(k[dpsi.inside]), 0.998) for k in kappas.values()))
+    for row, name in zip(axes, fields, strict=True):
+        _field(row[0], f"{name}δψ, less its plane", dpsi, flat[name], scale)
+        _field(row[1], f"{name}δκ", dpsi, kappas[name], mass)
+    ratio = dpsi.kappa / dpsi.kappa_sigma
+    _field(axes[0, 2], "Significance of δκ", dpsi, ratio, signed("δκ / σ", ratio, np.array(4)))
+    for x, y, peak, error in dpsi.peaks:
+        if peak >= SIGNIFICANT * error:
+            axes[0, 1].add_patch(Circle((x, y), dpsi.aperture, fill=False, color="k"))
+    if "True " in flat:
+        _field(axes[1, 2], "δψ less the truth", dpsi, flat[""] - flat["True "], scale)
+    return figure
+
+
+def constraints(dpsi: DpsiMap) -> Figure:
+    figure, (axes,) = sheet(1, 3)
+    inflation = dpsi.detrended_sigma / dpsi.fixed_source_sigma
+    errors = positive("σ (arcsec²)", dpsi.detrended_sigma[dpsi.inside], colours=ERROR)
+    shown = [
+        ("1σ error of δψ", dpsi.detrended_sigma, errors),
+        ("Prior variance removed", variance_reduction(dpsi), Scale("share", ERROR, 0, 1)),
+        (
+            "Cost of the unknown source",
+            inflation,
+            Scale("σ / σ(source known)", ERROR, 1, inflation.max()),
+        ),
+    ]
+    for panel, (title, values, scale) in zip(axes, shown, strict=True):
+        raster(panel, title, values, (dpsi.x, dpsi.y), scale)
+        panels.outline(panel, dpsi.inside, (dpsi.x, dpsi.y), "w")
+    return figure
+
+
+def side_by_side(results: Mapping[str, Result], truth: Truth | None) -> Figure:
+    """A row for each result, and one for the truth."""
+    joint = [result for result in results.values() if result.dpsi]
+    figure, axes = sheet(len(results) + bool(truth), 3 + bool(joint))
+    for row, (name, result) in zip(axes, results.items(), strict=False):
+        planes = Planes(result)
+        planes.image(row[0], panels.literal(name), result.model, positive(BRIGHTNESS, result.model))
+        planes.residuals(row[1], f"Residuals, χ²/N = {result.reduced_chi2:.2f}")
+        planes.source(row[2], "Source", result.source.value, planes.source_scale)
+        if dpsi := result.dpsi:
+            flat = detrended(dpsi, dpsi.value)
+            _field(row[3], "δψ, less its plane", dpsi, flat, signed(_DPSI, flat[dpsi.inside]))
+    if truth and truth.noiseless is not None:
+        planes.image(axes[-1, 0], "Truth", truth.noiseless, positive(BRIGHTNESS, truth.noiseless))
+        planes.true_source(axes[-1, 2], truth, planes.source_scale)
+        if joint and (dpsi := joint[0].dpsi) and truth.dpsi is not None:
+            flat = detrended(dpsi, truth.at_nodes(joint[0], dpsi))
+            _field(axes[-1, 3], "True δψ", dpsi, flat, signed(_DPSI, flat[dpsi.inside]))
+    for panel in axes.flat:
+        if not panel.has_data():
+            panel.remove()
+    return figure

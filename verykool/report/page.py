@@ -1,0 +1,132 @@
+"""The report on one result or several: its summary, its figures and its page."""
+
+import base64
+import io
+import math
+import os
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib import style
+from matplotlib.figure import Figure
+
+from verykool.analysis.compare import compare, describe_model
+from verykool.analysis.summary import summarize
+from verykool.files import writable_folder, write_atomically
+from verykool.mock.truth import read_truth
+from verykool.report import curves, maps, tables
+from verykool.report.corner import corner_plots
+from verykool.report.latex import to_latex
+from verykool.report.terminal import print_tables
+from verykool.results.result import Result
+from verykool.version import __version__
+
+_DPI = 110
+
+
+class Report:
+    def __init__(self, paths: Sequence[Path], truth: Path | None = None) -> None:
+        self._results = dict(zip(_names(paths), map(Result.load, paths), strict=True))
+        self._summaries = {name: summarize(result) for name, result in self._results.items()}
+        self._truth = None
+        for name, result in self._results.items() if truth else []:
+            assert truth is not None
+            self._truth, summary = read_truth(truth, result), self._summaries[name]
+            summary["truth"] = self._truth.beside(result, summary["parameters"])
+        self._comparison = compare(self._results) if len(paths) > 1 else None
+
+    def as_json(self) -> Any:
+        if self._comparison is None:
+            return _finite(next(iter(self._summaries.values())))
+        return _finite({**self._comparison, "results": self._summaries})
+
+    def print(self, warn: Callable[[str], None]) -> None:
+        print_tables(self._tables())
+        for note in self._warnings():
+            warn(note)
+
+    def _warnings(self) -> list[str]:
+        if self._comparison is None:
+            return next(iter(self._results.values())).warnings
+        notes = [f"{name}: {note}" for name, r in self._results.items() for note in r.warnings]
+        return [self._comparison["refusal"], *notes] if self._comparison["refusal"] else notes
+
+    def _tables(self) -> list[tables.Table]:
+        if self._comparison is None:
+            return tables.all_tables(next(iter(self._summaries.values())))
+        return tables.rankings(self._comparison) + tables.side_by_side(self._summaries)
+
+    def _figures(self) -> Iterator[tuple[str, Figure]]:
+        results, truth = self._results, self._truth
+        if self._comparison is None:
+            (result,) = results.values()
+            planes = maps.Planes(result)
+            yield "fit", maps.fit(planes, truth)
+            yield "source", maps.source(planes, truth)
+            if result.dpsi:
+                yield "dpsi", maps.perturbation(result, result.dpsi, truth)
+                yield "constraints", maps.constraints(result.dpsi)
+            yield "lens", maps.lens(planes, truth)
+            yield "correlations", curves.correlations(result, truth)
+        else:
+            yield "models", maps.side_by_side(results, truth)
+        yield "spectra", curves.power(results, truth)
+        for k, figure in enumerate(corner_plots(results, truth.parameters if truth else {})):
+            yield f"corner_{k + 1}" if k else "corner", figure
+
+    def write(self, folder: Path) -> Path:
+        """Returns the page. Beside it go each figure as PNG and PDF, and each table as LaTeX."""
+        writable_folder(folder)
+        pictures = {}
+        with style.context("default"), warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # matplotlib's, on glyphs and on empty log axes
+            for name, figure in self._figures():
+                png = _rendered(figure, "png")
+                figure.set_layout_engine("none")  # it is laid out now
+                write_atomically(folder / f"{name}.png", png)
+                write_atomically(folder / f"{name}.pdf", _rendered(figure, "pdf"))
+                pictures[name] = base64.b64encode(png).decode(), round(figure.get_figwidth() * 90)
+        shown = [(table, to_latex(table)) for table in self._tables()]
+        for table, latex in shown:
+            write_atomically(folder / f"{table.name}.tex", latex.encode(errors="replace"))
+        environment = Environment(
+            loader=PackageLoader("verykool.report", ""), autoescape=True, undefined=StrictUndefined
+        )
+        page = environment.get_template("page.html.j2").render(
+            results=self._results,
+            describe=describe_model,
+            warnings=self._warnings(),
+            tables=shown,
+            pictures=pictures,
+            truth=self._truth is not None,
+            version=__version__,
+        )
+        write_atomically(folder / "report.html", page.encode(errors="replace"))
+        return folder / "report.html"
+
+
+def _rendered(figure: Figure, kind: str) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=kind, dpi=_DPI if kind == "png" else 200)
+    return buffer.getvalue()
+
+
+def _names(paths: Sequence[Path]) -> list[str]:
+    """As short as tells them apart."""
+    common = os.path.commonpath([path.absolute().parent for path in paths])
+    for names in ([p.stem for p in paths], [os.path.relpath(p, common) for p in paths]):
+        if len(set(names)) == len(names):
+            return names
+    return [f"{name} ({k})" for k, name in enumerate(names, 1)]
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no infinity or NaN."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,1 @@
+"""Look at an image, and propose a spec for it."""

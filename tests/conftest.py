@@ -1,9 +1,12 @@
 import os
+import shutil
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
+
+from tests.helpers import QUICK, flags, make_mock, verykool
 
 settings.register_profile(
     "seeded",
@@ -36,3 +39,40 @@ def one_thread():
 
     with threadpool_limits(1):
         yield
+
+
+@pytest.fixture(scope="session")
+def small(tmp_path_factory):
+    """A smooth mock's folder, to read only."""
+    return make_mock(tmp_path_factory.mktemp("small"))
+
+
+@pytest.fixture
+def own(small, tmp_path):
+    """A copy of it to change."""
+    return shutil.copytree(small, tmp_path / "mock")
+
+
+@pytest.fixture(scope="session")
+def joint(tmp_path_factory):
+    """A perturbed mock's folder, with run.h5, a fit that samples both priors and b."""
+    folder = make_mock(
+        tmp_path_factory.mktemp("joint"), "dpsi=true", "redshifts={lens: 0.2, source: 1}"
+    )
+    held = ["lens.galaxy={q: 0.8, x0: 0, y0: 0}", "lens.shear={gamma: 0.03, phi: -40}"]
+    verykool("run", folder / "run.yaml", "--jobs", 1, *flags(*QUICK, *held, "dpsi.shape=[12,14]"))
+    return folder
+
+
+@pytest.fixture(scope="session")
+def multinest():
+    from verykool.sampling import multinest_library
+
+    require(multinest_library.find(False), "no MultiNest library: see docs/samplers.md")
+
+
+@pytest.fixture(params=["importance", "nautilus", "multinest"])
+def sampler(request):
+    if request.param == "multinest":
+        request.getfixturevalue("multinest")
+    return request.param

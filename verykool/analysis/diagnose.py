@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from verykool.analysis.perturbations import SIGNIFICANT
 from verykool.config.spec import Entry
 from verykool.results.result import Result
 from verykool.sampling.priors import Normal, Prior
@@ -37,11 +38,20 @@ def prior_edges(
 
 
 def fit_warnings(result: Result) -> list[str]:
-    excess = max(0.2, 5 * np.sqrt(2 / result.data.mask.sum()))
-    if result.reduced_chi2 < 1 + excess:
-        return []
-    return [
-        f"χ²/N is {result.reduced_chi2:.2f}: the model does not reach the noise, so its error bars "
-        "are too narrow. Look at the residuals; try a lower source.grid.n, data.subpixels, a "
-        "larger data.psf.size, or more freedom in the lens or its light."
-    ]
+    notes = []
+    if result.reduced_chi2 > 1 + max(0.2, 5 * np.sqrt(2 / result.data.mask.sum())):
+        notes.append(
+            f"χ²/N is {result.reduced_chi2:.2f}: the model does not reach the noise, so its error "
+            "bars are too narrow. Look at the residuals; try a lower source.grid.n, "
+            "data.subpixels, a larger data.psf.size, or more freedom in the lens or its light."
+        )
+    peaks = result.dpsi.peaks if result.dpsi else np.zeros((0, 4))
+    if (
+        "source.lambda" not in result.spec.priors()
+        and (peaks[:, 2] >= SIGNIFICANT * peaks[:, 3]).any()
+    ):
+        notes.append(
+            "δκ has a significant peak, but the source prior was held. One that does not suit the "
+            "source makes false peaks, so sample it before you believe this one."
+        )
+    return notes

@@ -20,9 +20,14 @@ def scaled(value: float, down: float, up: float) -> dict[str, Any]:
     return {"value": rounded(value, 3), "log_uniform": ends}
 
 
+def subpixels(radius: float, pixel_scale: float) -> int:
+    """One ray to a pixel biases the lens when the ring is only a few pixels in radius."""
+    return 2 if radius < 20 * pixel_scale else 1
+
+
 def source_prior(kind: str, peak: float, radius: float) -> dict[str, Any]:
     """For arcs of this peak brightness, about a ring of this radius."""
-    length = (0.13 if kind == "gaussian" else 0.3) * radius
+    length = (0.085 if kind == "gaussian" else 0.3) * radius
     return {
         "type": kind,
         "lambda": scaled(50 / peak**2, 1e3, 1e3),
@@ -38,3 +43,8 @@ def dpsi_prior(rms: float, length: float, nu: float) -> dict[str, Any]:
         "lambda": scaled(rms**-2, 1e3, 1e4),
         "length": scaled(length, 5, 5),
     }
+
+
+def unknown_dpsi_prior(radius: float) -> dict[str, Any]:
+    """For a ring of this radius, about whose perturbations nothing is known."""
+    return dpsi_prior(0.003 * radius**2, 0.5 * radius, 1.5)

@@ -64,7 +64,7 @@ def mask_from(values: np.ndarray) -> np.ndarray:
 def check_mask(mask: np.ndarray, image: np.ndarray, sigma: np.ndarray, notes: list[str]) -> None:
     """Note a mask file that seems to be 1 where it should be 0."""
     border = np.concatenate([mask[0], mask[-1], mask[:, 0], mask[:, -1]])
-    if mask.all() or border.mean() < 0.9:
+    if mask.all() or border.mean() < 0.5:
         return
     bright = np.isfinite(image) & (image > 4 * sigma)
     if bright.any() and bright[~mask].mean() > 2 * bright[mask].mean() and (~mask).mean() > 0.05:

@@ -100,6 +100,7 @@ def run_spec(spec: MockSpec, mock: Mock) -> dict[str, Any]:
             "regularization": suggested.source_prior(kernel, peak, radius),
         },
     }
+    run["data"]["subpixels"] = suggested.subpixels(radius, spec.data.pixel_scale)
     if mock.dpsi is not None:
         inside = mock.dpsi[mock.mask]
         rms = without_plane(inside, np.stack([x, y], axis=1), np.ones(len(x), bool)).std()

@@ -11,6 +11,7 @@ from verykool.sampling.problem import effective_size
 
 _FREEDOM = 8
 _MOST_PARTS = 5
+_LINKS = np.arange(-4.0, 4.1, 0.8)  # places along a ridge, in its widths
 
 
 @dataclass(frozen=True)
@@ -27,8 +28,9 @@ class Mixture:
     def __init__(self, parts: list[Part]) -> None:
         shares = np.array([part.share for part in parts])
         self._shares = shares / shares.sum()
-        self._means = [part.mean for part in parts]
-        self._factors = [np.linalg.cholesky(part.covariance) for part in parts]
+        self._means = np.array([part.mean for part in parts])
+        self._factors = np.linalg.cholesky([part.covariance for part in parts])
+        self._whiten = np.linalg.inv(self._factors).mT
         # A unit shape, since SciPy calls a very narrow one singular.
         self._standard = stats.multivariate_t(shape=np.eye(len(parts[0].mean)), df=_FREEDOM)
 
@@ -41,15 +43,9 @@ class Mixture:
 
     def log_parts(self, z: np.ndarray) -> np.ndarray:
         """The log-density that each part contributes: (parts, points)."""
-        return np.array(
-            [
-                np.log(share / factor.diagonal().prod())
-                + np.atleast_1d(self._standard.logpdf(np.linalg.solve(factor, (z - mean).T).T))
-                for share, mean, factor in zip(
-                    self._shares, self._means, self._factors, strict=True
-                )
-            ]
-        )
+        white = (z - self._means[:, None]) @ self._whiten
+        scales = np.log(self._shares) - np.log(self._factors.diagonal(0, 1, 2)).sum(axis=1)
+        return scales[:, None] + np.reshape(self._standard.logpdf(white), white.shape[:2])
 
     def log_density(self, z: np.ndarray) -> np.ndarray:
         return special.logsumexp(self.log_parts(z), axis=0)
@@ -75,6 +71,25 @@ def _moments(z: np.ndarray, weights: np.ndarray, guess: np.ndarray, share: float
     return Part(share, mean, trust * measured + (1 - trust) * guess)
 
 
+def _ridge(z: np.ndarray, weights: np.ndarray, whole: Part, axis: np.ndarray) -> list[Part]:
+    """A chain of parts along a curve through the points, which runs on past the last of them.
+
+    They share one cross-section, so few points fix it, and the ends find the rest of a valley.
+    """
+    along = (z - whole.mean) @ axis / np.sqrt(axis @ whole.covariance @ axis)
+    basis = np.column_stack([np.ones(len(z)), along, np.hypot(1, along)])
+    gram = (weights * basis.T) @ basis + np.diag([0, 0, 0.3]) / effective_size(weights)
+    curve = np.linalg.solve(gram, (weights * basis.T) @ z)
+    across = _moments(z - basis @ curve, weights, 0.3 * whole.covariance).covariance
+    shares = weights @ special.softmax(-2 * (along[:, None] - _LINKS) ** 2, axis=1)
+    shares = 0.7 * shares + 0.3 * special.softmax(-0.6 * np.abs(_LINKS))
+    parts = []
+    for t, share in zip(_LINKS, shares, strict=True):
+        step = 0.45 * np.array([0, 1, t / np.hypot(1, t)]) @ curve
+        parts.append(Part(share, [1, t, np.hypot(1, t)] @ curve, across + np.outer(step, step)))
+    return parts
+
+
 def fit(
     z: np.ndarray, log_weights: np.ndarray, guess: Part, rng: np.random.Generator
 ) -> list[Part]:
@@ -83,8 +98,13 @@ def fit(
     weights = tempered(log_weights, 3 * size + 5)
     whole = _moments(z, weights, guess.covariance)
     count = min(int(effective_size(weights) / (5 * size + 10)) + 1, _MOST_PARTS)
+    # The least constrained directions are the ones that curve.
+    widest = np.linalg.eigh(whole.covariance)[1].T[-2:]
+    ridges = [
+        p.scaled(0.5 / len(widest)) for axis in widest for p in _ridge(z, weights, whole, axis)
+    ]
     if count == 1:
-        return [whole.scaled(0.9), whole.scaled(0.1, 1.8)]
+        return [*ridges, whole.scaled(0.45), whole.scaled(0.05, 1.8)]
     white = np.linalg.solve(np.linalg.cholesky(whole.covariance), (z - whole.mean).T).T
     clusters = GaussianMixture(
         count, reg_covar=0.05, init_params="random_from_data", random_state=rng.integers(2**31)
@@ -92,8 +112,8 @@ def fit(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a fit that has not converged is still a fair proposal
         clusters.fit(white[rng.choice(len(z), 1500, p=weights)])
-    parts = [whole.scaled(0.15), whole.scaled(0.05, 1.8)]
+    parts = [*ridges, whole.scaled(0.05, 1.8)]
     for member in clusters.predict_proba(white).T * weights:
         if member.sum() > 1e-3:
-            parts.append(_moments(z, member, 0.7 * whole.covariance, 0.8 * member.sum()))
+            parts.append(_moments(z, member, 0.7 * whole.covariance, 0.45 * member.sum()))
     return parts

@@ -146,7 +146,7 @@ def _choices(observation: Observation, found: Survey) -> dict[str, Any]:
         "annulus": [round(r, 2) for r in found.annulus],
         "centre": [round(c, 3) + 0.0 for c in found.centre],
         "neighbours": np.round(found.neighbours, 2).tolist(),
-        "subpixels": 2 if radius < 20 * pixel else 1,
+        "subpixels": suggested.subpixels(radius, pixel),
         "radius": round(radius, 2),
         "mass": mass,
         "shear": {
@@ -155,5 +155,5 @@ def _choices(observation: Observation, found: Survey) -> dict[str, Any]:
         },
         "light": light,
         "source": suggested.source_prior("exponential", found.peak, radius),
-        "dpsi": suggested.dpsi_prior(0.003 * radius**2, 0.5 * radius, 1.5),
+        "dpsi": suggested.unknown_dpsi_prior(radius),
     }

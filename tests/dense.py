@@ -1,0 +1,184 @@
+"""The evidence, slowly and plainly: dense matrices, loops, and none of the package's own code."""
+
+import numpy as np
+from scipy import signal, special
+from scipy.spatial import Delaunay
+from scipy.spatial.distance import cdist
+
+DIRECTIONS = [(1, 0), (-1, 0), (0, 1), (0, -1)]
+
+
+def rays(x, y, p):
+    """Through an SIE and shear."""
+    z, turn = x + 1j * y, np.exp(1j * np.radians(p["theta"] + 90))
+    w, e = (z - p["x0"] - 1j * p["y0"]) / turn, np.sqrt(1 - p["q"] ** 2)
+    omega = np.hypot(p["q"] * w.real, w.imag)
+    alpha = p["b"] / e * (np.arctan(e * w.real / omega) + 1j * np.arctanh(e * w.imag / omega))
+    beta = z - alpha * turn - p["gamma"] * np.exp(2j * np.radians(p["phi"] + 90)) * z.conj()
+    return np.column_stack([beta.real.ravel(), beta.imag.ravel()])
+
+
+class Mesh:
+    def __init__(self, points):
+        self.points, self.mesh = points, Delaunay(points)
+        self.interior = ~np.isin(np.arange(len(points)), self.mesh.convex_hull)
+
+    def weights(self, targets):
+        matrix = np.zeros((len(targets), len(self.points)))
+        for row, target, k in zip(
+            matrix, targets, self.mesh.find_simplex(targets, tol=1e-9), strict=True
+        ):
+            if k >= 0:
+                corners = self.mesh.simplices[k]
+                row[corners] = np.linalg.solve([*self.points[corners].T, [1, 1, 1]], [*target, 1])
+        return matrix
+
+    def probe(self, i, direction):
+        """The weights where a step from vertex i meets the opposite edge, and its length."""
+        for triangle in self.mesh.simplices[(self.mesh.simplices == i).any(axis=1)]:
+            a, b = triangle[triangle != i]
+            edge = self.points[a] - self.points[b]
+            length, share = np.linalg.solve(
+                np.transpose([direction, edge]), self.points[a] - self.points[i]
+            )
+            if length > 0 and 0 <= share <= 1:
+                row = np.zeros(len(self.points))
+                row[[a, b]] = 1 - share, share
+                return row, length
+        raise AssertionError("an interior vertex has a triangle on every side")
+
+    def curvature(self):
+        matrix = np.eye(len(self.points))
+        for i in np.flatnonzero(self.interior):
+            matrix[i] = sum(self.slope(i, direction) for direction in DIRECTIONS)
+        return matrix
+
+    def slope(self, i, direction):
+        row, length = self.probe(i, direction)
+        return (row - np.eye(len(row))[i]) / length
+
+    def gradient(self, values):
+        gradient = np.zeros((len(values), 2))
+        for i in np.flatnonzero(self.interior):
+            for axis in (0, 1):
+                (ahead, a), (behind, b) = (self.probe(i, d) for d in DIRECTIONS[2 * axis :][:2])
+                gradient[i, axis] = (ahead - behind) @ values / (a + b)
+        return gradient
+
+
+class Lattice(Mesh):
+    def __init__(self, shape, extent, extrapolate):
+        self.x, self.y = np.linspace(*extent[:2], shape[1]), np.linspace(*extent[2:], shape[0])
+        self.shape, self.extrapolate = shape, extrapolate
+        self.points = np.array([(x, y) for y in self.y for x in self.x])
+        self.interior = np.pad(np.ones(np.subtract(shape, 2), bool), 1).ravel()
+
+    def weights(self, targets):
+        def along(nodes, value):
+            row = np.zeros(len(nodes))
+            if self.extrapolate or nodes[0] <= value <= nodes[-1]:
+                k = np.clip(np.searchsorted(nodes, value) - 1, 0, len(nodes) - 2)
+                share = (value - nodes[k]) / (nodes[1] - nodes[0])
+                row[k : k + 2] = 1 - share, share
+            return row
+
+        return np.array([np.outer(along(self.y, y), along(self.x, x)).ravel() for x, y in targets])
+
+    def probe(self, i, direction):
+        j = i + direction[0] + direction[1] * self.shape[1]
+        return np.eye(len(self.points))[j], np.linalg.norm(self.points[j] - self.points[i])
+
+    def curvature(self):
+        matrix = np.eye(len(self.points))
+        for i in np.flatnonzero(self.interior):
+            matrix[i] = sum(self.slope(i, d) / self.probe(i, d)[1] for d in DIRECTIONS)
+        return matrix
+
+    def gradient(self, values):
+        up, across = np.gradient(np.reshape(values, self.shape), self.y, self.x, edge_order=2)
+        return np.column_stack([across.ravel(), up.ravel()])
+
+
+def precision(grid, p):
+    """C⁻¹."""
+    eye = np.eye(len(grid.points))
+    if p["type"] == "identity":
+        return eye
+    if p["type"] == "curvature":
+        return grid.curvature().T @ grid.curvature()
+    if p["type"] == "gradient":
+        rows = [
+            grid.slope(i, d) / 2**0.5 for i in np.flatnonzero(grid.interior) for d in DIRECTIONS
+        ]
+        operator = np.vstack([*rows, eye[~grid.interior]])
+        return operator.T @ operator
+    d = cdist(grid.points, grid.points) / p["length"]
+    if p["type"] == "matern":
+        nu, z = p["nu"], np.sqrt(2 * p["nu"]) * d + eye
+        kernel = np.where(eye, 1, 2 ** (1 - nu) / special.gamma(nu) * z**nu * special.kv(nu, z))
+    else:
+        kernel = np.exp(-d if p["type"] == "exponential" else -(d**2) / 2)
+    return np.linalg.inv(kernel + p["nugget"] * eye)
+
+
+def noise_covariance(sigma, mask, correlation):
+    pixels, reach = np.argwhere(mask), len(correlation) // 2
+    covariance = np.zeros((len(pixels),) * 2)
+    for i, pixel in enumerate(pixels):
+        for j, lag in enumerate(pixels - pixel):
+            if np.abs(lag).max() <= reach:
+                covariance[i, j] = correlation[lag[0] + reach][lag[1] + reach]
+    return covariance * np.outer(sigma[mask], sigma[mask])
+
+
+def evidence(data, lens, grid, source, dpsi=None, light=(), correlation=((1,),), subpixels=1):
+    """Every term, and the solution with its errors. `light` holds unblurred images, padded."""
+    image, sigma, mask, psf, pixel = (data[k] for k in ("image", "sigma", "mask", "psf", "pixel"))
+    y, x = (np.indices(image.shape) - (np.reshape(image.shape, (2, 1, 1)) - 1) / 2) * pixel
+    if "n" in grid:
+        n, offset = grid["n"], (grid["n"] - 1) // 2
+        mesh = Mesh(rays(*(a[::-1][offset::n, offset::n] for a in (x, y)), lens))
+    else:
+        mesh = Lattice(grid["shape"], grid["extent"], False)
+    shifts = (np.arange(subpixels) - (subpixels - 1) / 2) * pixel / subpixels
+    places = [(x + dx, y + dy) for dx in shifts for dy in shifts]
+    weights = [mesh.weights(rays(*place, lens)) for place in places]
+    units = np.eye(image.size).reshape(-1, *image.shape)
+    blur = np.array([signal.convolve2d(unit, psf / psf.sum(), "same")[mask] for unit in units]).T
+    covariance = noise_covariance(sigma, mask, correlation)
+    noise, d = np.linalg.inv(covariance), image[mask]
+    terms = {"data_norm": -len(d) / 2 * np.log(2 * np.pi)}
+    terms["log_det_noise"] = -np.linalg.slogdet(covariance)[1] / 2
+    operator, prior = np.zeros((len(d), 0)), np.zeros((0, 0))
+
+    def add(columns, inverse, strength=1.0, name=None):
+        nonlocal operator, prior
+        operator = np.hstack([operator, columns])
+        prior = np.pad(prior, (0, len(inverse)))
+        prior[-len(inverse) :, -len(inverse) :] = strength * inverse
+        if name:
+            terms[f"{name}_strength"] = len(inverse) / 2 * np.log(strength)
+            terms[f"log_det_{name}"] = np.linalg.slogdet(inverse)[1] / 2
+        hessian = operator.T @ noise @ operator + prior
+        return hessian, np.linalg.solve(hessian, operator.T @ noise @ d)
+
+    hessian, r = add(
+        blur @ np.mean(weights, 0), precision(mesh, source), source["lambda"], "source"
+    )
+    for shape in light:
+        blurred = signal.convolve2d(shape, psf / psf.sum(), "valid")[mask]
+        hessian, r = add(10 * np.abs(d).max() * blurred[:, None], np.eye(1))
+    if dpsi:
+        field, p = Lattice(dpsi["shape"], dpsi["extent"], True), dpsi["regularization"]
+        derivatives = np.array([field.gradient(unit) for unit in np.eye(len(field.points))]).T
+        derivatives[1] *= -1 if dpsi["mirror_y"] else 1
+        slopes, response = mesh.gradient(r[: len(mesh.points)]), 0
+        for place, to_rays in zip(places, weights, strict=True):
+            to_pixels = field.weights(np.column_stack([a.ravel() for a in place]))
+            for k in (0, 1):
+                response -= (to_rays @ slopes[:, [k]]) * (to_pixels @ derivatives[k]) / len(places)
+        hessian, r = add(blur @ response, precision(field, p), p["lambda"], "dpsi")
+    residuals = d - operator @ r
+    terms["chi2"], terms["penalty"] = -residuals @ noise @ residuals / 2, -r @ prior @ r / 2
+    terms["log_det_hessian"] = -np.linalg.slogdet(hessian)[1] / 2
+    return terms | {"total": sum(terms.values())}, r, np.sqrt(np.diag(np.linalg.inv(hessian)))

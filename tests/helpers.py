@@ -1,0 +1,64 @@
+import contextlib
+import io
+import signal
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import yaml
+from astropy.io import fits
+
+from verykool import cli
+
+ROOT = Path(__file__).parents[1]
+COMMAND = [sys.executable, "-m", "verykool"]
+
+# A call on this mock takes a few milliseconds.
+SMALL = ["data.shape=[34,38]", "data.pixel_scale=0.09", "data.oversampling=4", "data.psf.fwhm=0.15"]
+SMALL += ["data.psf.size=5", "data.mask.margin=1", "data.noise.peak_snr=20"]
+QUICK = ["source.grid.n=3", "data.subpixels=1", "sampler.effective_samples=60", "sampler.starts=1"]
+
+
+@dataclass
+class Outcome:
+    status: int
+    out: str
+    err: str
+
+
+def flags(*settings):
+    return [word for setting in settings for word in ("--set", setting)]
+
+
+def verykool(*arguments, status=0):
+    """The command line, in this process. `status` is the one expected, or None for any."""
+    streams = [io.TextIOWrapper(io.BytesIO(), "utf-8", write_through=True) for _ in range(2)]
+    with (
+        mock.patch.object(sys, "argv", ["verykool", *map(str, arguments)]),
+        mock.patch.object(signal, "signal"),
+        contextlib.redirect_stdout(streams[0]),
+        contextlib.redirect_stderr(streams[1]),
+    ):
+        try:
+            cli.main()
+        except SystemExit as end:
+            outcome = Outcome(end.code, *(stream.buffer.getvalue().decode() for stream in streams))
+    assert status in (None, outcome.status), outcome.err
+    return outcome
+
+
+def make_mock(folder, *settings):
+    verykool("mock", "-o", folder, *flags(*SMALL, *settings))
+    return folder
+
+
+def write_spec(path, spec):
+    path.write_text(yaml.safe_dump(spec, sort_keys=False))
+    return path
+
+
+def write_fits(path, values, **cards):
+    fits.PrimaryHDU(np.asarray(values), fits.Header(cards)).writeto(path, overwrite=True)
+    return str(path)

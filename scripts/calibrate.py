@@ -12,7 +12,6 @@ from typing import Any
 import click
 import numpy as np
 import yaml
-from batch import fit, markdown
 
 from verykool import Result
 from verykool.analysis.summary import summarize
@@ -21,6 +20,8 @@ from verykool.config.load import to_yaml
 from verykool.mock.spec import load_mock
 from verykool.mock.truth import read_truth
 from verykool.mock.write import write_mock
+
+from batch import fit, markdown
 
 Summary = dict[str, Any]
 

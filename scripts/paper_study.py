@@ -10,7 +10,6 @@ from typing import Any
 
 import click
 import numpy as np
-from batch import fit, jobs_option, markdown
 
 from verykool import Result
 from verykool.analysis.summary import summarize
@@ -19,6 +18,8 @@ from verykool.data.fits import read_image
 from verykool.mock.spec import load_mock
 from verykool.mock.truth import Truth
 from verykool.mock.write import write_mock
+
+from batch import fit, jobs_option, markdown
 
 ROOT = Path(__file__).resolve().parents[1]
 SPECS, MOCKS = ROOT / "configs" / "paper", ROOT / "studies" / "mocks"
@@ -150,7 +151,7 @@ def tables(done: dict[str, Result], clone: Path | None) -> str:
             cells = [", ".join(f"{value:.2f}" for value in pair) for pair in pairs]
             spectra.append([name, *cells, f"{truth['dpsi_correlation']:.2f}"])
     theirs = ["published"] if clone else []
-    lenses.append(["truth", 0.9, 0.8, -135, 0.03])
+    lenses.append(["truth", "0.9", "0.8", "-135", "0.03"])
     doubted = any(not result.evidence["reliable"] for result in done.values())
     return "\n".join(
         [

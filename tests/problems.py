@@ -35,7 +35,7 @@ def on_an_edge(values, rough):
 
 
 def valley(values, rough):
-    """As between λ and a kernel's length: flat to one side of the peak, and falling to the other."""
+    """As between λ and a kernel's length: flat on one side, and falling on the other."""
     x, y = values
     return float(stats.norm.logpdf(x, 0, 0.7) + stats.norm.logpdf(y, -np.logaddexp(0, 2 * x), 0.1))
 

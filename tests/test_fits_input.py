@@ -219,7 +219,8 @@ def test_any_unit_gives_the_same_lens(own):
     for unit in (1, 1e-20, 1e6):
         write_fits(own / "image.fits", unit * image)
         write_fits(own / "sigma.fits", unit * sigma)
-        strength = f"source.regularization.lambda={{value: {50 / unit**2}, log_uniform: [{1 / unit**2}, {1e4 / unit**2}]}}"
+        ends = [1 / unit**2, 1e4 / unit**2]
+        strength = f"source.regularization.lambda={{value: {ends[0]}, log_uniform: {ends}}}"
         held = "lens.galaxy={theta: -135, x0: 0, y0: 0}", "lens.shear={gamma: 0.03, phi: -40}"
         verykool(
             "run",

@@ -38,7 +38,8 @@ def test_init_finds_the_ring_the_light_and_a_neighbour(tmp_path, b, light, unit)
     ]
     model = started(*files, tmp_path / "found.yaml")
     assert model.derived()["galaxy.theta_E"] == pytest.approx(b / 0.8**0.5, rel=0.05)
-    assert model.defaults["galaxy.x0"] == pytest.approx(0.1, abs=0.1 * b)
+    centre = model.priors["galaxy.x0"]
+    assert abs(centre.mean - 0.1) < centre.sigma < 0.2 * b
     assert ("stars" in model.spec.light) == light and not model.observation.mask[66, 56]
     true = {"galaxy.b": b, "galaxy.q": 0.8, "galaxy.theta": -135, "galaxy.x0": 0.1, "galaxy.y0": 0}
     assert (

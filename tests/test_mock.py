@@ -117,7 +117,7 @@ def test_headers_carry_a_north_up_wcs(small):
         "data.psf.type=moffat",
         "data.psf.type=gaussian",
         "data.noise.gain=200",
-        "source={first: null, second: {type: sersic, sigma: null, r_eff: 0.2, n: 1}}",
+        "source={first: null, second: {type: sersic, r_eff: 0.2, n: 1}}",
         "source={first: null, second: null, s: {type: spiral, size: 1.1, seed: 3}}",
         "source={first: null, second: null, s: {type: merger, size: 1.1, seed: 3}}",
         "source={first: null, second: null, s: {type: image, size: 0.8, file: PICTURE}}",

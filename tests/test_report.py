@@ -56,8 +56,11 @@ def test_a_joint_report_with_the_truth(joint, tmp_path):
 
 def test_names_stay_text_in_a_report_with_nothing_free(small, tmp_path):
     extra = f"lens={{'{NASTY}': {{type: convergence_sheet, kappa: 0}}}}"
-    grid = "source={grid: {type: regular, shape: [12, 15]}, regularization: {type: curvature, lambda: 0.01}}"
-    printed = verykool("report", held(small, tmp_path / "<i>.h5", extra, grid), "-o", tmp_path).out
+    grid = "source.grid={type: regular, shape: [12, 15]}"
+    prior = "source.regularization={type: curvature, lambda: 0.01}"
+    printed = verykool(
+        "report", held(small, tmp_path / "<i>.h5", extra, grid, prior), "-o", tmp_path
+    ).out
     page = (tmp_path / "report.html").read_text()
     assert NASTY in printed and "<b>" not in page and "<i>" not in page and "&lt;b&gt;" in page
     expected = r"\textless{}b\textgreater{}\$x\_1 \& \textbackslash{}y\%"

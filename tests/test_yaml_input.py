@@ -88,7 +88,8 @@ def test_mistakes_are_named(own, monkeypatch, old, new, expected):
 def test_extends_keeps_each_files_paths_and_replaces_alternatives(tmp_path):
     saved(tmp_path, SPEC)
     (tmp_path / "below").mkdir()
-    text = "extends: ../spec.yaml\ndata: {noise: {weight: w.fits}}\nlens: {galaxy: {b: {normal: [1, 0.1]}}}"
+    text = "extends: ../spec.yaml\ndata: {noise: {weight: w.fits}}\n"
+    text += "lens: {galaxy: {b: {normal: [1, 0.1]}}}"
     spec = load_spec(saved(tmp_path / "below", text), ["data.psf.size=3", "lens.galaxy.q=0.5"])
     assert spec.data.psf.file.resolve() == tmp_path / "psf.fits" and spec.data.psf.size == 3
     assert spec.data.noise.weight.file == tmp_path / "below" / "w.fits"

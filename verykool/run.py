@@ -184,7 +184,7 @@ def _result(
         return image
 
     data = spec.data.model_copy(update={"pixel_scale": observation.pixel_scale})
-    psf = observation.psf
+    psf, (x, y) = observation.psf, solution.vertices.T
     return Result(
         config=to_yaml(spec.model_copy(update={"data": data})),
         free=spec.letters,
@@ -208,9 +208,7 @@ def _result(
         residuals=observation.image - framed(solution.model),
         light=framed(solution.light) if spec.light else None,
         amplitudes=solution.amplitudes if spec.light else None,
-        source=SourceMap(
-            *solution.vertices.T, solution.source, solution.source_sigma, solution.coverage
-        ),
+        source=SourceMap(x, y, solution.source, solution.source_sigma, solution.coverage),
         dpsi=dpsi,
         warnings=notes,
         versions=provenance.versions(),

@@ -47,7 +47,8 @@ def compare(results: Mapping[str, Result]) -> dict[str, Any]:
 
 def _rank(results: Mapping[str, Result]) -> dict[str, Any]:
     order = sorted(results, key=lambda name: -results[name].evidence["log_z"])
-    best, ranking = results[order[0]].evidence, []
+    best = results[order[0]].evidence
+    ranking: list[dict[str, Any]] = []
     for name in order:
         evidence = results[name].evidence
         error = math.hypot(evidence["log_z_error"], best["log_z_error"])

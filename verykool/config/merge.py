@@ -41,7 +41,7 @@ def _with_ancestors(path: Path, children: list[str]) -> Tree:
         raise InputError(f"{place}: extends takes the path of one spec.")
     file = to_path(parent)
     if os.path.realpath(file) in chain or len(chain) > limits.SPEC_DEPTH:
-        route = " → ".join(Path(name).name for name in [*chain, file])
+        route = " → ".join(Path(name).name for name in [*chain, str(file)])
         raise InputError(f"{place}: extends goes round in a cycle: {route}. Remove one link.")
     if not os.path.isfile(file):
         raise InputError(f"{place}: extends: no such file {file}. It is relative to this spec.")

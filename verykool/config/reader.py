@@ -172,7 +172,8 @@ class _Builder:
         return text
 
     def _mapping(self, node: yaml.MappingNode, path: tuple[str, ...]) -> Tree:
-        tree, merged, seen = Tree(), [], {}
+        tree, merged = Tree(), []
+        seen: dict[str, int] = {}
         for key_node, value_node in node.value:
             if not isinstance(key_node, yaml.ScalarNode):
                 raise self._error(key_node, "a key must be a plain word")

@@ -27,11 +27,11 @@ def subpixels(radius: float, pixel_scale: float) -> int:
 
 def source_prior(kind: str, peak: float, radius: float) -> dict[str, Any]:
     """For arcs of this peak brightness, about a ring of this radius."""
-    length = (0.085 if kind == "gaussian" else 0.3) * radius
+    strength, length = (50, 0.085) if kind == "gaussian" else (20, 0.3)
     return {
         "type": kind,
-        "lambda": scaled(50 / peak**2, 1e3, 1e3),
-        "length": scaled(length, 30, 10),
+        "lambda": scaled(strength / peak**2, 1e3, 1e3),
+        "length": scaled(length * radius, 30, 10),
     }
 
 

@@ -214,7 +214,7 @@ class Component(Section):
         for name, domain in self.domains.items():
             if name not in given and domain.default is None:
                 raise Invalid(f"type {self.type} needs '{name}'. Add it.")
-            given[name] = given.pop(name, None) or Parameter(value=domain.default)
+            given[name] = given.pop(name, Parameter.model_construct(value=domain.default))
             given[name].check_within(domain, name)
         return self
 

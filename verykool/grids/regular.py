@@ -47,12 +47,10 @@ class RegularGrid(Grid):
 
     def derivatives(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         """∂/∂x and ∂/∂y at the nodes: central, and second-order one-sided at the edges."""
-        return self._along(
-            *(
-                np.gradient(np.eye(len(a)), a[1] - a[0], axis=0, edge_order=2)
-                for a in (self.x, self.y)
-            )
+        x, y = (
+            np.gradient(np.eye(len(a)), a[1] - a[0], axis=0, edge_order=2) for a in (self.x, self.y)
         )
+        return self._along(np.asarray(x), np.asarray(y))
 
     def laplacian(self) -> sparse.csr_array:
         """The five-point Laplacian. An edge takes the second difference of the next node in."""

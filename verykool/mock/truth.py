@@ -103,7 +103,7 @@ def read_truth(folder: Path, result: Result) -> Truth:
 
 
 def true_parameters(spec: MockSpec) -> dict[str, float]:
-    truth = {}
+    truth: dict[str, float] = {}
     for name, component in (spec.lens | spec.light).items():
         values = numbers_of(component)
         if name in spec.lens:

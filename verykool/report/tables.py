@@ -148,7 +148,7 @@ def side_by_side(summaries: dict[str, Summary]) -> list[Table]:
     for summary in summaries.values():
         for key, value in summary.get("truth", {}).get("parameters", {}).items():
             fitted.setdefault("(truth)", {})[key] = f"{value:.6g}"
-    parts = {n: dict(map(tuple, terms(s).rows + fit(s).rows)) for n, s in summaries.items()}
+    parts = {n: {k: v for k, v in terms(s).rows + fit(s).rows} for n, s in summaries.items()}
     return [
         table("parameters", "Parameters (mean ± σ)", fitted),
         table("terms", "Evidence terms at the MAP", parts),

@@ -53,8 +53,8 @@ def sample(evaluator: Evaluator, settings: Settings) -> Samples:
         proposals = [_propose(peaks, [f for f in folds if f is not fold], rng) for fold in folds]
         draws = [proposal.draw(each, rng) for proposal in proposals]
         heights = space.log_likelihood(np.vstack(draws)).reshape(_FOLDS, each)
-        for fold, *round_ in zip(folds, proposals, draws, heights, strict=True):
-            fold.add(*round_)
+        for k, fold in enumerate(folds):
+            fold.add(proposals[k], draws[k], heights[k])
         log_weights = np.concatenate([fold.log_weights for fold in folds])
         weights = special.softmax(log_weights)
         log_z = evaluator.log_z = float(special.logsumexp(log_weights) - np.log(len(weights)))

@@ -28,7 +28,8 @@ _STACK_BYTES = 256 << 20
 
 
 def sample(evaluator: Evaluator, settings: Settings) -> Samples:
-    problem, pool, last = evaluator.problem, evaluator.pool, {}
+    problem, pool = evaluator.problem, evaluator.pool
+    last: dict[str, Any] = {}
 
     def dump(*state: Any) -> None:
         last.update(posterior=state[4].copy(), log_z=state[7], error=state[8])
@@ -67,7 +68,7 @@ def sample(evaluator: Evaluator, settings: Settings) -> Samples:
 
 def _assist(problem: Problem, settings: Settings, known: dict[bytes, float]) -> None:
     """MultiNest on a rank other than 0, which is sent each new value for the checkpoint."""
-    sent = []
+    sent: list[Any] = []
 
     def likelihood(unit: np.ndarray) -> float:
         key = key_of(unit, False)

@@ -88,6 +88,9 @@ def _search(
             "Every point of the search failed numerically. Are the priors on lambda suited to "
             "the data's unit?"
         )
+    if evaluator.problem.start is not None:
+        # A nearly right lens can score below a wrong one, until it has climbed.
+        waiting.sort(key=lambda k: k != 0)
     modes: list[Mode] = []
     uphill: list[int] = []  # starts from which a known peak is in plain sight
     for _ in range(settings.starts):

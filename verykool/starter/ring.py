@@ -4,6 +4,7 @@ A lens is scored by how well the light on one side of it predicts the light on t
 that makes no multiple images predicts nothing, so the false solutions of the evidence score zero.
 """
 
+import math
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -31,7 +32,7 @@ class CrudeLens:
         radius, x0, y0, *rest = (float(number) for number in v)
         q, theta = axis_ratio_and_angle(*rest[:2])
         mass = {"b": radius * q**0.5, "q": q, "theta": theta, "x0": x0, "y0": y0}
-        shear = {"gamma": float(np.hypot(*rest[2:])), "phi": axis_ratio_and_angle(*rest[2:])[1]}
+        shear = {"gamma": math.hypot(*rest[2:]), "phi": axis_ratio_and_angle(*rest[2:])[1]}
         return cls(radius, mass, shear)
 
     def predict(
@@ -57,7 +58,7 @@ class CrudeLens:
         return total / (weight + 0.3)
 
 
-def compressed(light: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+def compressed(light: np.ndarray, sigma: float) -> np.ndarray:
     """Smoothed, and flattened at the top so that one bright object cannot rule the score."""
     return 3 * np.arcsinh(ndimage.gaussian_filter(light, 1.0) / sigma / 3)
 

@@ -52,7 +52,8 @@ def write_spec(
             raise InputError(f"{output} is the file given as --{name}. Choose another -o.")
     given = {"image": image, "noise": {"sigma": noise}, "psf": psf, "mask": {"exclude": exclude}}
     data = validate(Data, given | {"pixel_scale": pixel_scale}, "init")
-    observation, notes = read_observation(data, []), []
+    observation = read_observation(data, [])  # its notes come again with the finished spec
+    notes: list[str] = []
     found = survey(observation, notes)
     folder = writable_folder(output.parent)
     choices = _choices(observation, found)
@@ -109,11 +110,10 @@ def _angle(value: float) -> dict[str, Any]:
     return suggested.within(round(value), 90)
 
 
-def _centre(about: dict[str, float], width: float) -> dict[str, Any]:
-    centre = {name: round(about[name], 3) + 0.0 for name in ("x0", "y0")}
-    return {
-        name: {"value": v, "normal": [v, suggested.rounded(width, 2)]} for name, v in centre.items()
-    }
+def _centre(found: Survey) -> dict[str, Any]:
+    width = suggested.rounded((0.07 if found.centre_seen else 0.15) * found.lens.radius, 2)
+    x0, y0 = (round(along, 3) + 0.0 for along in found.centre)
+    return {"x0": {"value": x0, "normal": [x0, width]}, "y0": {"value": y0, "normal": [y0, width]}}
 
 
 def _choices(observation: Observation, found: Survey) -> dict[str, Any]:
@@ -126,7 +126,7 @@ def _choices(observation: Observation, found: Survey) -> dict[str, Any]:
         ),
         "q": suggested.around(round(float(np.clip(lens.mass["q"], 0.4, 0.95)), 2), 0.3, 1.0),
         "theta": _angle(lens.mass["theta"]),
-        **_centre(found.galaxy.shape if found.galaxy else lens.mass, 0.07 * radius),
+        **_centre(found),
     }
     light = None
     if found.galaxy:

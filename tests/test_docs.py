@@ -1,0 +1,87 @@
+"""The shipped specs and the manual's examples are valid, and its tables are complete."""
+
+import re
+import shlex
+
+import pytest
+from pydantic import BaseModel
+
+from tests.helpers import ROOT
+from verykool import cli
+from verykool.config import spec as sections
+from verykool.config.load import load_spec
+from verykool.lens.light import LIGHT_PROFILES
+from verykool.lens.mass import MASS_PROFILES
+from verykool.mock import spec as mock_sections
+from verykool.regularization import REGULARIZATIONS
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(language):
+    return [
+        pytest.param(page, block, id=f"{page.name}-{k}")
+        for page in PAGES
+        for k, block in enumerate(re.findall(rf"(?s)```{language}\n(.*?)```", page.read_text()))
+    ]
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("configs/**/*.yaml")), ids=lambda path: path.stem)
+def test_run_specs(path):
+    assert load_spec(path).lens["galaxy"].type == "sie"
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("mocks/*.yaml")), ids=lambda path: path.stem)
+def test_mock_specs(path):
+    assert mock_sections.load_mock(path).source
+
+
+@pytest.mark.parametrize(("page", "block"), blocks("yaml"))
+def test_yaml_examples(tmp_path, page, block):
+    """A part of a run spec is laid over a whole one."""
+    whole = page.name == "mocks.md" or {"data", "lens", "source"} <= set(
+        re.findall(r"(?m)^\w+", block)
+    )
+    path = tmp_path / "example.yaml"
+    path.write_text(block if whole else f"extends: {ROOT / 'configs' / 'base.yaml'}\n{block}")
+    assert (mock_sections.load_mock if page.name == "mocks.md" else load_spec)(path).lens
+
+
+@pytest.mark.parametrize(("page", "block"), blocks("sh"))
+def test_commands_parse_and_their_files_exist(page, block):
+    for line in block.replace("\\\n", " ").splitlines():
+        words = shlex.split(line, comments=True)
+        if "verykool" in words[:4] and words[0] in ("verykool", "mpirun"):
+            name, *arguments = words[words.index("verykool") + 1 :]
+            cli.commands.commands[name].make_context(name, arguments)
+        assert all(
+            (ROOT / w).exists() for w in words if w.startswith(("scripts/", "mocks/", "configs/"))
+        )
+
+
+@pytest.mark.parametrize(
+    ("page", "block"), [b for b in blocks("python") if "import" in b.values[1]]
+)
+def test_python_examples(joint, monkeypatch, capsys, page, block):
+    monkeypatch.chdir(joint)
+    exec(block, {})
+    assert capsys.readouterr().out
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize(("module", "page"), [(sections, "spec.md"), (mock_sections, "mocks.md")])
+def test_every_key_and_type_is_documented(module, page):
+    kinds = [k for k in vars(module).values() if isinstance(k, type) and issubclass(k, BaseModel)]
+    keys = {
+        key for kind in kinds if kind.__module__ == module.__name__ for key in kind.model_fields
+    }
+    for name, kind in (
+        {} if page == "mocks.md" else MASS_PROFILES | LIGHT_PROFILES | REGULARIZATIONS
+    ).items():
+        keys |= {name, *kind.parameters}
+    assert keys - set(re.findall(r"\w+", (ROOT / "docs" / page).read_text())) == set()

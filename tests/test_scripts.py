@@ -1,0 +1,35 @@
+import subprocess
+import sys
+
+import numpy as np
+
+from tests.helpers import ROOT
+from verykool import Result
+
+
+def script(name, *arguments):
+    command = [sys.executable, ROOT / "scripts" / name, *arguments]
+    return subprocess.run(command, capture_output=True, text=True, timeout=300)
+
+
+def test_a_batch_carries_on_past_failures_and_skips_what_is_done(own):
+    (folder := own / "specs").mkdir()
+    held = "extends: ../run.yaml\nfree: XX\nsource: {grid: {n: 3}}\n"
+    for name, more in (("a", "fre: X"), ("b", "data: {psf: absent.fits}"), ("c", "")):
+        (folder / f"{name}.yaml").write_text(held + more)
+    for last in ("done", "skipped"):
+        done = script("batch.py", folder)
+        rows = [line.split()[:2] for line in done.stdout.splitlines()[3:6]]
+        assert rows == [["a.yaml", "failed"], ["b.yaml", "failed"], ["c.yaml", last]]
+        assert done.returncode == 1 and "Did you mean 'free'" in done.stdout
+
+
+def test_the_study_runs_on_the_authors_data(shared, tmp_path):
+    done = script(
+        "paper_study.py", "--data", shared / "paper", "-o", tmp_path, "--only", "both_xxx"
+    )
+    assert done.returncode == 0, done.stderr
+    result = Result.load(tmp_path / "both_xxx.h5")
+    # The offset that the reference values give for the pixels outside the mask.
+    assert f"| both_xxx | XXX | {result.evidence['log_z'] + 12099.64:.1f} |" in done.stdout
+    assert result.spec.dpsi.mirror_y and np.isclose(result.parameters["galaxy.x0"], 0.021875)

@@ -37,7 +37,7 @@ PRIORS: dict[str, dict[str, list[float]]] = {
     "shear": {"gamma": [0, 0.12], "phi": [-90, 90]},
 }
 LENS = [f"{owner}.{name}" for owner, priors in PRIORS.items() for name in priors]
-DPSI_SHAPE = [18, 18]
+DPSI_SHAPE = [14, 14]
 
 
 def mock_spec(seed: int, perturbed: bool) -> dict[str, Any]:
@@ -71,9 +71,9 @@ def mock_spec(seed: int, perturbed: bool) -> dict[str, Any]:
     return {
         "seed": seed,
         "data": {
-            "shape": [40, 40],
-            "pixel_scale": 0.065,
-            "psf": {"type": "hst", "fwhm": 0.11},
+            "shape": [28, 28],
+            "pixel_scale": 0.09,
+            "psf": {"type": "hst", "fwhm": 0.16, "size": 7},
             "noise": {"peak_snr": between(20, 50)},
             "mask": {"margin": 2},
         },
@@ -99,8 +99,7 @@ def fitted(root: Path, seed: int, perturbed: bool, joint: bool, flags: list[str]
         for owner, priors in PRIORS.items():
             run["lens"][owner] |= {name: {"uniform": ends} for name, ends in priors.items()}
         dpsi = {"shape": DPSI_SHAPE, "regularization": suggested.unknown_dpsi_prior(0.75)}
-        run["source"]["grid"]["n"] = 2  # vertices 0.13″ apart, as with the paper's pixels and n = 3
-        run["sampler"] |= {"effective_samples": 100 if joint else 200, "starts": 1}
+        run["sampler"] |= {"effective_samples": 100, "starts": 2}
         spec.write_text(to_yaml(run | {"dpsi": dpsi if joint else None}))
     result = fit(spec, spec.with_suffix(".h5"), 1, flags)
     if not isinstance(result, Result):

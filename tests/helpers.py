@@ -18,7 +18,12 @@ COMMAND = [sys.executable, "-m", "verykool"]
 # A call on this mock takes a few milliseconds.
 SMALL = ["data.shape=[34,38]", "data.pixel_scale=0.09", "data.oversampling=4", "data.psf.fwhm=0.15"]
 SMALL += ["data.psf.size=5", "data.mask.margin=1", "data.noise.peak_snr=20"]
-QUICK = ["source.grid.n=3", "data.subpixels=1", "sampler.effective_samples=60", "sampler.starts=1"]
+QUICK = [
+    "source.grid={n: 3, thin: 1}",
+    "data.subpixels=1",
+    "sampler.effective_samples=60",
+    "sampler.starts=1",
+]
 
 
 @dataclass

@@ -161,7 +161,9 @@ def test_a_large_frame_costs_and_gives_what_its_mask_does(tmp_path):
         make_mock(tmp_path / "a", *settings),
         make_mock(tmp_path / "b", *settings, "data.shape=[164,224]"),
     )
-    tight, wide = (Model.from_yaml(f / "run.yaml", ["source.grid.n=3"]) for f in (tight, wide))
+    tight, wide = (
+        Model.from_yaml(f / "run.yaml", ["source.grid={n: 3, thin: 1}"]) for f in (tight, wide)
+    )
     assert wide.size == tight.size
     assert wide.log_evidence() == pytest.approx(tight.log_evidence(), abs=1e-4)
 

@@ -14,7 +14,7 @@ DEGREES = 0.09 / 3600
 
 
 def load(folder, *settings):
-    return Model.from_yaml(folder / "run.yaml", ["source.grid.n=3", *settings])
+    return Model.from_yaml(folder / "run.yaml", ["source.grid={n: 3, thin: 1}", *settings])
 
 
 @pytest.fixture(scope="module")

@@ -79,3 +79,15 @@ def test_the_evidence_is_continuous_as_a_vertex_passes_the_lens_centre(small):
 def test_vertices_are_counted_from_the_top_left():
     rows, columns = vertex_pixels((80, 80), 3)
     assert len(rows) == 729 and (rows[0], columns[0]) == (78, 1)
+
+
+def test_thinning_keeps_every_vertex_on_the_arcs(small):
+    full, thin = (
+        Model.from_yaml(small / "run.yaml", [f"source.grid={{n: 1, thin: {k}}}"]) for k in (1, 3)
+    )
+    x, y = (
+        axis[full.observation.image > 5 * full.observation.sigma]
+        for axis in full.observation.coordinates
+    )
+    assert set(zip(x, y, strict=True)) < set(zip(*thin.source.vertices, strict=True))
+    assert thin.source.size < 0.7 * full.source.size

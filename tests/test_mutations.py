@@ -66,7 +66,7 @@ def ends_well(small, damage):
     with tempfile.TemporaryDirectory() as name:
         folder = Path(shutil.copytree(small, Path(name, "mock")))
         spec = yaml.safe_load((folder / "run.yaml").read_text())
-        spec["source"]["grid"]["n"] = 3
+        spec["source"]["grid"] = {"n": 3, "thin": 2}
         spec["data"] |= {"subpixels": 1, "pixel_scale": 0.09}
         spec["data"]["noise"] |= {"scale": 1, "correlation": [[1]]}
         write_spec(folder / "run.yaml", spec | EXTRAS)

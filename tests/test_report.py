@@ -27,7 +27,7 @@ def held(folder, output, *settings):
         output,
         "--free",
         "XXX",
-        *flags("source.grid.n=3", *settings),
+        *flags("source.grid={n: 3, thin: 1}", *settings),
     )
     return output
 

@@ -166,7 +166,7 @@ def test_positions_exclude_lenses_that_do_not_focus_them(small):
 def test_correlated_noise_is_measured_and_fitted(tmp_path):
     kernel = "[[0.06, 0.25, 0.06], [0.25, 1, 0.25], [0.06, 0.25, 0.06]]"
     folder = make_mock(tmp_path, "data.shape=[120,120]", f"data.noise.correlation={kernel}")
-    held = "free=XX", "source.grid.n=2"
+    held = "free=XX", "source.grid={n: 2, thin: 1}"
     for name, given in (("known", kernel), ("measured", "sky")):
         result, outcome = fit(folder, tmp_path / name, *held, f"data.noise.correlation={given}")
         assert result.reduced_chi2 == pytest.approx(1, abs=3 * np.sqrt(2 / result.data.mask.sum()))
@@ -181,7 +181,7 @@ def test_correlated_noise_is_measured_and_fitted(tmp_path):
 def test_a_wrong_noise_map_is_warned_of_and_its_scale_can_be_sampled(tmp_path):
     folder = make_mock(tmp_path, "data.shape=[80,80]", "data.noise.sigma=0.04")
     wrong = (
-        "source.grid.n=2",
+        "source.grid={n: 2, thin: 1}",
         "data.noise.sigma=0.02",
         "free=XF",
         "source.regularization={lambda: 30, length: 0.14}",

@@ -14,7 +14,7 @@ def script(name, *arguments):
 
 def test_a_batch_carries_on_past_failures_and_skips_what_is_done(own):
     (folder := own / "specs").mkdir()
-    held = "extends: ../run.yaml\nfree: XX\nsource: {grid: {n: 3}}\n"
+    held = "extends: ../run.yaml\nfree: XX\nsource: {grid: {n: 3, thin: 1}}\n"
     for name, more in (("a", "fre: X"), ("b", "data: {psf: absent.fits}"), ("c", "")):
         (folder / f"{name}.yaml").write_text(held + more)
     for last in ("done", "skipped"):
@@ -31,5 +31,6 @@ def test_the_study_runs_on_the_authors_data(shared, tmp_path):
     assert done.returncode == 0, done.stderr
     result = Result.load(tmp_path / "both_xxx.h5")
     # The offset that the reference values give for the pixels outside the mask.
-    assert f"| both_xxx | XXX | {result.evidence['log_z'] + 12099.64:.1f} |" in done.stdout
+    printed = float(done.stdout.split("| both_xxx | XXX | ")[1].split()[0])
+    assert abs(printed - result.evidence["log_z"] - 12099.64) < 0.1
     assert result.spec.dpsi.mirror_y and np.isclose(result.parameters["galaxy.x0"], 0.021875)

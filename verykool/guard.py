@@ -7,13 +7,12 @@ models that leave it much more spread out than a crude lens, fitted to the image
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, optimize
+from scipy import optimize
 from scipy.spatial.distance import pdist
 
 from verykool.config.spec import Positions
-from verykool.data import frame
-from verykool.data.observation import Observation
-from verykool.inversion.setup import Point
+from verykool.inversion.arcs import lensed_light, smoothed
+from verykool.inversion.setup import Imaging, Point
 from verykool.lens.mass import trace
 from verykool.model import Model
 
@@ -46,13 +45,10 @@ class Arcs:
         return float(fit.x[0]), float(np.sqrt(2 * fit.cost))
 
 
-def find_arcs(observation: Observation, light: np.ndarray) -> Arcs | None:
-    """`light` is the lensed light in the fitted pixels. None if nothing stands out of the noise."""
-    box = frame.bounding_box(observation.mask)
-    mask = observation.mask[box]
-    image = np.zeros(mask.shape)
-    image[mask] = light
-    smooth = ndimage.gaussian_filter(image, 1.0, mode="constant")[mask]
+def find_arcs(imaging: Imaging, point: Point) -> Arcs | None:
+    """None if nothing stands out of the noise."""
+    observation, box = imaging.observation, imaging.blur.box
+    mask, smooth = observation.mask[box], smoothed(imaging, lensed_light(imaging, point.light))
     significant = smooth > 1.5 * observation.sigma[box][mask]  # 5σ, after the smoothing
     if significant.sum() < 10:
         return None
@@ -62,21 +58,11 @@ def find_arcs(observation: Observation, light: np.ndarray) -> Arcs | None:
     return Arcs(x, y, smooth[bright] / smooth[bright].sum())
 
 
-def without_lens_light(shapes: np.ndarray, fitted: np.ndarray, sigma: np.ndarray) -> np.ndarray:
-    """The fitted pixels less a fit of the columns `shapes` that ignores what rises above it."""
-    weights, rest = 1 / sigma, fitted
-    for _ in range(8 if shapes.shape[1] else 0):
-        rest = fitted - shapes @ np.linalg.lstsq(shapes * weights[:, None], fitted * weights)[0]
-        weights = 1 / sigma / np.hypot(1, np.maximum(rest / sigma, 0) / 1.5) ** 2
-    return rest
-
-
 class Guard:
     def __init__(self, model: Model) -> None:
         self._positions: Positions | None = model.spec.positions
         observation, point = model.observation, model.point()
-        shapes, sigma = model.imaging.light(point.light), observation.sigma[observation.mask]
-        self.arcs = find_arcs(observation, without_lens_light(shapes, model.imaging.fitted, sigma))
+        self.arcs = find_arcs(model.imaging, point)
         self._enforced = model.spec.guard
         self.size = self.limit = np.inf
         if self.arcs:

@@ -1,6 +1,7 @@
 """A spec and its data, as a function from named parameters to the evidence."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
@@ -13,6 +14,7 @@ from verykool.data.observation import Observation
 from verykool.errors import InputError, suggest
 from verykool.grids.adaptive import MESHES, vertex_pixels
 from verykool.grids.regular import RegularGrid
+from verykool.inversion.arcs import on_arcs
 from verykool.inversion.evidence import Inversion
 from verykool.inversion.setup import Imaging, Perturbation, Point, Source, mask_extent
 from verykool.inversion.solution import Solution, solve
@@ -39,6 +41,8 @@ class Model:
         cost.refuse_if_too_big(self.size, jobs=1)
         self.imaging = Imaging(self.observation, spec.data.subpixels)
         self.source = self._source()
+        self.size = replace(self.size, source=self.source.size)
+        cost.refuse_if_too_big(self.size, jobs=1)
         self.perturbation = self._perturbation()
         self.inversion = Inversion(self.imaging, self.source, self.perturbation)
 
@@ -114,6 +118,10 @@ class Model:
             return Source(regularization, RegularGrid(given.shape, extent))
         lit = self.imaging.blur.lit_pixels() if given.region == "mask" else None
         pixels = vertex_pixels(x.shape, given.n, lit)
+        if given.thin > 1:
+            kept = on_arcs(self.imaging, self.point().light)[pixels]
+            kept |= (np.array(pixels) // given.n % given.thin == 0).all(axis=0)
+            pixels = pixels[0][kept], pixels[1][kept]
         if min(len(np.unique(axis)) for axis in pixels) < 2 or len(pixels[0]) < 4:
             raise InputError(
                 f"source.grid.n: {given.n} leaves {len(pixels[0])} vertices, too few for a mesh. "

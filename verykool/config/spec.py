@@ -151,6 +151,7 @@ class Data(Section):
 class SourceGrid(Section):
     type: Annotated[str, one_of("adaptive", "regular")] = "adaptive"
     n: Annotated[Whole, Field(ge=1, le=100)] = 3
+    thin: Annotated[Whole, Field(ge=1, le=100)] = 1
     region: Annotated[str, one_of("mask", "frame")] = "mask"
     interpolation: Annotated[str, one_of(*MESHES)] = "natural"
     shape: Shape = (30, 30)

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+_VERTICES = 1000
+
 
 def rounded(value: float, digits: int = 4) -> float:
     return float(f"{value:.{digits}g}")
@@ -23,6 +25,17 @@ def scaled(value: float, down: float, up: float) -> dict[str, Any]:
 def subpixels(radius: float, pixel_scale: float) -> int:
     """One ray to a pixel biases the lens when the ring is only a few pixels in radius."""
     return 2 if radius < 20 * pixel_scale else 1
+
+
+def source_grid(bright: int, fitted: int) -> dict[str, int]:
+    """The finest that stays quick, for this many pixels on the arcs and in the mask.
+
+    A grid too coarse for the source's knots makes the lens's error bars too narrow.
+    """
+    n = 1
+    while (bright + (fitted - bright) / (thin := 3 if n == 1 else 2) ** 2) / n**2 > _VERTICES:
+        n += 1
+    return {"n": n, "thin": thin}
 
 
 def source_prior(kind: str, peak: float, radius: float) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from verykool.analysis.fields import without_plane
 from verykool.config import suggested
@@ -87,6 +88,7 @@ def run_spec(spec: MockSpec, mock: Mock) -> dict[str, Any]:
     radius = float(np.median(np.hypot(x, y))) + spec.data.pixel_scale
     smooth = all(component.type == "gaussian" for component in spec.source.values())
     kernel, peak = "gaussian" if smooth else "exponential", float(mock.lensed.max())
+    bright = ndimage.binary_dilation(mock.lensed > 2 * mock.sigma)
     noise: dict[str, Any] = {"sigma": "sigma.fits"}
     if spec.data.noise.correlation:
         noise["correlation"] = spec.data.noise.correlation
@@ -96,7 +98,7 @@ def run_spec(spec: MockSpec, mock: Mock) -> dict[str, Any]:
         "lens": {name: _component(component, radius) for name, component in spec.lens.items()},
         "light": {name: _component(component, radius) for name, component in spec.light.items()},
         "source": {
-            "grid": {"n": max(round(np.sqrt(mock.mask.sum() / (400 if smooth else 600))), 1)},
+            "grid": suggested.source_grid(int(bright.sum()), int(mock.mask.sum())),
             "regularization": suggested.source_prior(kernel, peak, radius),
         },
     }

@@ -12,7 +12,8 @@ from verykool.analysis import critical
 from verykool.config.spec import Spec
 from verykool.errors import InputError, NumericalError
 from verykool.files import writable_folder, write_atomically
-from verykool.guard import Guard, without_lens_light
+from verykool.guard import Guard
+from verykool.inversion.arcs import lensed_light
 from verykool.model import Model
 from verykool.report import panels
 from verykool.report.tables import Table
@@ -93,7 +94,7 @@ def _picture(model: Model, kind: str) -> bytes:
     panels.raster(axes[0], "Data and mask", stretched, where, scale)
     panels.outline(axes[0], mask[box], where, "cyan")
     arcs = np.full(mask.shape, np.nan)
-    arcs[mask] = without_lens_light(model.imaging.light(point.light), model.imaging.fitted, sigma)
+    arcs[mask] = lensed_light(model.imaging, point.light)
     scale = panels.positive(panels.BRIGHTNESS, arcs[mask])
     title = "Arcs, critical curves and vertices" + "; δψ grid" * bool(model.perturbation)
     panels.raster(axes[1], title, arcs[box], where, scale)

@@ -13,7 +13,6 @@ import yaml
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
-from verykool import cost
 from verykool.config import suggested
 from verykool.config.load import validate
 from verykool.config.reader import parse
@@ -23,10 +22,11 @@ from verykool.data.observation import Observation
 from verykool.data.sky import measure_sky
 from verykool.errors import InputError
 from verykool.files import refuse_to_replace, writable_folder, write_atomically
-from verykool.observe import observe, read_observation
+from verykool.inversion.arcs import on_arcs
+from verykool.model import Model
+from verykool.observe import read_observation
 from verykool.starter.survey import Survey, survey
 
-_VERTICES = 900
 _PSF_FLUX = 0.93
 
 
@@ -67,13 +67,13 @@ def write_spec(
         finalize=_as_yaml,
     )
     template = environment.get_template("spec.yaml.j2")
-    # The number of vertices follows from the finished mask, so the spec is read back.
-    draft = template.render(choices, n=1)
-    spec = validate(Spec, parse(draft, str(output), folder.absolute()), str(output))
-    size = cost.measure(spec, observe(spec.data, notes))
-    n = max(math.ceil(math.sqrt(size.source / _VERTICES) - 0.15), 1)
-    write_atomically(output, template.render(choices, n=n).encode())
-    for note in notes:
+    # The grid follows from the finished mask and lens light, so a draft is read back.
+    draft = template.render(choices, grid={"type": "regular", "shape": [3, 3]})
+    model = Model(validate(Spec, parse(draft, str(output), folder.absolute()), str(output)))
+    bright = int(on_arcs(model.imaging, model.point().light).sum())
+    grid = suggested.source_grid(bright, model.size.pixels)
+    write_atomically(output, template.render(choices, grid=grid).encode())
+    for note in notes + model.notes:
         warn(note)
     return (
         f"Found a ring of {found.lens.radius:.2f}″ about ({found.centre[0]:.2f}, "

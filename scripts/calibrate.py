@@ -37,7 +37,7 @@ PRIORS: dict[str, dict[str, list[float]]] = {
     "shear": {"gamma": [0, 0.12], "phi": [-90, 90]},
 }
 LENS = [f"{owner}.{name}" for owner, priors in PRIORS.items() for name in priors]
-DPSI_SHAPE = [14, 14]
+DPSI_SHAPE = [16, 16]
 
 
 def mock_spec(seed: int, perturbed: bool) -> dict[str, Any]:
@@ -71,9 +71,9 @@ def mock_spec(seed: int, perturbed: bool) -> dict[str, Any]:
     return {
         "seed": seed,
         "data": {
-            "shape": [28, 28],
-            "pixel_scale": 0.09,
-            "psf": {"type": "hst", "fwhm": 0.16, "size": 7},
+            "shape": [40, 40],
+            "pixel_scale": 0.065,
+            "psf": {"type": "hst", "fwhm": 0.11, "size": 7},
             "noise": {"peak_snr": between(20, 50)},
             "mask": {"margin": 2},
         },

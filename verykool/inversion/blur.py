@@ -36,10 +36,6 @@ class Blur:
         self._padded = [fft.next_fast_len(n, real=True) for n in self.lit.shape]
         self._transform = fft.rfft2(self._kernel, self._padded)
 
-    @property
-    def kernel_shape(self) -> tuple[int, ...]:
-        return self._kernel.shape
-
     def lit_pixels(self) -> tuple[np.ndarray, np.ndarray]:
         """The frame's row and column of each lit cell."""
         rows, columns = np.nonzero(self.lit)

@@ -29,9 +29,9 @@ class Design:
         for start, stop in zip(self.starts[:-1].tolist(), self.starts[1:].tolist(), strict=True):
             yield self.unknowns[start:stop], self.values[start:stop].T
 
-    def gram(self, spare: int = 0) -> np.ndarray:
-        """MᵀM (lower triangle), with `spare` rows and columns of zeros at the end."""
-        gram = np.zeros((self.size + spare,) * 2)
+    def gram(self) -> np.ndarray:
+        """MᵀM, in the lower triangle."""
+        gram = np.zeros((self.size,) * 2)
         for unknowns, block in self.blocks():
             if len(unknowns):
                 add_upper(gram, unknowns, blas.dsyrk(1.0, block, trans=1, lower=1).T)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from verykool import linalg
 from verykool.grids.base import Grid
 from verykool.parameters import POSITIVE, Parametric, Values
 
@@ -30,8 +31,7 @@ class Regularization(Parametric, ABC):
 
     def covariance(self, grid: Grid, p: Values) -> np.ndarray:
         """C itself, whole. Only for display: it is slow."""
-        lower = np.tril(self.precision(grid, p).matrix)
-        return np.linalg.inv(lower + np.tril(lower, -1).T)
+        return np.linalg.inv(linalg.filled(self.precision(grid, p).matrix))
 
     def extend(
         self, grid: Grid, p: Values, kept: np.ndarray, precision: Precision, values: np.ndarray

@@ -63,6 +63,7 @@ def test_home_spaces_accents_and_long_paths(small, tmp_path, monkeypatch):
     ("old", "new", "expected"),
     [
         ("    q: 0.8", "\tq: 0.8", ["line 10", "tab"]),
+        ("q: 0.8", "q:\xa00.8", ["line 11", "no-break space"]),
         ("q: 0.8", "q: 0,8", ["line 10", "decimal comma"]),
         ("value: 0.9,", "value: 0,9,", ["line 9", "decimal comma"]),
         ("[0.8, 1.0]", "[0,8, 1,0]", ["line 9", "decimal comma"]),

@@ -86,6 +86,8 @@ def parse(text: str, name: str, folder: Path, numbered: bool = True) -> Any:
         line = mark.line if mark else 0
         if "\t" in "".join(text.split("\n")[line : line + 1]):
             problem = "a tab, which YAML does not allow here. Use spaces."
+        elif "\xa0" in "".join(text.split("\n")[max(line - 1, 0) : line + 1]):
+            problem = "a no-break space, here or on the line above. Type an ordinary one."
         else:
             begun = error.context_mark
             context = f" ({error.context}, line {begun.line + 1})" if begun and numbered else ""

@@ -14,6 +14,7 @@ from verykool.errors import InputError, NumericalError
 from verykool.files import writable_folder, write_atomically
 from verykool.guard import Guard
 from verykool.inversion.arcs import lensed_light
+from verykool.lens.mass import trace
 from verykool.model import Model
 from verykool.report import panels
 from verykool.report.tables import Table
@@ -111,13 +112,13 @@ def _picture(model: Model, kind: str) -> bytes:
         axes[1].hlines(y, x[0], x[-1], "lime", linewidth=0.25)
     if model.spec.positions:
         axes[1].plot(*np.transpose(model.spec.positions.images), "x", color="lime")
-    solution = model.solve()
-    seen = solution.coverage > min(0.5, 0.5 * solution.coverage.max())
-    view = panels.square_about(solution.vertices[seen] if seen.any() else solution.vertices, 1.1)
-    scale = panels.positive(panels.BRIGHTNESS, solution.source)
-    panels.cells(
-        axes[2], "Source at the spec's values", solution.vertices, solution.source, view, scale
-    )
+    rays = np.column_stack(trace(point.lens, *(axis[mask] for axis in observation.coordinates)))
+    order = np.argsort(arcs[mask])
+    axes[2].scatter(*rays[order].T, 9, arcs[mask][order], linewidths=0, **scale.style)
+    axes[2].plot(*model.inversion.geometry(point).grid.points.T, ".", color="w", markersize=1.2)
+    axes[2].set_facecolor("0.6")
+    view = panels.square_about(np.quantile(rays, [0.05, 0.95], axis=0))
+    panels.finish(axes[2], "The same, traced with the spec's values", view, scale)
     panels.lines(axes[2], critical.caustics(point.lens, curves), "cyan")
     buffer = io.BytesIO()
     figure.savefig(buffer, format=kind, dpi=110)

@@ -88,6 +88,8 @@ def _plot(results: Mapping[str, Result], names: list[str], truth: Mapping[str, f
             contour_kwargs={"linewidths": 1.0},
             quiet=True,
         )
+    for axes in [axes for axes in figure.axes if not axes.get_frame_on()]:
+        axes.remove()  # the empty upper triangle is slow to draw
     margin = 1.15 / figure.get_figwidth()
     figure.subplots_adjust(left=margin, bottom=margin, right=0.98, top=0.98)
     if len(chains) > 1:

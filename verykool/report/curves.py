@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 from scipy.interpolate import RegularGridInterpolator
 
 from verykool.analysis import spectra
@@ -37,6 +38,8 @@ def power(results: Mapping[str, Result], truth: Truth | None) -> Figure:
         axes[1].set(title="δψ within the mask", xlabel=_WAVENUMBER, ylabel="P(k) (arcsec⁴)")
     for panel in axes:
         panel.set(xscale="log", yscale="log")
+        panel.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}")
+        panel.xaxis.set_minor_formatter(NullFormatter())
         panel.legend(fontsize=9)
     return figure
 
@@ -126,5 +129,5 @@ def _two_point(
             edges[1:] - edges[1] / 2, spectra.two_point(points, products, edges), style, label=label
         )
     axes.axhline(0, color="0.8", linewidth=0.7, zorder=0)
-    axes.set(title=title, xlabel="separation (arcsec)", ylabel="ξ(r) / ξ(0)")
+    axes.set(title=title, xlabel="separation (arcsec)", ylabel="ξ(r), scaled to 1 in the first bin")
     axes.legend(fontsize=9)

@@ -119,7 +119,7 @@ def lens(planes: Planes, truth: Truth | None) -> Figure:
 
 def _field(axes: Axes, title: str, dpsi: DpsiMap, values: np.ndarray, scale: Scale) -> None:
     """Faded where the data say little."""
-    alpha = np.where(dpsi.inside, 0.15 + 0.85 * variance_reduction(dpsi) ** 2, 0.15)
+    alpha = np.where(dpsi.inside, np.interp(variance_reduction(dpsi), [0.1, 0.6], [0.15, 1]), 0.15)
     raster(axes, title, values, (dpsi.x, dpsi.y), scale, alpha)
     panels.outline(axes, dpsi.inside, (dpsi.x, dpsi.y), "0.3")
 

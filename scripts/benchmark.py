@@ -110,7 +110,7 @@ def scaling(clone: Path | None, folder: Path) -> str:
         ]
         changes += [f"data.psf={{fwhm: {1.6 * pixel}, size: 11}}", f"data.mask.margin={side // 20}"]
         write_mock(load_mock(None, changes), folder / str(side), True, click.echo)
-        grid = f"source.grid={{n: {n}, region: frame}}"
+        grid = f"source.grid={{n: {n}, thin: 1, region: frame}}"
         for label, more in (("smooth", ["dpsi=null"]), ("joint", [])):
             measure(f"{label}, {side}×{side}", folder / str(side) / "run.yaml", [grid, *more], 9)
     (folder / "spec.yaml").write_text(to_yaml(spec_for("smooth_gaussian", clone, {})))
@@ -123,16 +123,13 @@ def scaling(clone: Path | None, folder: Path) -> str:
     "--data", "clone", type=click.Path(exists=True, path_type=Path), help="The authors' clone."
 )
 @click.option("--calls", default=40, show_default=True)
-@click.option("--scaling", "grow", is_flag=True, help="Also time larger frames, and n = 1.")
+@click.option("--scaling", "grow", is_flag=True, help="Time larger frames and n = 1 instead.")
 @click.option("--autolens", metavar="PYTHON", help="A Python that has PyAutoLens, if not this one.")
 def main(clone: Path | None, calls: int, grow: bool, autolens: str | None) -> None:
     with tempfile.TemporaryDirectory() as name, threadpool_limits(1):
         folder = Path(name)
-        click.echo(
-            speeds(clone, folder, calls, time_peer(autolens or sys.executable, clone, folder))
-        )
-        if grow:
-            click.echo(scaling(clone, folder))
+        peer = {} if grow else time_peer(autolens or sys.executable, clone, folder)
+        click.echo(scaling(clone, folder) if grow else speeds(clone, folder, calls, peer))
 
 
 def time_peer(python: str, clone: Path | None, folder: Path) -> dict[str, float]:

@@ -5,5 +5,7 @@ cd "$(dirname "$0")/.."
 sh scripts/setup.sh
 
 .venv/bin/verykool mock mocks/perturbed.yaml -o demo
-[ -e demo/run.h5 ] || .venv/bin/verykool run demo/run.yaml --set sampler.effective_samples=200 >/dev/null
+if [ ! -e demo/run.h5 ]; then
+    .venv/bin/verykool run demo/run.yaml --set 'sampler={starts: 1, effective_samples: 150}' >/dev/null
+fi
 .venv/bin/verykool report demo/run.h5 --truth demo -o demo/report

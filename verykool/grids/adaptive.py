@@ -30,8 +30,6 @@ def vertex_pixels(
 class BarycentricMesh(Grid):
     """Linear within Delaunay triangles, as published. It jumps whenever an edge flips."""
 
-    smooth = False
-
     def __init__(self, points: np.ndarray) -> None:
         self.points = points
         self._corners, self._neighbours = delaunay.triangulate(points)

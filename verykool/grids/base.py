@@ -32,6 +32,7 @@ class Stencil:
 
 class Grid(ABC):
     points: np.ndarray  # (nodes, 2)
+    smooth = False  # whether it is built to change smoothly as its nodes move
 
     @abstractmethod
     def weights(self, x: np.ndarray, y: np.ndarray) -> sparse.csr_array:

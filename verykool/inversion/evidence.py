@@ -181,10 +181,15 @@ class Inversion:
             assert self.perturbation is not None
             geometry, smooth, normal = self.geometry(point), self.smooth(point), self._normal(point)
             values = smooth.mean[: geometry.design.size]
+            prior = self.source_prior(point)
+            # A nugget is white noise, which has no slope: left in, it only makes log P rough.
+            white = prior.nugget * linalg.symmetric_dot(prior.matrix, values)
             if geometry.kept is not None:
                 values = self.source.regularization.extend(
-                    geometry.grid, point.source, geometry.kept, self.source_prior(point), values
+                    geometry.grid, point.source, geometry.kept, prior, values
                 )
+            if geometry.grid.smooth:
+                values[slice(None) if geometry.kept is None else geometry.kept] -= white
             gradient = (geometry.weights @ along for along in geometry.grid.gradient(values))
             response = self.perturbation.response(*gradient)
             design = self.imaging.tiles.design(self.imaging.cells(response))

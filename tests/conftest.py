@@ -60,7 +60,17 @@ def joint(tmp_path_factory):
         tmp_path_factory.mktemp("joint"), "dpsi=true", "redshifts={lens: 0.2, source: 1}"
     )
     held = ["lens.galaxy={q: 0.8, x0: 0, y0: 0}", "lens.shear={gamma: 0.03, phi: -40}"]
-    verykool("run", folder / "run.yaml", "--jobs", 1, *flags(*QUICK, *held, "dpsi.shape=[12,14]"))
+    verykool(
+        "run",
+        folder / "run.yaml",
+        "--jobs",
+        1,
+        *flags(
+            *QUICK,
+            *held,
+            "dpsi={shape: [12, 14], regularization: {length: {log_uniform: [0.2, 1]}}}",
+        ),
+    )
     return folder
 
 

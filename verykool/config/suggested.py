@@ -48,16 +48,16 @@ def source_prior(kind: str, peak: float, radius: float) -> dict[str, Any]:
     }
 
 
-def dpsi_prior(rms: float, length: float, nu: float) -> dict[str, Any]:
-    """A Matérn kernel, whose spectrum falls as a power law."""
-    return {
-        "type": "matern",
-        "nu": rounded(nu),
-        "lambda": scaled(rms**-2, 1e3, 1e4),
-        "length": scaled(length, 5, 5),
-    }
+def dpsi_prior(rms: float, radius: float, nu: float) -> dict[str, Any]:
+    """A Matérn kernel, whose spectrum falls as a power law.
+
+    Its length stays within half the ring's radius. Longer modes only mimic the smooth lens, and
+    make a funnel of the posterior.
+    """
+    strength, length = scaled(rms**-2, 1e3, 1e4), rounded(radius / 2, 2)
+    return {"type": "matern", "nu": rounded(nu), "lambda": strength, "length": length}
 
 
 def unknown_dpsi_prior(radius: float) -> dict[str, Any]:
     """For a ring of this radius, about whose perturbations nothing is known."""
-    return dpsi_prior(0.003 * radius**2, 0.5 * radius, 1.5)
+    return dpsi_prior(0.003 * radius**2, radius, 1.5) | {"length": scaled(radius / 4, 5, 2)}

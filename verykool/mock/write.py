@@ -107,7 +107,7 @@ def run_spec(spec: MockSpec, mock: Mock) -> dict[str, Any]:
         inside = mock.dpsi[mock.mask]
         rms = without_plane(inside, np.stack([x, y], axis=1), np.ones(len(x), bool)).std()
         beta = spec.dpsi.beta if spec.dpsi and not spec.subhalos else -5.0
-        prior = suggested.dpsi_prior(max(rms, 1e-6), 0.7 * radius, np.clip(-beta / 2 - 1, 0.5, 3))
+        prior = suggested.dpsi_prior(max(rms, 1e-6), radius, np.clip(-beta / 2 - 1, 0.5, 3))
         run["data"]["subpixels"] = 2  # with one, each vertex has a ray on it, and log P has kinks
         run["dpsi"] = {"shape": [30, 30], "regularization": prior, "iterate": bool(spec.subhalos)}
     run["redshifts"] = spec.redshifts and spec.redshifts.model_dump()

@@ -5,7 +5,5 @@ cd "$(dirname "$0")/.."
 sh scripts/setup.sh
 
 .venv/bin/verykool mock mocks/perturbed.yaml -o demo
-if [ ! -e demo/run.h5 ]; then
-    .venv/bin/verykool run demo/run.yaml --set 'sampler={starts: 1, effective_samples: 150}' >/dev/null
-fi
+[ -e demo/run.h5 ] || .venv/bin/verykool run demo/run.yaml --free XFF >/dev/null
 .venv/bin/verykool report demo/run.h5 --truth demo -o demo/report

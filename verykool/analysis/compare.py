@@ -6,7 +6,7 @@ from typing import Any
 
 from verykool.results.result import Result
 
-# Gains in log Z from adding δψ. docs/validation.md measures them on lenses that have none.
+# The gain in log Z from adding δψ that is never called a detection: see docs/validation.md.
 FALSE_GAIN = 30.0
 
 _CONDITIONS = ("data", "mask", "noise")
@@ -77,7 +77,6 @@ def _detection(ranked: list[Result]) -> str:
     if gain <= FALSE_GAIN:
         return f"{opening} That is no detection: it takes a gain above {FALSE_GAIN:g}."
     return (
-        f"{opening} That is more than any unperturbed mock of ours has gained, so the smooth model "
-        "lacks something. A coarse source grid, a wrong PSF or leftover lens light can gain as "
-        "much: rule those out before you call it mass."
+        f"{opening} The smooth model lacks something, but that need not be mass. A coarse source "
+        "grid, a wrong PSF or leftover lens light can gain as much: rule those out first."
     )

@@ -9,7 +9,7 @@ from verykool.analysis.spectra import Spectrum, power_spectrum
 from verykool.config.spec import Redshifts
 from verykool.results.result import DpsiMap, Result
 
-SIGNIFICANT = 5.0  # σ, for a peak; docs/validation.md has the highest met without a perturber
+SIGNIFICANT = 5.0  # σ, for a peak; see docs/validation.md
 CONSTRAINED = 0.5  # the share of the prior variance that the data must remove
 
 

@@ -72,4 +72,5 @@ def test_too_many_rays_for_a_mock(tmp_path):
 
 def test_too_many_jobs_for_the_memory(own, monkeypatch):
     monkeypatch.setattr(limits, "machine_memory", lambda: 2e9)
-    assert "Use --jobs 4" in verykool("run", own / "run.yaml", "--jobs", 64, status=2).err
+    said = verykool("run", own / "run.yaml", "--jobs", 64, status=2).err
+    assert 1 < int(said.split("Use --jobs ")[1].strip(".\n")) < 7  # each needs over 0.3 GB

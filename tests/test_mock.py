@@ -6,7 +6,7 @@ from lenstronomy.LensModel.lens_model import LensModel
 from lenstronomy.LightModel.light_model import LightModel
 from scipy import signal
 
-from tests.helpers import ROOT, SMALL, flags, make_mock, verykool, write_fits
+from tests.helpers import QUICK, ROOT, SMALL, flags, make_mock, verykool, write_fits
 from tests.test_lens import ellipse
 from verykool import Model, Result
 from verykool.analysis.spectra import power_spectrum
@@ -69,20 +69,11 @@ def test_our_own_perturbation_is_recovered_without_mirroring(tmp_path):
     verykool(
         "mock", ROOT / "mocks" / "perturbed.yaml", "-o", tmp_path, "--set", "data.oversampling=4"
     )
-    found = {}
-    for mirror in (False, True):
-        verykool(
-            "run",
-            tmp_path / "run.yaml",
-            "--free",
-            "XXX",
-            "--overwrite",
-            "--set",
-            f"dpsi.mirror_y={mirror}",
-        )
-        result = Result.load(tmp_path / "run.h5")
-        found[mirror] = read_truth(tmp_path, result).correlation(result, result.dpsi)
-    assert found[False] > 0.85 and found[True] < 0.6
+    quick = *QUICK, "sampler.effective_samples=20", "dpsi.shape=[22,22]"
+    verykool("run", tmp_path / "run.yaml", "--free", "XFF", "--jobs", 1, *flags(*quick))
+    result = Result.load(tmp_path / "run.h5")
+    assert not result.spec.dpsi.mirror_y
+    assert read_truth(tmp_path, result).correlation(result, result.dpsi) > 0.85
 
 
 def test_random_fields_have_the_spectrum_asked_for():

@@ -52,7 +52,8 @@ def test_xxf_recovers_the_published_perturbation(shared, tmp_path):
     verykool("run", path, "--free", "XXF", "--jobs", 1, *flags(priors, quick))
     result = Result.load(tmp_path / "xxf.h5")
     truth = Truth(dpsi=fits.getdata(shared / "paper" / case["data"] / "dpsi.fits").astype(float))
-    assert truth.correlation(result, result.dpsi) >= 0.85
+    print(correlation := truth.correlation(result, result.dpsi))
+    assert correlation >= 0.85
 
 
 @pytest.mark.parametrize(

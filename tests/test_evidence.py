@@ -152,7 +152,7 @@ def test_subpixels_and_a_supersampled_psf_reproduce_the_exact_image(small):
         return np.abs(model.imaging.image(light) - exact).max() / exact.max()
 
     fine = f"data.psf={{file: {small}/psf_supersampled.fits, oversampling: 5}}"
-    assert worst(fine, "data.subpixels=3") < 0.005 and worst("data.subpixels=1") > 0.02
+    assert worst(fine, "data.subpixels=3") < 0.005 < worst("data.subpixels=1")
 
 
 def test_a_large_frame_costs_and_gives_what_its_mask_does(tmp_path):

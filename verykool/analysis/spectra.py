@@ -55,10 +55,10 @@ def noise_spectrum(mask: np.ndarray, correlation: np.ndarray | None, pixel: floa
 
 
 def two_point(points: np.ndarray, products: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """The mean of `products` over the pairs in each bin of separation, over that of the closest.
+    """The mean of `products` over pairs, by separation, relative to the first bin.
 
-    `products` is a field's outer product with itself, or a prior's covariance. No mean is taken out, as
-    the priors have mean zero. An empty bin is NaN.
+    `products` is a field's outer product with itself, or a prior's covariance. No mean is taken
+    out, as the priors have mean zero. An empty bin is NaN.
     """
     separation, pairs = pdist(points), products[np.triu_indices(len(points), 1)]
     total = np.histogram(separation, edges, weights=pairs)[0]

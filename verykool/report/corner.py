@@ -79,6 +79,7 @@ def _plot(results: Mapping[str, Result], names: list[str], truth: Mapping[str, f
             labels=labels,
             truths=marks,
             truth_color="k",
+            label_kwargs={"fontsize": 8.5},
             max_n_ticks=3,
             labelpad=0.18 if len(names) > 2 else 0,
             plot_datapoints=False,

@@ -47,8 +47,8 @@ def literal(text: str) -> str:
     return " " * text.startswith("_") + text.replace("$", r"\$")
 
 
-def sheet(rows: int, columns: int, width: float = 4.5, height: float = 3.5) -> tuple[Figure, Any]:
-    figure = Figure((width * columns, height * rows), layout="constrained")
+def sheet(rows: int, columns: int, width: float = 4.7, height: float = 3.5) -> tuple[Figure, Any]:
+    figure = Figure((width * columns, height * rows), layout="compressed")
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
@@ -56,7 +56,7 @@ def finish(axes: Axes, title: str, box: Box, scale: Scale) -> None:
     axes.set(xlim=box[:2], ylim=box[2:], xlabel="x (arcsec)", ylabel="y (arcsec)", aspect="equal")
     axes.set_title(title, fontsize=11)
     numbers = ScalarFormatter(useMathText=True)
-    numbers.set_powerlimits((-3, 4))
+    numbers.set_powerlimits((-2, 4))
     bar = axes.inset_axes((1.03, 0, 0.05, 1))
     axes.figure.colorbar(ScalarMappable(**scale.style), bar, label=scale.label, format=numbers)
     bar.yaxis.set_offset_position("left")

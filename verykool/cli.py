@@ -12,6 +12,7 @@ import click
 
 from verykool import interrupts
 from verykool.errors import InputError, NumericalError, RunError
+from verykool.files import refuse_inputs
 from verykool.version import __version__
 
 
@@ -70,8 +71,7 @@ def run(
 
         loaded = load_spec(spec, [*settings, f"free={free}"] if free is not None else settings)
         output = output or loaded.output or spec.with_suffix(".h5")
-        if os.path.realpath(output) == os.path.realpath(spec):
-            raise InputError(f"{output} is the spec itself. Choose another -o.")
+        refuse_inputs(output, {"the spec itself": spec})
 
         from verykool import run as fitting
         from verykool.analysis.summary import summarize

@@ -33,6 +33,13 @@ def writable_folder(folder: Path) -> Path:
     return folder
 
 
+def refuse_inputs(output: Path, inputs: Mapping[str, Path]) -> None:
+    """No flag lets a command write over what it reads. The keys say what each input is."""
+    for name, path in inputs.items():
+        if os.path.realpath(path) == os.path.realpath(output):
+            raise InputError(f"{output} is {name}. Choose another -o.")
+
+
 def refuse_to_replace(paths: Iterable[Path], overwrite: bool) -> None:
     for path in paths:
         if os.path.isdir(path):

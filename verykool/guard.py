@@ -11,7 +11,7 @@ from scipy import optimize
 from scipy.spatial.distance import pdist
 
 from verykool.config.spec import Positions
-from verykool.inversion.arcs import lensed_light, smoothed
+from verykool.inversion.arcs import smoothed
 from verykool.inversion.setup import Imaging, Point
 from verykool.lens.mass import trace
 from verykool.model import Model
@@ -45,10 +45,10 @@ class Arcs:
         return float(fit.x[0]), float(np.sqrt(2 * fit.cost))
 
 
-def find_arcs(imaging: Imaging, point: Point) -> Arcs | None:
+def find_arcs(imaging: Imaging, lensed: np.ndarray) -> Arcs | None:
     """None if nothing stands out of the noise."""
     observation, box = imaging.observation, imaging.blur.box
-    mask, smooth = observation.mask[box], smoothed(imaging, lensed_light(imaging, point.light))
+    mask, smooth = observation.mask[box], smoothed(imaging, lensed)
     significant = smooth > 1.5 * observation.sigma[box][mask]  # 5σ, after the smoothing
     if significant.sum() < 10:
         return None
@@ -62,7 +62,7 @@ class Guard:
     def __init__(self, model: Model) -> None:
         self._positions: Positions | None = model.spec.positions
         observation, point = model.observation, model.point()
-        self.arcs = find_arcs(model.imaging, point)
+        self.arcs = find_arcs(model.imaging, model.lensed)
         self._enforced = model.spec.guard
         self.size = self.limit = np.inf
         if self.arcs:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Self
 
@@ -9,12 +10,12 @@ import numpy as np
 
 from verykool import cost, linalg
 from verykool.config.load import load_spec
-from verykool.config.spec import Spec
+from verykool.config.spec import SourceGrid, Spec
 from verykool.data.observation import Observation
 from verykool.errors import InputError, suggest
 from verykool.grids.adaptive import MESHES, vertex_pixels
 from verykool.grids.regular import RegularGrid
-from verykool.inversion.arcs import on_arcs
+from verykool.inversion.arcs import lensed_light, on_arcs
 from verykool.inversion.evidence import Inversion
 from verykool.inversion.setup import Imaging, Perturbation, Point, Source, mask_extent
 from verykool.inversion.solution import Solution, solve
@@ -38,11 +39,11 @@ class Model:
         self.observation = observation or observe(spec.data, self.notes)
         self.defaults = self._defaults()
         self.size = cost.measure(spec, self.observation)
-        cost.refuse_if_too_big(self.size, jobs=1)
+        cost.refuse_if_too_big(self.size, jobs=1)  # before the blur is built
         self.imaging = Imaging(self.observation, spec.data.subpixels)
-        self.source = self._source()
+        self.source = self.source_on(spec.source.grid)
         self.size = replace(self.size, source=self.source.size)
-        cost.refuse_if_too_big(self.size, jobs=1)
+        cost.refuse_if_too_big(self.size, jobs=1)  # a thinned grid is only now counted
         self.perturbation = self._perturbation()
         self.inversion = Inversion(self.imaging, self.source, self.perturbation)
 
@@ -50,6 +51,11 @@ class Model:
     def from_yaml(cls, path: Path | str, settings: Iterable[str] = ()) -> Self:
         """`settings` are as for `--set`: "source.grid.n=2"."""
         return cls(load_spec(path, settings))
+
+    @cached_property
+    def lensed(self) -> np.ndarray:
+        """The fitted pixels, less the lens light at the spec's values."""
+        return lensed_light(self.imaging, self.point().light)
 
     def log_evidence(self, parameters: Values | None = None) -> float:
         """The `total` term. Raises NumericalError where floating point has no answer."""
@@ -105,8 +111,9 @@ class Model:
                 defaults[name] = float(prior.from_unit(np.array(0.5)))
         return defaults
 
-    def _source(self) -> Source:
-        given, observation = self.spec.source.grid, self.observation
+    def source_on(self, given: SourceGrid) -> Source:
+        """The spec's source prior, on this grid."""
+        observation = self.observation
         regularization = REGULARIZATIONS[self.spec.source.regularization.type]
         x, y = observation.coordinates
         if given.type == "regular":
@@ -119,7 +126,7 @@ class Model:
         lit = self.imaging.blur.lit_pixels() if given.region == "mask" else None
         pixels = vertex_pixels(x.shape, given.n, lit)
         if given.thin > 1:
-            kept = on_arcs(self.imaging, self.point().light)[pixels]
+            kept = on_arcs(self.imaging, self.lensed)[pixels]
             kept |= (np.array(pixels) // given.n % given.thin == 0).all(axis=0)
             pixels = pixels[0][kept], pixels[1][kept]
         if min(len(np.unique(axis)) for axis in pixels) < 2 or len(pixels[0]) < 4:

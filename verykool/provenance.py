@@ -12,6 +12,7 @@ import numpy as np
 from verykool.config.spec import Data
 from verykool.config.values import File
 from verykool.data.observation import checksum
+from verykool.files import refuse_inputs
 from verykool.model import Model
 from verykool.version import __version__
 
@@ -36,6 +37,10 @@ def input_files(data: Data) -> dict[str, Path]:
     }
     files = {name: item.file for name, item in given.items() if isinstance(item, File)}
     return files | ({"mask": data.mask.file} if data.mask.file else {})
+
+
+def protect_inputs(data: Data, output: Path) -> None:
+    refuse_inputs(output, {f"this fit's {name}": path for name, path in input_files(data).items()})
 
 
 def checksums(model: Model) -> dict[str, str]:

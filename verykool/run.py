@@ -1,7 +1,6 @@
 """A fit from end to end: check, sample, reconstruct and write."""
 
 import dataclasses
-import os
 import time
 from collections.abc import Callable
 from contextlib import closing
@@ -43,9 +42,7 @@ def run(
     watch: Callable[[Status], None] = lambda status: None,
 ) -> Result:
     """`say` gets remarks, `warn` what the result records as warnings, and `watch` the progress."""
-    for name, path in provenance.input_files(spec.data).items():
-        if os.path.realpath(path) == os.path.realpath(output):
-            raise InputError(f"{output} is this fit's {name}. Choose another -o.")
+    provenance.protect_inputs(spec.data, output)
     workspace, began = Workspace(output, overwrite), time.monotonic()
     with workspace.claimed(say), threadpool_limits(1):
         model = Model(spec)

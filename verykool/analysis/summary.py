@@ -23,7 +23,7 @@ def parameter_summary(result: Result) -> dict[str, dict[str, Any]]:
     columns = zip(posterior.names, posterior.unwrapped().T, posterior.periods, strict=True)
     for name, column, period in columns:
         mean = float(weights @ column)
-        ends = np.quantile(column, levels, weights=weights, method="inverted_cdf").tolist()
+        ends = posterior.quantiles(column, levels).tolist()
         summary[name] = {
             "map": float(nearest(result.parameters[name], mean, period)),
             "mean": mean,

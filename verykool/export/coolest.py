@@ -90,9 +90,7 @@ class _Export:
             if posterior and varies:
                 # Statistics are of an angle's samples in one piece about its best value.
                 column = value + _folded(column - value) if key.startswith("phi") else column
-                q = np.quantile(
-                    column, [0.5, 0.16, 0.84], weights=posterior.weights, method="inverted_cdf"
-                )
+                q = posterior.quantiles(column, [0.5, 0.16, 0.84])
                 keys = "mean", "median", "percentile_16th", "percentile_84th"
                 stats = dict(zip(keys, map(float, [posterior.weights @ column, *q]), strict=True))
                 parameters[key]["posterior_stats"] = stats

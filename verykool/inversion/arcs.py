@@ -29,11 +29,11 @@ def smoothed(imaging: Imaging, values: np.ndarray) -> np.ndarray:
     return ndimage.gaussian_filter(image, 1.0, mode="constant")[mask]
 
 
-def on_arcs(imaging: Imaging, light: Sequence[tuple[Light, Values]]) -> np.ndarray:
+def on_arcs(imaging: Imaging, lensed: np.ndarray) -> np.ndarray:
     """A map of the frame, true on and beside pixels whose lensed light stands out of the noise."""
     observation, box = imaging.observation, imaging.blur.box
     bright = np.zeros(observation.mask.shape, bool)
-    smooth = smoothed(imaging, lensed_light(imaging, light))
+    smooth = smoothed(imaging, lensed)
     bright[observation.mask] = smooth > 2 * observation.sigma[observation.mask]
     bright[box] = ndimage.binary_dilation(bright[box])
     return bright

@@ -13,7 +13,6 @@ from verykool.config.spec import Spec
 from verykool.errors import InputError, NumericalError
 from verykool.files import writable_folder, write_atomically
 from verykool.guard import Guard
-from verykool.inversion.arcs import lensed_light
 from verykool.lens.mass import trace
 from verykool.model import Model
 from verykool.report import panels
@@ -27,8 +26,7 @@ _CALLS = {"importance": 450, "nautilus": 2500, "multinest": 5000}
 def check_spec(spec: Spec, jobs: int, output: Path, warn: Callable[[str], None]) -> Table:
     if output.suffix.lower() not in (".png", ".pdf") or output.is_dir():
         raise InputError(f"-o {output}: give a file that ends in .png or .pdf.")
-    if output.absolute() in provenance.input_files(spec.data).values():
-        raise InputError(f"-o {output} is one of the spec's own files. Choose another.")
+    provenance.protect_inputs(spec.data, output)
     model = Model(spec)
     for note in model.notes + Guard(model).warnings(model.point()):
         warn(note)
@@ -95,7 +93,7 @@ def _picture(model: Model, kind: str) -> bytes:
     panels.raster(axes[0], "Data and mask", stretched, where, scale)
     panels.outline(axes[0], mask[box], where, "cyan")
     arcs = np.full(mask.shape, np.nan)
-    arcs[mask] = lensed_light(model.imaging, point.light)
+    arcs[mask] = model.lensed
     scale = panels.positive(panels.BRIGHTNESS, arcs[mask])
     title = "Arcs, critical curves and vertices" + "; δψ grid" * bool(model.perturbation)
     panels.raster(axes[1], title, arcs[box], where, scale)

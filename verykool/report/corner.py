@@ -33,7 +33,7 @@ def _plot(results: Mapping[str, Result], names: list[str], truth: Mapping[str, f
     entries = next(iter(results.values())).spec.entries()
     logs = [bool(entries[name].given.log_uniform) for name in names]
     periods = [entries[name].domain.period or 0 for name in names]
-    chains, middle = [], None
+    chains, spans, middle = [], [], None
     for result in results.values():
         posterior = result.posterior
         assert posterior is not None
@@ -45,6 +45,7 @@ def _plot(results: Mapping[str, Result], names: list[str], truth: Mapping[str, f
             nearest(*angle) - angle[0] for angle in zip(means, middle, periods, strict=True)
         ]
         chains.append((samples, posterior.weights))
+        spans.append(posterior.quantiles(samples, [0.001, 0.999]))
     assert middle is not None
     marks = [
         (np.log10(truth[name]) if log else nearest(truth[name], mean, period))
@@ -52,13 +53,8 @@ def _plot(results: Mapping[str, Result], names: list[str], truth: Mapping[str, f
         else None
         for name, log, mean, period in zip(names, logs, middle, periods, strict=True)
     ]
-    ends = np.vstack(
-        [
-            np.quantile(s, [0.001, 0.999], axis=0, weights=w, method="inverted_cdf")
-            for s, w in chains
-        ]
-        + [[mean if mark is None else mark for mean, mark in zip(middle, marks, strict=True)]]
-    )
+    shown = [mean if mark is None else mark for mean, mark in zip(middle, marks, strict=True)]
+    ends = np.vstack([*spans, shown])
     pad = 0.12 * np.ptp(ends, axis=0) + 1e-9 * (1 + np.abs(middle))
     labels = [
         ("log10 " * log + literal(name))

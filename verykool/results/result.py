@@ -46,6 +46,10 @@ class Posterior:
                 column[:] = nearest(column, middle, period)
         return samples
 
+    def quantiles(self, values: np.ndarray, levels: list[float]) -> np.ndarray:
+        """Of `values`, which has a row for each sample."""
+        return np.quantile(values, levels, axis=0, weights=self.weights, method="inverted_cdf")
+
 
 def nearest(angle: Any, target: float, period: float) -> Any:
     """The equivalent of `angle` that lies closest to `target`. A period of zero leaves it."""

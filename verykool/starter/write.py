@@ -20,8 +20,7 @@ from verykool.config.spec import Data, Spec
 from verykool.data import frame
 from verykool.data.observation import Observation
 from verykool.data.sky import measure_sky
-from verykool.errors import InputError
-from verykool.files import refuse_to_replace, writable_folder, write_atomically
+from verykool.files import refuse_inputs, refuse_to_replace, writable_folder, write_atomically
 from verykool.inversion.arcs import on_arcs
 from verykool.model import Model
 from verykool.observe import read_observation
@@ -47,9 +46,8 @@ def write_spec(
     except ValueError:
         noise = Path(os.path.expanduser(sigma))
     files = {"image": image, "sigma": noise, "psf": psf, "exclude": exclude}
-    for name, path in files.items():
-        if isinstance(path, Path) and os.path.realpath(path) == os.path.realpath(output):
-            raise InputError(f"{output} is the file given as --{name}. Choose another -o.")
+    paths = {f"the file given as --{k}": v for k, v in files.items() if isinstance(v, Path)}
+    refuse_inputs(output, paths)
     given = {"image": image, "noise": {"sigma": noise}, "psf": psf, "mask": {"exclude": exclude}}
     data = validate(Data, given | {"pixel_scale": pixel_scale}, "init")
     observation = read_observation(data, [])  # its notes come again with the finished spec
@@ -70,7 +68,7 @@ def write_spec(
     # The grid follows from the finished mask and lens light, so a draft is read back.
     draft = template.render(choices, grid={"type": "regular", "shape": [3, 3]})
     model = Model(validate(Spec, parse(draft, str(output), folder.absolute()), str(output)))
-    bright = int(on_arcs(model.imaging, model.point().light).sum())
+    bright = int(on_arcs(model.imaging, model.lensed).sum())
     grid = suggested.source_grid(bright, model.size.pixels)
     write_atomically(output, template.render(choices, grid=grid).encode())
     for note in notes + model.notes:

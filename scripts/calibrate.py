@@ -38,6 +38,8 @@ PRIORS: dict[str, dict[str, list[float]]] = {
 }
 LENS = [f"{owner}.{name}" for owner, priors in PRIORS.items() for name in priors]
 DPSI_SHAPE = [16, 16]
+# The defaults were chosen on mocks with seeds below these, so that these test them fairly.
+SMOOTH_SEED, PERTURBED_SEED = 1000, 2000
 
 
 def mock_spec(seed: int, perturbed: bool) -> dict[str, Any]:
@@ -99,7 +101,7 @@ def fitted(root: Path, seed: int, perturbed: bool, joint: bool, flags: list[str]
         for owner, priors in PRIORS.items():
             run["lens"][owner] |= {name: {"uniform": ends} for name, ends in priors.items()}
         dpsi = {"shape": DPSI_SHAPE, "regularization": suggested.unknown_dpsi_prior(0.75)}
-        run["sampler"] |= {"effective_samples": 100, "starts": 2}
+        run["sampler"] |= {"effective_samples": 100}
         spec.write_text(to_yaml(run | {"dpsi": dpsi if joint else None}))
     result = fit(spec, spec.with_suffix(".h5"), 1, flags)
     if not isinstance(result, Result):
@@ -151,12 +153,17 @@ def spectrum_table(fits: list[Summary]) -> str:
                 f"{best.mean():+.2f}",
             ]
         )
-    low, middle, high = np.quantile([f["truth"]["dpsi_correlation"] for f in fits], [0, 0.5, 1])
     header = ["", "mean bias", "scatter", "in 68%", "in 95%", "bias of the MAP field"]
-    return (
-        f"{markdown(header, rows)}\nδψ correlates with the truth on the arcs at {middle:.2f} "
-        f"(the median; from {low:.2f} to {high:.2f}).\n"
-    )
+    return markdown(header, rows)
+
+
+def correlation_table(fits: list[Summary]) -> str:
+    keys = {"less a plane": "", "less all that the lens can mimic": "_past_lens"}
+    rows = []
+    for label, key in keys.items():
+        values = [f["truth"][f"dpsi_correlation{key}"] for f in fits]
+        rows.append([label, *(f"{r:.2f}" for r in np.quantile(values, [0, 0.5, 1]))])
+    return markdown(["correlation with the true δψ", "least", "median", "most"], rows)
 
 
 def gain_table(pairs: list[tuple[Summary, Summary]]) -> str:
@@ -188,18 +195,20 @@ def main(
 ) -> None:
     flags = [word for setting in settings for word in ("--set", setting)]
 
-    def each(seeds: range, lumpy: bool, joint: bool) -> list[Any]:
+    def each(count: int, lumpy: bool, joint: bool) -> list[Any]:
+        seeds = [(PERTURBED_SEED if lumpy else SMOOTH_SEED) + k for k in range(count)]
         with ThreadPoolExecutor(jobs) as pool:
             return list(pool.map(lambda seed: fitted(output, seed, lumpy, joint, flags), seeds))
 
-    plain = each(range(max(smooth, null)), False, False)
-    lumpy = each(range(100, 100 + perturbed), True, True)
-    nulls = each(range(null), False, True)
+    plain = each(max(smooth, null), False, False)
+    lumpy = each(perturbed, True, True)
+    nulls = each(null, False, True)
     sections = []
     if fits := list(filter(None, plain)):
         sections += ["## Smooth mocks\n", lens_table(fits)]
     if fits := list(filter(None, lumpy)):
         sections += ["## Perturbed mocks\n", lens_table(fits), spectrum_table(fits)]
+        sections.append(correlation_table(fits))
     if pairs := [pair for pair in zip(plain, nulls, strict=False) if all(pair)]:
         sections += ["## Smooth mocks fitted with δψ\n", gain_table(pairs)]
     sections.append(f"{[*plain, *lumpy, *nulls].count(None)} fits failed.\n")

@@ -12,9 +12,10 @@ from hypothesis import strategies as st
 from tests import dense
 from tests.helpers import make_mock, write_fits, write_spec
 from verykool import InputError, Model
+from verykool.config.values import numbers_of
 from verykool.lens.light import Gaussian
 from verykool.lens.mass import trace
-from verykool.mock.spec import load_mock, numbers_of
+from verykool.mock.spec import load_mock
 from verykool.regularization import REGULARIZATIONS
 
 KERNEL = [[0.05, 0.2, 0.02], [0.25, 1, 0.25], [0.02, 0.2, 0.05]]

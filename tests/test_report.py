@@ -1,6 +1,7 @@
 import json
 import re
 import shutil
+from dataclasses import replace
 
 import h5py
 import numpy as np
@@ -15,6 +16,7 @@ from verykool.analysis.compare import compare
 from verykool.analysis.fields import aperture_operator
 from verykool.config.spec import Redshifts
 from verykool.grids.regular import RegularGrid
+from verykool.mock.truth import read_truth
 
 NASTY = r"<b>$x_1 & \y%"
 
@@ -149,3 +151,14 @@ def test_aperture_mass_and_its_unit():
     assert perturbations.solar_masses(Redshifts(lens=0.222, source=0.609)) == pytest.approx(
         expected, rel=1e-3
     )
+
+
+def test_what_the_lens_can_mimic_does_not_spoil_the_correlation_past_it(joint):
+    result = Result.load(joint / "run.h5")
+    truth, dpsi = read_truth(joint, result), result.dpsi
+    x, y = np.meshgrid(dpsi.x, dpsi.y)
+    true = replace(dpsi, value=truth.at_nodes(result, dpsi))
+    sheared = replace(dpsi, value=true.value + 0.5 * x * y)
+    assert truth.correlation(result, sheared) < 0.5 < truth.correlation(result, true)
+    past = [truth.correlation(result, field, past_lens=True) for field in (true, sheared)]
+    assert past[1] == pytest.approx(past[0]) and past[0] > 0.8

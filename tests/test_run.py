@@ -10,6 +10,8 @@ from tests.helpers import QUICK, ROOT, flags, make_mock, verykool
 from verykool import Model, Result
 from verykool.guard import Guard
 from verykool.sampling import multinest_library
+from verykool.sampling.problem import Level
+from verykool.target import Target
 
 ONLY_B = [
     "free=FX",
@@ -64,6 +66,38 @@ def test_a_fit_finds_the_true_lens_and_repeats_exactly(small, tmp_path):
     assert all(word in outcome.out for word in ("68% interval", "log_det_hessian", "χ²/N", "log Z"))
     assert "calls/s" in outcome.err and "\x1b" not in outcome.err
     np.testing.assert_array_equal(result.posterior.samples, again.posterior.samples)
+
+
+def test_the_search_is_not_trapped_by_a_source_with_two_nuclei(tmp_path):
+    # Lenses that merge the nuclei are false peaks. From this one a cold climb ends on them.
+    lens = {"b": 0.6072, "q": 0.6314, "theta": 47.0778, "x0": -0.004, "y0": 0.0277}
+    make_mock(
+        tmp_path,
+        "seed=19",
+        "data={shape: [40, 40], pixel_scale: 0.065, psf: {fwhm: 0.11}, noise: {peak_snr: 48}}",
+        f"lens={{galaxy: {lens}, shear: {{gamma: 0.0424, phi: -7}}}}",
+        "source={first: null, second: null, pair: {type: merger, size: 0.79, seed: 19}}",
+    )
+    wide = "lens.galaxy={b: {uniform: [0.5, 0.85]}, q: {uniform: [0.5, 1]}}"
+    result, _ = fit(tmp_path, tmp_path / "a.h5", *QUICK, wide, "source.grid={n: 2, thin: 2}")
+    assert result.parameters["galaxy.b"] == pytest.approx(lens["b"], abs=0.015)
+    assert not any("speckle" in note for note in result.warnings)
+
+
+def test_a_source_that_is_all_speckle_is_warned_of(small, tmp_path):
+    _, outcome = fit(small, tmp_path / "a.h5", "free=XX", "source.regularization.length=0.01")
+    assert "speckle" in outcome.err
+
+
+def test_only_the_search_sees_a_coarser_grid(small):
+    fine, coarse = (
+        Model.from_yaml(small / "run.yaml", [*ONLY_B, f"source.grid={{n: {n}, thin: 1}}"])
+        for n in (1, 2)
+    )
+    target, b = Target(fine), np.array([0.9])
+    assert target.problem().staged and not Target(coarse).problem().staged
+    assert target(b, Level.FULL) == pytest.approx(fine.log_evidence(), abs=1e-6)
+    assert target(b, Level.ROUGH) == pytest.approx(coarse.log_evidence(), abs=1e-6)
 
 
 @pytest.mark.parametrize("letters", ["".join(p) for p in itertools.product("XF", repeat=3)])

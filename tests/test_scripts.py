@@ -3,8 +3,9 @@ import sys
 
 import numpy as np
 
-from tests.helpers import ROOT
+from tests.helpers import QUICK, ROOT, flags
 from verykool import Result
+from verykool.mock.truth import read_truth
 
 
 def script(name, *arguments):
@@ -34,3 +35,15 @@ def test_the_study_runs_on_the_authors_data(shared, tmp_path):
     printed = float(done.stdout.split("| both_xxx | XXX | ")[1].split()[0])
     assert abs(printed - result.evidence["log_z"] - 12099.64) < 0.1
     assert result.spec.dpsi.mirror_y and np.isclose(result.parameters["galaxy.x0"], 0.021875)
+
+
+def test_the_calibration_counts_what_its_fits_found(tmp_path):
+    counts = "--smooth", "1", "--perturbed", "0", "--null", "0"
+    done = script("calibrate.py", "-o", tmp_path, *counts, *flags(*QUICK))
+    assert done.returncode == 0 and "0 fits failed" in done.stdout, done.stderr
+    (folder,) = tmp_path.glob("smooth_*")
+    result = Result.load(folder / "smooth.h5")
+    b, weights = result.posterior.samples[:, 0], result.posterior.weights
+    error = weights @ b - read_truth(folder, result).parameters["galaxy.b"]
+    printed = float(done.stdout.split("| galaxy.b |")[1].split("|")[3])
+    assert abs(printed - error / np.sqrt(np.cov(b, aweights=weights, ddof=0))) < 0.006

@@ -73,8 +73,7 @@ def refuse_if_too_big(size: Size, jobs: int) -> None:
     unknowns = f"{size.source:,} source and {size.dpsi:,} δψ unknowns on {size.pixels:,} pixels"
     if size.source + size.dpsi > limits.UNKNOWNS:
         raise InputError(f"{unknowns} pass the limit of {limits.UNKNOWNS:,} unknowns. {shrink}")
-    machine = limits.machine_memory()
-    available = min(limits.process_memory(), machine)
+    machine, available = limits.machine_memory(), limits.available_memory()
     if size.memory > available:
         raise InputError(
             f"{unknowns} need about {size.memory / 1e9:.1f} GB of memory, and "

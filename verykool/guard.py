@@ -13,7 +13,7 @@ from scipy.spatial.distance import pdist
 from verykool.config.spec import Positions
 from verykool.inversion.arcs import smoothed
 from verykool.inversion.setup import Imaging, Point
-from verykool.lens.mass import trace
+from verykool.lens.mass import main_centre, trace
 from verykool.model import Model
 
 _MOST_PIXELS = 600
@@ -66,8 +66,7 @@ class Guard:
         self._enforced = model.spec.guard
         self.size = self.limit = np.inf
         if self.arcs:
-            main = max((p for _, p in point.lens), key=lambda p: p.get("b", -1.0))
-            centre = main.get("x0", 0.0), main.get("y0", 0.0)
+            centre = main_centre(point.lens)
             radii = np.hypot(self.arcs.x - centre[0], self.arcs.y - centre[1])
             self.size = max(float(self.arcs.weights @ radii), observation.pixel_scale)
             self.limit = float(np.hypot(1.6 * self.arcs.crude_lens(centre)[1], 0.2 * self.size))

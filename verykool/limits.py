@@ -32,6 +32,11 @@ def machine_memory() -> float:
     return available
 
 
+def available_memory() -> float:
+    """Bytes that this one process can have."""
+    return min(process_memory(), machine_memory())
+
+
 def _control_group_caps() -> list[float]:
     root = Path("/sys/fs/cgroup")
     files = [root / "memory" / "memory.limit_in_bytes"]

@@ -1,15 +1,10 @@
 """The critical curves, caustics and potential of a smooth lens, from its deflection alone."""
 
-from collections.abc import Sequence
-
 import contourpy
 import numpy as np
 from scipy import integrate
 
-from verykool.lens.mass import Mass, trace
-from verykool.parameters import Values
-
-Lens = Sequence[tuple[Mass, Values]]
+from verykool.lens.mass import Lens, trace
 
 _STEP = 1e-7  # arcsec
 

@@ -45,6 +45,12 @@ def fit_warnings(result: Result) -> list[str]:
             "bars are too narrow. Look at the residuals; try a lower source.grid.n, "
             "data.subpixels, a larger data.psf.size, or more freedom in the lens or its light."
         )
+    if (length := result.parameters.get("source.length", np.inf)) < result.data.pixel_scale / 3:
+        notes.append(
+            f"source.length is {length:.2g}″, far below a pixel, so the source is mostly speckle. "
+            "A wrong lens makes it so, and can still reach the noise. Look at the source; try more "
+            "sampler.starts, or give positions."
+        )
     peaks = result.dpsi.peaks if result.dpsi else np.zeros((0, 4))
     if (
         "source.lambda" not in result.spec.priors()

@@ -16,6 +16,7 @@ NAMED_SECTIONS = ("lens", "light", "subhalos")
 _INTEGER = re.compile(r"[-+]?[0-9]{1,30}")
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _DECIMAL_COMMA = re.compile(r"[-+]?[0-9]+,[0-9]+([eE][-+]?[0-9]+)?")
+_COMMA = "a decimal comma. Write numbers with a point, as 0.9"
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _TAGS = {"str", "int", "float", "bool", "null", "map", "seq", "merge", "timestamp", "value"}
 
@@ -162,7 +163,7 @@ class _Builder:
         if node.style is None:
             padded = re.fullmatch(r"0[0-9]+", word) and self._follows_comma(node)
             if padded or _DECIMAL_COMMA.fullmatch(word):
-                raise self._error(node, "a decimal comma. Write numbers with a point, as 0.9")
+                raise self._error(node, _COMMA)
             if word.lower() in _WORDS:
                 return _WORDS[word.lower()]
             if _NUMBER.fullmatch(word):
@@ -180,7 +181,7 @@ class _Builder:
             if not isinstance(key_node, yaml.ScalarNode):
                 raise self._error(key_node, "a key must be a plain word")
             if self._follows_comma(key_node):
-                raise self._error(key_node, "a decimal comma. Write numbers with a point, as 0.9")
+                raise self._error(key_node, _COMMA)
             key, line = key_node.value, key_node.start_mark.line
             if key == "<<":
                 shared = self.build(value_node, (*path, key))

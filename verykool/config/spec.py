@@ -1,7 +1,7 @@
 """The run spec."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any, Self
 
@@ -54,6 +54,11 @@ def _named(components: Any) -> Any:
         if name.lower() in ("source", "dpsi", "noise"):
             raise Invalid("this name is taken by other parameters. Choose another.", name)
     return {str(name): value for name, value in components.items() if value is not None}
+
+
+def check_names(lens: Mapping[str, Any], light: Mapping[str, Any]) -> None:
+    for name in light.keys() & lens.keys():
+        raise Invalid("a lens component has this name too. Choose another.", "light", name)
 
 
 Side = Annotated[Whole, Field(ge=3, le=100_000)]
@@ -163,13 +168,17 @@ class SourceSpec(Section):
     regularization: RegularizationSpec
 
 
-class Iterate(Section):
-    steps: Annotated[Whole, Field(ge=0, le=1000)] = 40
-    tolerance: Positive = 0.5
+class Stepped(Section):
+    """Short forms: true for the defaults, false for no steps, or the number of steps."""
 
     @classmethod
     def expand(cls, value: Any) -> Any:
         return {} if value is True else {"steps": 0 if value is False else value}
+
+
+class Iterate(Stepped):
+    steps: Annotated[Whole, Field(ge=0, le=1000)] = 40
+    tolerance: Positive = 0.5
 
 
 class Dpsi(Section):
@@ -197,13 +206,9 @@ class Redshifts(Section):
         return self
 
 
-class Refine(Section):
+class Refine(Stepped):
     steps: Annotated[Whole, Field(ge=0, le=10**6)] = 500
     walkers: Annotated[Whole, Field(ge=4, le=10**4)] | None = None
-
-    @classmethod
-    def expand(cls, value: Any) -> Any:
-        return {} if value is True else {"steps": 0 if value is False else value}
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -265,8 +270,7 @@ class Spec(Section):
                 "lens, the source prior and, with dpsi, the δψ prior: XFX, say.",
                 "free",
             )
-        for name in self.light.keys() & self.lens.keys():
-            raise Invalid("a lens component has this name too. Choose another.", "light", name)
+        check_names(self.lens, self.light)
         entries = self.entries()
         for entry in entries.values():
             link = entry.given.same_as

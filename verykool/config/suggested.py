@@ -1,8 +1,10 @@
 """Priors for specs that verykool writes itself, scaled to the data."""
 
+import math
 from typing import Any
 
 _VERTICES = 1000
+_VERTICES_AT_ONE = 1500  # more, since the search then runs on a coarser grid
 
 
 def rounded(value: float, digits: int = 4) -> float:
@@ -32,10 +34,10 @@ def source_grid(bright: int, fitted: int) -> dict[str, int]:
 
     A grid too coarse for the source's knots makes the lens's error bars too narrow.
     """
-    n = 1
-    while (bright + (fitted - bright) / (thin := 3 if n == 1 else 2) ** 2) / n**2 > _VERTICES:
-        n += 1
-    return {"n": n, "thin": thin}
+    if bright + (fitted - bright) / 3**2 <= _VERTICES_AT_ONE:
+        return {"n": 1, "thin": 3}
+    vertices = bright + (fitted - bright) / 2**2
+    return {"n": max(math.ceil(math.sqrt(vertices / _VERTICES)), 2), "thin": 2}
 
 
 def source_prior(kind: str, peak: float, radius: float) -> dict[str, Any]:
@@ -49,15 +51,15 @@ def source_prior(kind: str, peak: float, radius: float) -> dict[str, Any]:
 
 
 def dpsi_prior(rms: float, radius: float, nu: float) -> dict[str, Any]:
-    """A Matérn kernel, whose spectrum falls as a power law.
+    """A Matérn kernel, whose spectrum falls as a power law on scales below the ring's size.
 
-    Its length stays within half the ring's radius. Longer modes only mimic the smooth lens, and
-    make a funnel of the posterior.
+    The length is held. The data cannot tell it, since the smooth lens mimics the longest modes. A
+    short one denies that they exist, which makes the lens's errors too small and β too flat.
     """
-    strength, length = scaled(rms**-2, 1e3, 1e4), rounded(radius / 2, 2)
+    strength, length = scaled(rms**-2, 1e3, 1e4), rounded(radius, 2)
     return {"type": "matern", "nu": rounded(nu), "lambda": strength, "length": length}
 
 
 def unknown_dpsi_prior(radius: float) -> dict[str, Any]:
-    """For a ring of this radius, about whose perturbations nothing is known."""
-    return dpsi_prior(0.003 * radius**2, radius, 1.5) | {"length": scaled(radius / 4, 5, 2)}
+    """For a ring of this radius, about whose perturbations nothing is known. β is −5 ± 1."""
+    return dpsi_prior(0.01 * radius**2, radius, 1.5) | {"nu": {"value": 1.5, "normal": [1.5, 0.5]}}

@@ -224,5 +224,9 @@ class Component(Section):
 
     @property
     def domains(self) -> Mapping[str, Domain]:
-        values = {name: p.value for name, p in self.parameters.items() if p.value is not None}
-        return {**self.table[self.type].domains(values), **self.extra_domains}
+        return {**self.table[self.type].domains(numbers_of(self)), **self.extra_domains}
+
+
+def numbers_of(component: Component) -> dict[str, float]:
+    """The parameters that have a value."""
+    return {name: p.value for name, p in component.parameters.items() if p.value is not None}

@@ -95,9 +95,8 @@ def _check_shape(shape: tuple[int, ...], where: str) -> None:
     if len(_plane(shape)) != 2 or min(shape) < 1:
         raise InputError(f"{where} has shape {shape}. Save the one 2-D plane that you mean.")
     pixels = math.prod(shape)
-    memory = min(limits.process_memory(), limits.machine_memory())
     # The image, its noise and its mask are held together, each with a working copy.
-    most = int(min(limits.IMAGE_PIXELS, memory / 64))
+    most = int(min(limits.IMAGE_PIXELS, limits.available_memory() / 64))
     if pixels > most:
         raise InputError(
             f"{where} has {pixels:,} pixels and the limit here is {most:,}. "

@@ -16,7 +16,7 @@ from verykool.inversion.noise import whitener
 from verykool.inversion.tiles import Tiles
 from verykool.lens.geometry import Pair
 from verykool.lens.light import Light
-from verykool.lens.mass import Mass
+from verykool.lens.mass import Lens
 from verykool.parameters import Values
 from verykool.regularization.base import Regularization
 
@@ -30,7 +30,7 @@ LIGHT_PRIOR_WIDTH = 10.0
 class Point:
     """The non-linear parameters of one call."""
 
-    lens: Sequence[tuple[Mass, Values]]
+    lens: Lens
     source: Values
     dpsi: Values = field(default_factory=dict)
     light: Sequence[tuple[Light, Values]] = ()

@@ -181,9 +181,16 @@ MASS_PROFILES: dict[str, Mass] = {
 }
 
 
-def trace(
-    lens: Sequence[tuple[Mass, Values]], x: np.ndarray, y: np.ndarray, core: float = 0.0
-) -> Pair:
+Lens = Sequence[tuple[Mass, Values]]
+
+
+def main_centre(lens: Lens) -> tuple[float, float]:
+    """That of the strongest profile."""
+    main = max((p for _, p in lens), key=lambda p: p.get("b", -1.0))
+    return main.get("x0", 0.0), main.get("y0", 0.0)
+
+
+def trace(lens: Lens, x: np.ndarray, y: np.ndarray, core: float = 0.0) -> Pair:
     """Where rays through (x, y) meet the source plane.
 
     Within `core` of a profile's centre its deflection fades to zero. Mesh vertices use that, so

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from verykool.config.values import numbers_of
 from verykool.data import frame
 from verykool.data.fits import read_image
 from verykool.data.observation import Observation
@@ -13,11 +14,11 @@ from verykool.data.psf import Psf
 from verykool.errors import InputError
 from verykool.inversion.blur import Blur
 from verykool.lens.light import LIGHT_PROFILES
-from verykool.lens.mass import MASS_PROFILES, trace
+from verykool.lens.mass import trace
 from verykool.mock import instrument
 from verykool.mock.galaxies import PICTURES, Picture, Procedural
 from verykool.mock.potential import Field, subhalo_potential
-from verykool.mock.spec import LensLight, MockSpec, SourceLight, Subhalo, numbers_of
+from verykool.mock.spec import LensLight, MockSpec, SourceLight, Subhalo, masses
 
 Brightness = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
@@ -63,8 +64,7 @@ def simulate(spec: MockSpec, notes: list[str]) -> Mock:
     if spec.dpsi:
         rng = field_rng if spec.dpsi.seed is None else np.random.default_rng(spec.dpsi.seed)
         field = Field(spec.dpsi, data.shape, data.pixel_scale, rng)
-    masses = [*spec.lens.values(), *spec.subhalos.values()]
-    lens = [(MASS_PROFILES[component.type], numbers_of(component)) for component in masses]
+    lens = masses([*spec.lens.values(), *spec.subhalos.values()])
     sources = [_brightness(name, component) for name, component in spec.source.items()]
     lights = [_brightness(name, component) for name, component in spec.light.items()]
 

@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from verykool import limits
 from verykool.config.load import validate
 from verykool.config.merge import load_tree
-from verykool.config.spec import MassSpec, Named, Redshifts, Shape
+from verykool.config.spec import MassSpec, Named, Redshifts, Shape, check_names
 from verykool.config.values import (
     Component,
     FilePath,
@@ -21,11 +21,12 @@ from verykool.config.values import (
     Section,
     Seed,
     Whole,
+    numbers_of,
     one_of,
     rectangular,
 )
 from verykool.lens.light import LIGHT_PROFILES
-from verykool.lens.mass import MASS_PROFILES, Circular
+from verykool.lens.mass import MASS_PROFILES, Circular, Lens
 from verykool.mock.galaxies import PICTURES
 from verykool.parameters import Domain
 
@@ -146,13 +147,12 @@ class MockSpec(Section):
                 for short, parameter in component.parameters.items():
                     if parameter.value is None:
                         raise Invalid("needs a number in a mock.", section, name, short)
-        for name in self.light.keys() & self.lens.keys():
-            raise Invalid("a lens component has this name too. Choose another.", "light", name)
+        check_names(self.lens, self.light)
         return self
 
 
-def numbers_of(component: Component) -> dict[str, float]:
-    return {name: p.value for name, p in component.parameters.items() if p.value is not None}
+def masses(components: Iterable[Component]) -> Lens:
+    return [(MASS_PROFILES[component.type], numbers_of(component)) for component in components]
 
 
 def load_mock(path: Path | None = None, settings: Iterable[str] = ()) -> MockSpec:

@@ -9,16 +9,16 @@ import numpy as np
 from scipy.interpolate import RectBivariateSpline
 
 from verykool.analysis import perturbations
-from verykool.analysis.critical import Lens
 from verykool.analysis.fields import without_plane
 from verykool.config.load import validate
 from verykool.config.reader import read_file
+from verykool.config.values import numbers_of
 from verykool.data import frame
 from verykool.data.fits import read_image
 from verykool.data.wcs import read_wcs
 from verykool.errors import InputError
-from verykool.lens.mass import MASS_PROFILES
-from verykool.mock.spec import MockSpec, numbers_of
+from verykool.lens.mass import MASS_PROFILES, Lens, main_centre
+from verykool.mock.spec import MockSpec, masses
 from verykool.results.result import DpsiMap, Result, nearest
 
 _ON_ARCS = 4.0  # σ
@@ -42,17 +42,22 @@ class Truth:
         rows, columns = (frame.axis(size, result.data.pixel_scale) for size in self.dpsi.shape)
         return RectBivariateSpline(rows, columns, self.dpsi)(dpsi.y, dpsi.x)
 
-    def correlation(self, result: Result, dpsi: DpsiMap) -> float | None:
-        """Of the fitted δψ with the true one, on the arcs, each less its plane there."""
+    def correlation(self, result: Result, dpsi: DpsiMap, past_lens: bool = False) -> float | None:
+        """Of the fitted δψ with the true one, on the arcs, each less its plane there.
+
+        With `past_lens`, each also loses what a change in the smooth lens could stand for.
+        """
         data = result.data
-        lensed = data.image if result.light is None else data.image - result.light
-        arcs = data.mask & (lensed > _ON_ARCS * data.sigma)
-        if self.dpsi is None or arcs.sum() < 10:
+        arcs = data.mask & (result.lensed > _ON_ARCS * data.sigma)
+        if self.dpsi is None or arcs.sum() < (30 if past_lens else 10):
             return None
         x, y = (axis[arcs] for axis in frame.coordinates(arcs.shape, data.pixel_scale))
         fitted = dpsi.grid.extrapolating_weights(x, y) @ dpsi.value.ravel()
         both = np.column_stack([fitted, self.dpsi[arcs]])
         both = without_plane(both, np.column_stack([x, y]), np.ones(len(x), bool))
+        if past_lens:
+            modes = _lens_modes(x, y, result.lens)
+            both -= modes @ np.linalg.lstsq(modes, both)[0]
         return float(np.corrcoef(both.T)[0, 1]) if both.std(axis=0).all() else None
 
     def beside(self, result: Result, fitted: dict[str, dict[str, Any]]) -> dict[str, Any]:
@@ -70,7 +75,16 @@ class Truth:
             log_amplitude, beta = true.power_law().tolist()
             summary["power_spectrum"] = {"log10_A": log_amplitude, "beta": beta}
             summary["dpsi_correlation"] = self.correlation(result, result.dpsi)
+            summary["dpsi_correlation_past_lens"] = self.correlation(result, result.dpsi, True)
         return summary
+
+
+def _lens_modes(x: np.ndarray, y: np.ndarray, lens: Lens) -> np.ndarray:
+    """Potentials: a plane, a sheet and shear, and changes of a sphere's size, centre and shape."""
+    z = x + 1j * y - complex(*main_centre(lens))
+    r = np.maximum(np.abs(z), 1e-9)
+    waves = np.column_stack([z, z**2, z / r, z**2 / r])
+    return np.column_stack([np.ones(len(r)), r, r**2, waves.real, waves.imag])
 
 
 def read_truth(folder: Path, result: Result) -> Truth:
@@ -94,7 +108,7 @@ def read_truth(folder: Path, result: Result) -> Truth:
     rows, columns = (frame.axis(size, pixel) for size in source.values.shape)
     return Truth(
         parameters=true_parameters(spec),
-        lens=[(MASS_PROFILES[c.type], numbers_of(c)) for c in spec.lens.values()],
+        lens=masses(spec.lens.values()),
         dpsi=image("dpsi.fits") if "dpsi.fits" in listed else None,
         noiseless=image("noiseless.fits"),
         source=source.values,

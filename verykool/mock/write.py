@@ -10,13 +10,13 @@ from scipy import ndimage
 from verykool.analysis.fields import without_plane
 from verykool.config import suggested
 from verykool.config.load import to_yaml
-from verykool.config.values import Component
+from verykool.config.values import Component, numbers_of
 from verykool.data import frame
 from verykool.data.fits import image_bytes
 from verykool.data.wcs import Sky
 from verykool.files import write_all
 from verykool.mock.simulate import Mock, simulate
-from verykool.mock.spec import MockSpec, numbers_of
+from verykool.mock.spec import MockSpec
 from verykool.mock.truth import true_parameters
 from verykool.parameters import Domain
 

@@ -74,7 +74,7 @@ def fit(planes: Planes, truth: Truth | None) -> Figure:
     if truth and truth.noiseless is not None:
         planes.image(axes[0, 3], "Truth, without noise", truth.noiseless, scale)
     if starry and result.light is not None:
-        arcs = result.data.image - result.light
+        arcs = result.lensed
         faint = positive(BRIGHTNESS, arcs[mask])
         planes.image(axes[1, 0], "Data less lens light", arcs, faint)
         planes.image(axes[1, 1], "Lensed source", result.model - result.light, faint)
@@ -100,7 +100,7 @@ def source(planes: Planes, truth: Truth | None) -> Figure:
 def lens(planes: Planes, truth: Truth | None) -> Figure:
     result = planes.result
     figure, (axes,) = sheet(1, 2)
-    arcs = result.data.image - (0 if result.light is None else result.light)
+    arcs = result.lensed
     planes.image(axes[0], "Critical curves", arcs, positive(BRIGHTNESS, arcs[result.data.mask]))
     panels.lines(axes[0], planes.curves, "c")
     potential = critical.potential(result.lens, *planes.fine)

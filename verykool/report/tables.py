@@ -94,10 +94,11 @@ def degeneracy(summary: Summary) -> Table:
             for pair, r in dpsi["hyper_correlations"].items()
         ),
     ]
-    if truth.get("dpsi_correlation") is not None:
-        rows.append(
-            ["correlation with the true δψ on the arcs", f"{truth['dpsi_correlation']:.2f}"]
-        )
+    correlations = {
+        "dpsi_correlation": "correlation with the true δψ on the arcs",
+        "dpsi_correlation_past_lens": "the same, less what the smooth lens can mimic",
+    }
+    rows += [[text, f"{truth[key]:.2f}"] for key, text in correlations.items() if truth.get(key)]
     if dpsi["iterations"] is not None:
         rows.append(["iterations of δψ", str(dpsi["iterations"])])
     return Table("degeneracy", "How well δψ is known", ["quantity", "value"], rows)

@@ -11,8 +11,8 @@ from verykool.config.load import spec_from_text
 from verykool.config.spec import Spec
 from verykool.data.wcs import Sky
 from verykool.grids.regular import RegularGrid
-from verykool.lens.mass import MASS_PROFILES, Mass
-from verykool.parameters import Values, owned_by
+from verykool.lens.mass import MASS_PROFILES, Lens
+from verykool.parameters import owned_by
 
 
 @dataclass(frozen=True)
@@ -120,12 +120,17 @@ class Result:
         return spec_from_text(self.config, "the result's /config")
 
     @property
-    def lens(self) -> list[tuple[Mass, Values]]:
+    def lens(self) -> Lens:
         """The mass profiles at the MAP."""
         return [
             (MASS_PROFILES[component.type], owned_by(name, self.parameters))
             for name, component in self.spec.lens.items()
         ]
+
+    @property
+    def lensed(self) -> np.ndarray:
+        """The image less the fitted lens light."""
+        return self.data.image if self.light is None else self.data.image - self.light
 
     @property
     def noise(self) -> np.ndarray:

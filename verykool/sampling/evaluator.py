@@ -11,6 +11,7 @@ from verykool.errors import RunError
 from verykool.sampling.journal import Journal, key_of, point_of
 from verykool.sampling.pool import Pool
 from verykool.sampling.priors import Normal
+from verykool.sampling.problem import Level
 
 _HOPELESS = 500  # calls after which nothing but failures means that there is no point going on
 
@@ -41,9 +42,9 @@ class Evaluator:
         """Where a sampler may keep a state of its own."""
         return self.journal.path.parent if self.journal.path else None
 
-    def __call__(self, unit: np.ndarray, rough: bool = False) -> np.ndarray:
+    def __call__(self, unit: np.ndarray, level: Level = Level.FULL) -> np.ndarray:
         """Log-likelihoods of the rows of `unit`; −∞ where a call failed numerically."""
-        keys, known = [key_of(row, rough) for row in unit], self.journal.values
+        keys, known = [key_of(row, level) for row in unit], self.journal.values
         missing = list(dict.fromkeys(key for key in keys if key not in known))
         self.asked += len(keys)
         if missing:

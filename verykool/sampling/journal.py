@@ -14,18 +14,19 @@ from pathlib import Path
 import numpy as np
 
 from verykool.errors import RunError
+from verykool.sampling.problem import Level
 
 _TAIL = struct.Struct("<dd")  # log-likelihood (NaN if the call failed), seconds since the start
 _SYNC_SECONDS = 5.0
 
 
-def key_of(unit: np.ndarray, rough: bool) -> bytes:
+def key_of(unit: np.ndarray, level: Level) -> bytes:
     # Rounded, so that a last bit which differs between two runs still finds its answer.
-    return bytes([rough]) + (np.round(unit, 12) + 0.0).astype("<f8").tobytes()
+    return bytes([level]) + (np.round(unit, 12) + 0.0).astype("<f8").tobytes()
 
 
-def point_of(key: bytes) -> tuple[np.ndarray, bool]:
-    return np.frombuffer(key[1:], "<f8"), bool(key[0])
+def point_of(key: bytes) -> tuple[np.ndarray, Level]:
+    return np.frombuffer(key[1:], "<f8"), Level(key[0])
 
 
 class Journal:

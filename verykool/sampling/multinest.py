@@ -20,7 +20,7 @@ from verykool.sampling import mpi, multinest_library
 from verykool.sampling.evaluator import Evaluator
 from verykool.sampling.journal import key_of
 from verykool.sampling.pool import call
-from verykool.sampling.problem import Problem, Samples, Settings
+from verykool.sampling.problem import Level, Problem, Samples, Settings
 
 _LOG_ZERO = -1e100
 _FAILED = -1e90  # above _LOG_ZERO, or MultiNest would take such points out of the prior
@@ -43,7 +43,7 @@ def sample(evaluator: Evaluator, settings: Settings) -> Samples:
             )
         while isinstance(pool, mpi.MpiPool) and mpi.world().iprobe():
             evaluator.record(*mpi.world().recv())
-        key = key_of(unit, False)
+        key = key_of(unit, Level.FULL)
         if key not in evaluator.journal.values:
             evaluator.record(key, call(problem, key))
         return evaluator.journal.values[key]
@@ -71,7 +71,7 @@ def _assist(problem: Problem, settings: Settings, known: dict[bytes, float]) -> 
     sent: list[Any] = []
 
     def likelihood(unit: np.ndarray) -> float:
-        key = key_of(unit, False)
+        key = key_of(unit, Level.FULL)
         if key in known:
             return known[key]
         value = call(problem, key)

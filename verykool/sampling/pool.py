@@ -19,10 +19,10 @@ from verykool.sampling.problem import Problem
 
 def call(problem: Problem, key: bytes) -> float:
     """The log-likelihood, or NaN where it fails numerically. Any other failure ends the run."""
-    unit, rough = point_of(key)
+    unit, level = point_of(key)
     values = problem.values(unit)
     try:
-        value = problem.likelihood(values, rough)
+        value = problem.likelihood(values, level)
     except NumericalError:
         return math.nan
     except Exception as error:

@@ -2,13 +2,22 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from enum import IntEnum
 
 import numpy as np
 
 from verykool.sampling.priors import Prior
 
-# Takes the parameters' values, and whether the rough version is wanted.
-Likelihood = Callable[[np.ndarray, bool], float]
+
+class Level(IntEnum):
+    """Which likelihood is wanted. Only a search asks for any but the full one."""
+
+    FULL = 0
+    ROUGH = 1  # cheaper, with its peak nearby
+    HOT = 2  # the rough one with its detail washed out, and so with fewer false peaks
+
+
+Likelihood = Callable[[np.ndarray, Level], float]
 
 _EDGE = 1e-12  # keeps points off the cube's faces, where a normal prior is infinite
 
@@ -17,15 +26,16 @@ _EDGE = 1e-12  # keeps points off the cube's faces, where a normal prior is infi
 class Problem:
     """Samplers work in the unit cube, which the priors map to values.
 
-    The last four fields are hints for a search, and never change the posterior.
+    The last five fields are hints for a search, and never change the posterior.
     """
 
     priors: Mapping[str, Prior]
     likelihood: Likelihood  # it must pickle, to reach other processes
-    staged: bool = False  # there is a rough likelihood: cheaper, with its peak nearby
+    staged: bool = False  # there is a rough likelihood
     late: tuple[int, ...] = ()  # the parameters that the rough likelihood ignores
     screen: Callable[[np.ndarray], float] | None = None  # very cheap; higher is more promising
     start: np.ndarray | None = None  # a point in the cube that is worth trying
+    heated: bool = False  # there is a hot likelihood
 
     @property
     def size(self) -> int:

@@ -9,7 +9,7 @@ from scipy.stats import qmc
 from verykool.errors import RunError
 from verykool.sampling.climb import Peak, ascend, first_axes, polish
 from verykool.sampling.evaluator import Evaluator
-from verykool.sampling.problem import Settings
+from verykool.sampling.problem import Level, Settings
 from verykool.sampling.space import Space
 
 _SOBOL_POWER = 7
@@ -39,10 +39,10 @@ def find_modes(evaluator: Evaluator, settings: Settings, rng: np.random.Generato
     early = np.setdiff1d(np.arange(problem.size), problem.late)
     if not problem.staged or not len(early):
         evaluator.stage = "searching"
-        modes = _search(evaluator, settings, rng, np.arange(problem.size), rough=False)
+        modes = _search(evaluator, settings, rng, np.arange(problem.size), Level.FULL)
         return _heaviest(modes, _NEGLIGIBLE)
-    evaluator.stage = "searching the smooth model"
-    rough = _search(evaluator, settings, rng, early, rough=True)
+    evaluator.stage = "searching a simpler model"
+    rough = _search(evaluator, settings, rng, early, Level.ROUGH)
     modes = []
     for mode in _heaviest(rough, _ROUGH_MARGIN):
         if (joint := _complete(evaluator, mode, modes, rng)) is not None:
@@ -78,27 +78,31 @@ def _search(
     settings: Settings,
     rng: np.random.Generator,
     moving: np.ndarray,
-    rough: bool,
+    level: Level,
 ) -> list[Mode]:
-    points = _candidates(evaluator, rng, moving)
-    heights = evaluator(points, rough)
+    problem, points = evaluator.problem, _candidates(evaluator, rng, moving)
+    hot = Level.HOT if problem.heated else level
+    heights = evaluator(points, hot)
     waiting = [k for k in np.argsort(-heights, kind="stable") if np.isfinite(heights[k])]
     if not waiting:
         raise RunError(
             "Every point of the search failed numerically. Are the priors on lambda suited to "
             "the data's unit?"
         )
-    if evaluator.problem.start is not None:
+    if problem.start is not None:
         # A nearly right lens can score below a wrong one, until it has climbed.
         waiting.sort(key=lambda k: k != 0)
     modes: list[Mode] = []
     uphill: list[int] = []  # starts from which a known peak is in plain sight
-    for _ in range(settings.starts):
+    for count in range(settings.starts):
         while waiting and len(uphill) < 32 and _in_sight(modes, points[waiting[0]]):
             uphill.append(waiting.pop(0))
         if not (starts := waiting if len(uphill) < 32 and waiting else uphill):
             break
-        if mode := _climb(evaluator, points[starts.pop(0)], moving, rough, modes):
+        k = starts.pop(0)
+        # Hot climbs all tend to one peak, so one in four stays cold, as does a given start.
+        cold = count % 4 == 3 or (k == 0 and problem.start is not None)
+        if mode := _climb(evaluator, points[k], moving, level if cold else hot, level, modes):
             modes.append(mode)
     return modes
 
@@ -121,19 +125,25 @@ def _arrived(known: list[Mode], space: Space, peak: Peak) -> bool:
 
 
 def _climb(
-    evaluator: Evaluator, unit: np.ndarray, moving: np.ndarray, rough: bool, known: list[Mode]
+    evaluator: Evaluator,
+    unit: np.ndarray,
+    moving: np.ndarray,
+    opening: Level,
+    level: Level,
+    known: list[Mode],
 ) -> Mode | None:
-    """None if the climb ends at a known mode, or far below one."""
+    """None if it ends at a known mode, or far below one. `opening` is the first leg's level."""
     best = max(known, key=lambda mode: mode.peak.height, default=None)
     # Each leg measures the widths anew, and turns the periodic parameters away from their cuts.
     for leg, steps in enumerate((12, 12 + len(moving), 20 + 2 * len(moving))):
-        space = Space(evaluator, unit, rough)
+        space = Space(evaluator, unit, level if leg else opening)
         f, z = space.log_posterior, space.from_unit(unit)
         height = float(f(z[None])[0])
         axes = best.peak.axes if best and leg == 1 else first_axes(f, z, height, moving)
-        peak = ascend(f, Peak(z, height, axes), steps, partial(_arrived, known, space))
+        rivals = known if leg or opening == level else []  # a hot height compares with none
+        peak = ascend(f, Peak(z, height, axes), steps, partial(_arrived, rivals, space))
         unit = space.to_unit(peak.z)
-        if _arrived(known, space, peak) or _in_sight(known, unit):
+        if _arrived(rivals, space, peak) or _in_sight(known, unit):
             return None
         gain = peak.height - height
         if best and leg and peak.height + gain < best.peak.height - _HOPELESS:
@@ -142,13 +152,13 @@ def _climb(
             break
     if best and peak.height < best.peak.height - _HOPELESS:
         return None
-    return _polished(evaluator, unit, peak.axes, rough, 2 if rough else 5)
+    return _polished(evaluator, unit, peak.axes, level, 5 if level == Level.FULL else 2)
 
 
 def _polished(
-    evaluator: Evaluator, unit: np.ndarray, axes: np.ndarray, rough: bool, rounds: int
+    evaluator: Evaluator, unit: np.ndarray, axes: np.ndarray, level: Level, rounds: int
 ) -> Mode:
-    space = Space(evaluator, unit, rough)
+    space = Space(evaluator, unit, level)
     z = space.from_unit(unit)
     peak = Peak(z, float(space.log_posterior(z[None])[0]), axes)
     return Mode(space, polish(space.log_posterior, peak, rounds))
@@ -161,20 +171,20 @@ def _complete(
     late, axes = np.array(evaluator.problem.late, dtype=int), rough.peak.axes
     space = Space(evaluator, rough.unit)
     f, points = space.log_posterior, np.tile(rough.unit, (32 if len(late) else 1, 1))
-    evaluator.stage = "searching the δψ prior"
     if len(late):
+        evaluator.stage = "searching the δψ prior"
         points[:, late] = qmc.Sobol(len(late), rng=rng).random_base2(5)
     heights = f(space.from_unit(points))
     if not np.isfinite(heights.max()):
-        raise RunError("The joint model fails numerically at the smooth model's peak.")
+        raise RunError("The full model fails numerically at the simpler model's peak.")
     peak = Peak(space.from_unit(points[heights.argmax()]), float(heights.max()), axes)
     if len(late):
         peak = ascend(f, Peak(peak.z, peak.height, first_axes(f, peak.z, peak.height, late)), 12)
         peak = polish(f, peak, 2)
         peak = Peak(peak.z, peak.height, np.hstack([2 * axes, peak.axes]))
-    evaluator.stage = "climbing the joint model"
+    evaluator.stage = "climbing the full model"
     peak = ascend(f, peak, 25, partial(_arrived, known, space))
     unit = space.to_unit(peak.z)
     if _arrived(known, space, peak):
         return None
-    return _polished(evaluator, unit, peak.axes, False, 4)
+    return _polished(evaluator, unit, peak.axes, Level.FULL, 4)

@@ -8,13 +8,14 @@ import numpy as np
 from scipy import special
 
 from verykool.sampling.evaluator import Evaluator
+from verykool.sampling.problem import Level
 
 
 class Space:
     """Periodic parameters are turned so that the point `centre` of the cube is far from the cut."""
 
-    def __init__(self, evaluator: Evaluator, centre: np.ndarray, rough: bool = False) -> None:
-        self._evaluator, self._rough = evaluator, rough
+    def __init__(self, evaluator: Evaluator, centre: np.ndarray, level: Level = Level.FULL) -> None:
+        self._evaluator, self._level = evaluator, level
         self._periodic = evaluator.problem.periodic
         self._turn = np.where(self._periodic, centre - 0.5, 0.0)
 
@@ -27,7 +28,7 @@ class Space:
         return special.ndtri(np.clip(turned, 1e-12, 1 - 1e-12))
 
     def log_likelihood(self, z: np.ndarray) -> np.ndarray:
-        return self._evaluator(self.to_unit(z), self._rough)
+        return self._evaluator(self.to_unit(z), self._level)
 
     def log_posterior(self, z: np.ndarray) -> np.ndarray:
         return self.log_likelihood(z) + log_prior(z)

@@ -39,7 +39,7 @@ PRIORS: dict[str, dict[str, list[float]]] = {
 LENS = [f"{owner}.{name}" for owner, priors in PRIORS.items() for name in priors]
 DPSI_SHAPE = [16, 16]
 # The defaults were chosen on mocks with seeds below these, so that these test them fairly.
-SMOOTH_SEED, PERTURBED_SEED = 1000, 2000
+SMOOTH_SEED, PERTURBED_SEED = 1000, 3000
 
 
 def mock_spec(seed: int, perturbed: bool) -> dict[str, Any]:
@@ -101,6 +101,7 @@ def fitted(root: Path, seed: int, perturbed: bool, joint: bool, flags: list[str]
         for owner, priors in PRIORS.items():
             run["lens"][owner] |= {name: {"uniform": ends} for name, ends in priors.items()}
         dpsi = {"shape": DPSI_SHAPE, "regularization": suggested.unknown_dpsi_prior(0.75)}
+        dpsi["iterate"] = {"resample": True}
         run["sampler"] |= {"effective_samples": 100}
         spec.write_text(to_yaml(run | {"dpsi": dpsi if joint else None}))
     result = fit(spec, spec.with_suffix(".h5"), 1, flags)

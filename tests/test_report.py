@@ -158,7 +158,7 @@ def test_what_the_lens_can_mimic_does_not_spoil_the_correlation_past_it(joint):
     truth, dpsi = read_truth(joint, result), result.dpsi
     x, y = np.meshgrid(dpsi.x, dpsi.y)
     true = replace(dpsi, value=truth.at_nodes(result, dpsi))
-    sheared = replace(dpsi, value=true.value + 0.5 * x * y)
+    sheared = replace(dpsi, value=true.value - 0.05 * x * y)
     assert truth.correlation(result, sheared) < 0.5 < truth.correlation(result, true)
     past = [truth.correlation(result, field, past_lens=True) for field in (true, sheared)]
     assert past[1] == pytest.approx(past[0]) and past[0] > 0.8

@@ -15,6 +15,7 @@ from verykool.data.observation import Observation
 from verykool.errors import InputError, suggest
 from verykool.grids.adaptive import MESHES, vertex_pixels
 from verykool.grids.regular import RegularGrid
+from verykool.inversion.anchored import Anchored
 from verykool.inversion.arcs import lensed_light, on_arcs
 from verykool.inversion.evidence import Inversion
 from verykool.inversion.setup import Imaging, Perturbation, Point, Source, mask_extent
@@ -52,6 +53,10 @@ class Model:
         """`settings` are as for `--set`: "source.grid.n=2"."""
         return cls(load_spec(path, settings))
 
+    @property
+    def lens_is_free(self) -> bool:
+        return any(self.entries[name].key[0] == "lens" for name in self.priors)
+
     @cached_property
     def lensed(self) -> np.ndarray:
         """The fitted pixels, less the lens light at the spec's values."""
@@ -67,6 +72,10 @@ class Model:
 
     def complete_inversion(self, background: np.ndarray | None = None) -> Inversion:
         return Inversion(self.imaging, self.source, self.perturbation, True, background)
+
+    def anchored(self, parameters: Values, dpsi: np.ndarray) -> Anchored:
+        assert self.perturbation is not None
+        return Anchored(self.imaging, self.source, self.perturbation, dpsi, self.point(parameters))
 
     def values(self, parameters: Values | None = None) -> dict[str, float]:
         """Every parameter but the derived ones."""

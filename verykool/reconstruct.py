@@ -8,7 +8,7 @@ import numpy as np
 from verykool.analysis import fields
 from verykool.errors import NumericalError
 from verykool.inversion.evidence import Inversion
-from verykool.inversion.iterate import iterate
+from verykool.inversion.iterate import Iterated, iterate
 from verykool.inversion.solution import Solution, solve
 from verykool.inversion.uncertainty import covariance_roots, draw_dpsi
 from verykool.model import Model
@@ -20,18 +20,25 @@ _DRAWS = 120
 _PARAMETER_DRAWS = 40
 
 
+def iterate_dpsi(model: Model, best: Values, notes: list[str]) -> Iterated | None:
+    given, field = model.spec.dpsi, model.perturbation
+    if not (given and field and given.iterate.steps):
+        return None
+    size, settings, point = len(field.grid.points), given.iterate, model.point(best)
+    iterated = iterate(model.complete_inversion, size, point, settings.steps, settings.tolerance)
+    if not iterated.converged:
+        notes.append(f"δψ still moves after {settings.steps} steps. Raise dpsi.iterate.steps.")
+    return iterated
+
+
 def reconstruct(
-    model: Model, best: Values, posterior: Posterior | None, notes: list[str]
+    model: Model,
+    best: Values,
+    posterior: Posterior | None,
+    notes: list[str],
+    iterated: Iterated | None = None,
 ) -> tuple[Solution, DpsiMap | None]:
     point, given, field = model.point(best), model.spec.dpsi, model.perturbation
-    iterated = None
-    if given and field and given.iterate.steps:
-        size, settings = len(field.grid.points), given.iterate
-        iterated = iterate(
-            model.complete_inversion, size, point, settings.steps, settings.tolerance
-        )
-        if not iterated.converged:
-            notes.append(f"δψ still moves after {settings.steps} steps. Raise dpsi.iterate.steps.")
     inversion = model.complete_inversion(iterated.dpsi if iterated else None)
     solution = solve(inversion, point)
     nuggets = {"source": (inversion.source_prior(point), point.source)}
@@ -56,6 +63,8 @@ def reconstruct(
     def detrended(root: np.ndarray) -> np.ndarray:
         return sigma(fields.without_plane(root, grid.points, inside.ravel()))
 
+    if iterated and model.spec.resampled:
+        inversion = model.anchored(best, iterated.dpsi)
     return solution, DpsiMap(
         x=grid.x,
         y=grid.y,

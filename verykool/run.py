@@ -2,8 +2,8 @@
 
 import dataclasses
 import time
-from collections.abc import Callable
-from contextlib import closing
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -16,8 +16,10 @@ from verykool.analysis.diagnose import fit_warnings, prior_edges
 from verykool.config.load import to_yaml
 from verykool.config.spec import Spec
 from verykool.errors import InputError, NumericalError, RunError
+from verykool.inversion.iterate import Iterated
 from verykool.model import Model
-from verykool.reconstruct import reconstruct
+from verykool.reconstruct import iterate_dpsi, reconstruct
+from verykool.resample import Resampling, linear_warnings
 from verykool.results import storage
 from verykool.results.result import Fitted, Posterior, Result, SourceMap
 from verykool.sampling import SAMPLERS, mpi, multinest_library
@@ -63,12 +65,22 @@ def run(
                     samples = _sample(name, evaluator, spec, notes)
                 began = time.monotonic() - journal.seconds
             best = dict(zip(model.priors, evaluator.peak().tolist(), strict=True))
+        with _inverting(best):
+            notes += linear_warnings(model, best)
+            iterated = iterate_dpsi(model, best, notes)
+            second = Resampling(model, best, iterated.dpsi) if iterated and spec.resampled else None
+        if second:
+            say("Sampling the lens and δψ's prior again, about the iterated δψ.")
+            evaluator = Evaluator(Pool(second.problem), watch=watch)
+            again = "nautilus" if name == "multinest" else name  # which needs no other ranks
+            samples = second.merged(samples, _sample(again, evaluator, spec, notes))
+        if model.priors:
             posterior = _posterior(model, problem, samples)
             evidence = _evidence(name, samples, journal)
             notes += prior_edges(model.entries, model.priors, samples.unit, samples.weights)
         notes += target.guard.warnings(model.point(best))
         evidence = {"reliable": True, **evidence, "seed": spec.sampler.seed, "jobs": jobs}
-        result = _result(model, best, posterior, evidence, notes, checksums)
+        result = _result(model, best, posterior, iterated, evidence, notes, checksums)
         notes += fit_warnings(result)
         result.evidence["seconds"] = time.monotonic() - began
         for note in notes[len(model.notes) :]:
@@ -155,24 +167,31 @@ def _posterior(model: Model, problem: Problem, samples: Samples) -> Posterior:
     )
 
 
-def _result(
-    model: Model,
-    best: dict[str, float],
-    posterior: Posterior | None,
-    evidence: dict[str, Any],
-    notes: list[str],
-    checksums: dict[str, str],
-) -> Result:
+@contextmanager
+def _inverting(best: dict[str, float]) -> Iterator[None]:
     try:
         with np.errstate(all="ignore"):
-            log_evidence = model.log_evidence(best)
-            model.inversion.forget()
-            solution, dpsi = reconstruct(model, best, posterior, notes)
+            yield
     except NumericalError as error:
         # With nothing sampled, the spec's own values are what is wrong.
         raise (RunError if best else InputError)(
             f"The inversion fails: {error}. Check the lens, and that lambda suits the data's unit."
         ) from None
+
+
+def _result(
+    model: Model,
+    best: dict[str, float],
+    posterior: Posterior | None,
+    iterated: Iterated | None,
+    evidence: dict[str, Any],
+    notes: list[str],
+    checksums: dict[str, str],
+) -> Result:
+    with _inverting(best):
+        log_evidence = model.log_evidence(best)
+        model.inversion.forget()
+        solution, dpsi = reconstruct(model, best, posterior, notes, iterated)
     observation, spec = model.observation, model.spec
 
     def framed(fitted: np.ndarray) -> np.ndarray:

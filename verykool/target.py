@@ -27,7 +27,7 @@ class Target:
     def __init__(self, model: Model) -> None:
         self._model, self.guard = model, Guard(model)
         # With the lens held, a penalty would be a constant that only spoilt log Z.
-        self._guarded = any(model.entries[name].key[0] == "lens" for name in model.priors)
+        self._guarded = model.lens_is_free
         grid = model.spec.source.grid
         sigma = model.observation.sigma[model.observation.mask]
         self._heat = float(np.quantile(model.lensed / sigma, 0.995)) / _HOT_PEAK

@@ -179,6 +179,13 @@ class Stepped(Section):
 class Iterate(Stepped):
     steps: Annotated[Whole, Field(ge=0, le=1000)] = 40
     tolerance: Positive = 0.5
+    resample: bool = False
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.resample and not self.steps:
+            raise Invalid("starts from the iterated δψ, so steps must be above 0.", "resample")
+        return self
 
 
 class Dpsi(Section):
@@ -286,6 +293,12 @@ class Spec(Section):
     @property
     def letters(self) -> str:
         return self.free[: 3 if self.dpsi else 2]
+
+    @property
+    def resampled(self) -> list[str]:
+        """The parameters that are sampled a second time, about the iterated δψ."""
+        entries, wanted = self.entries(), self.dpsi and self.dpsi.iterate.resample
+        return [n for n in self.priors() if wanted and entries[n].key[0] in ("lens", "dpsi")]
 
     def _components(self) -> Iterator[tuple[str, tuple[str, ...], int, Component]]:
         for section in ("lens", "light"):

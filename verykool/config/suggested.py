@@ -56,10 +56,10 @@ def dpsi_prior(rms: float, radius: float, nu: float) -> dict[str, Any]:
     The length is held. The data cannot tell it, since the smooth lens mimics the longest modes. A
     short one denies that they exist, which makes the lens's errors too small and β too flat.
     """
-    strength, length = scaled(rms**-2, 1e3, 1e4), rounded(radius, 2)
+    strength, length = scaled(rms**-2, 1e3, 1e4), rounded(1.5 * radius, 2)
     return {"type": "matern", "nu": rounded(nu), "lambda": strength, "length": length}
 
 
 def unknown_dpsi_prior(radius: float) -> dict[str, Any]:
     """For a ring of this radius, about whose perturbations nothing is known. β is −5 ± 1."""
-    return dpsi_prior(0.01 * radius**2, radius, 1.5) | {"nu": {"value": 1.5, "normal": [1.5, 0.5]}}
+    return dpsi_prior(0.015 * radius**2, radius, 1.5) | {"nu": {"value": 1.5, "normal": [1.5, 0.5]}}

@@ -61,6 +61,7 @@ class Block:
 class Coupling:
     """What the data say about δψ at the touched nodes, the smooth unknowns marginalized."""
 
+    gradient: np.ndarray  # of the source along each ray: (2, rays)
     response: sparse.csr_array
     design: Design
     below: np.ndarray  # the joint factor's block under the smooth one
@@ -97,7 +98,7 @@ class Inversion:
         """Free the stages' matrices."""
         self._last.clear()
 
-    def _trace(self, point: Point, x: np.ndarray, y: np.ndarray, core: float = 0.0) -> Pair:
+    def trace(self, point: Point, x: np.ndarray, y: np.ndarray, core: float = 0.0) -> Pair:
         source_x, source_y = trace(point.lens, x, y, core)
         if self.perturbation and self.background is not None:
             alpha_x, alpha_y = self.perturbation.deflection(self.background, x, y)
@@ -112,8 +113,8 @@ class Inversion:
             if isinstance(source.grid, RegularGrid):
                 grid: Grid = source.grid
             else:
-                grid = source.grid(np.stack(self._trace(point, *source.vertices, source.core), 1))
-            weights = grid.weights(*self._trace(point, imaging.x, imaging.y))
+                grid = source.grid(np.stack(self.trace(point, *source.vertices, source.core), 1))
+            weights = grid.weights(*self.trace(point, imaging.x, imaging.y))
             solved, kept = imaging.cells(weights), None
             if (
                 source.regularization.marginalizes
@@ -133,7 +134,7 @@ class Inversion:
     def light(self, point: Point) -> np.ndarray:
         return self._stage("light", point.light, lambda: self.imaging.light(point.light))
 
-    def _normal(self, point: Point) -> Normal:
+    def normal(self, point: Point) -> Normal:
         def compute() -> Normal:
             imaging = self.imaging
             vectors = np.column_stack([imaging.noise.matrix @ self.light(point), imaging.data])
@@ -164,7 +165,7 @@ class Inversion:
 
     def smooth(self, point: Point) -> Block:
         def compute() -> Block:
-            normal, gram = self._normal(point), self.geometry(point).gram
+            normal, gram = self.normal(point), self.geometry(point).gram
             prior, weight = self.source_prior(point).matrix, point.noise_scale**-2
             n, k = len(gram), len(normal.products) - 1
             hessian = linalg.combine(weight, gram, point.source["lambda"], prior, spare=k)
@@ -179,7 +180,7 @@ class Inversion:
     def coupling(self, point: Point) -> Coupling:
         def compute() -> Coupling:
             assert self.perturbation is not None
-            geometry, smooth, normal = self.geometry(point), self.smooth(point), self._normal(point)
+            geometry, smooth, normal = self.geometry(point), self.smooth(point), self.normal(point)
             values = smooth.mean[: geometry.design.size]
             prior = self.source_prior(point)
             # A nugget is white noise, which has no slope: left in, it only makes log P rough.
@@ -190,7 +191,9 @@ class Inversion:
                 )
             if geometry.grid.smooth:
                 values[slice(None) if geometry.kept is None else geometry.kept] -= white
-            gradient = (geometry.weights @ along for along in geometry.grid.gradient(values))
+            gradient = np.array(
+                [geometry.weights @ part for part in geometry.grid.gradient(values)]
+            )
             response = self.perturbation.response(*gradient)
             design = self.imaging.tiles.design(self.imaging.cells(response))
             projected = self.imaging.tiles.project(design, normal.vectors)
@@ -202,7 +205,7 @@ class Inversion:
             below = linalg.divide_right(cross, smooth.factor)
             schur = blas.dsyrk(-1.0, below, weight, design.gram(), lower=1, overwrite_c=1)
             right = weight * projected[:, -1] - below @ smooth.reduced
-            return Coupling(response, design, below, schur, right)
+            return Coupling(gradient, response, design, below, schur, right)
 
         return self._stage("coupling", _smooth_key(point), compute)
 
@@ -243,16 +246,19 @@ class Inversion:
 
     def log_evidence(self, point: Point, joint: bool = True) -> float:
         """The sum of all terms, with χ² + rᵀRr as dᵀCd⁻¹d − bᵀH⁻¹b. `joint` false omits δψ."""
-        joint = joint and self.perturbation is not None
         with np.errstate(all="ignore"):  # whatever overflows shows in the total
-            blocks = [self.smooth(point), self.dpsi(point)] if joint else [self.smooth(point)]
-            total = sum(self.normalization(point, joint).values()) + self.background_penalty(point)
-            total -= 0.5 * self._normal(point).products[-1, -1] / point.noise_scale**2
-            for block in blocks:
-                total += 0.5 * (block.reduced @ block.reduced - linalg.log_det(block.factor))
+            total = self._log_evidence(point, joint and self.perturbation is not None)
         if not math.isfinite(total):
             raise NumericalError("the evidence is not finite")
         return float(total)
+
+    def _log_evidence(self, point: Point, joint: bool) -> float:
+        blocks = [self.smooth(point), self.dpsi(point)] if joint else [self.smooth(point)]
+        total = sum(self.normalization(point, joint).values()) + self.background_penalty(point)
+        total -= 0.5 * self.normal(point).products[-1, -1] / point.noise_scale**2
+        for block in blocks:
+            total += 0.5 * (block.reduced @ block.reduced - linalg.log_det(block.factor))
+        return total
 
 
 def _shape(p: Values) -> Values:

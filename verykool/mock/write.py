@@ -109,7 +109,7 @@ def run_spec(spec: MockSpec, mock: Mock) -> dict[str, Any]:
         beta = spec.dpsi.beta if spec.dpsi and not spec.subhalos else -5.0
         prior = suggested.dpsi_prior(max(rms, 1e-6), radius, np.clip(-beta / 2 - 1, 0.5, 3))
         run["data"]["subpixels"] = 2  # with one, each vertex has a ray on it, and log P has kinks
-        run["dpsi"] = {"shape": [30, 30], "regularization": prior, "iterate": bool(spec.subhalos)}
+        run["dpsi"] = {"shape": [30, 30], "regularization": prior, "iterate": {"resample": True}}
     run["redshifts"] = spec.redshifts and spec.redshifts.model_dump()
     run["sampler"] = {"type": "importance"}
     return {key: section for key, section in run.items() if section}

@@ -1,0 +1,50 @@
+"""Sample the lens and δψ's prior again, with the evidence made linear about the iterated δψ."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from verykool.model import Model
+from verykool.parameters import Values
+from verykool.sampling.problem import Level, Problem, Samples
+
+_MATTERS = 10.0  # what δψ adds to log P
+
+
+class Resampling:
+    """`problem` has the parameters that move. The others stay at `best`."""
+
+    def __init__(self, model: Model, best: Values, dpsi: np.ndarray) -> None:
+        self._model, self._best, self._inversion = model, best, model.anchored(best, dpsi)
+        priors = {name: model.priors[name] for name in model.spec.resampled}
+        start = np.array([prior.to_unit(np.array(best[name])) for name, prior in priors.items()])
+        self.problem = Problem(priors, self._likelihood, start=start)
+
+    def _likelihood(self, values: np.ndarray, level: Level) -> float:
+        moved = dict(zip(self.problem.priors, values.tolist(), strict=True))
+        return self._inversion.log_evidence(self._model.point({**self._best, **moved}))
+
+    def merged(self, first: Samples, second: Samples) -> Samples:
+        """The evidence stays the first's, and so do the parameters that did not move."""
+        rng = np.random.default_rng(self._model.spec.sampler.seed)
+        unit = rng.choice(first.unit, len(second.unit), p=first.weights / first.weights.sum())
+        unit[:, [name in self.problem.priors for name in self._model.priors]] = second.unit
+        return replace(
+            second,
+            unit=unit,
+            log_z=first.log_z,
+            log_z_error=first.log_z_error,
+            doubts=first.doubts + second.doubts,
+        )
+
+
+def linear_warnings(model: Model, best: Values) -> list[str]:
+    if model.perturbation is None or not model.lens_is_free or model.spec.resampled:
+        return []
+    point, inversion = model.point(best), model.inversion
+    if inversion.log_evidence(point) - inversion.log_evidence(point, joint=False) < _MATTERS:
+        return []
+    return [
+        "δψ matters here, and one linear step in it can make the errors of the lens several times "
+        "too small. Set dpsi.iterate.resample: true before you quote them."
+    ]

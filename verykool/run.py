@@ -71,9 +71,7 @@ def run(
             second = Resampling(model, best, iterated.dpsi) if iterated and spec.resampled else None
         if second:
             say("Sampling the lens and δψ's prior again, about the iterated δψ.")
-            evaluator = Evaluator(Pool(second.problem), watch=watch)
-            again = "nautilus" if name == "multinest" else name  # which needs no other ranks
-            samples = second.merged(samples, _sample(again, evaluator, spec, notes))
+            samples = second.merged(samples, _again(name, second.problem, spec, notes, watch))
         if model.priors:
             posterior = _posterior(model, problem, samples)
             evidence = _evidence(name, samples, journal)
@@ -136,6 +134,16 @@ def _sample(name: str, evaluator: Evaluator, spec: Spec, notes: list[str]) -> Sa
             "count as zero likelihood. A nugget, or narrower priors on lambda and length, helps."
         )
     notes += samples.doubts
+    return samples
+
+
+def _again(
+    name: str, problem: Problem, spec: Spec, notes: list[str], watch: Callable[[Status], None]
+) -> Samples:
+    """In this process alone. Under MPI, MultiNest would wait for the other ranks."""
+    evaluator, remarks = Evaluator(Pool(problem), watch=watch), list[str]()
+    samples = _sample("nautilus" if name == "multinest" else name, evaluator, spec, remarks)
+    notes += [f"In the second sampling: {remark}" for remark in remarks]
     return samples
 
 

@@ -186,9 +186,9 @@ def gain_table(pairs: list[tuple[Summary, Summary]]) -> str:
 
 @click.command(help=__doc__)
 @click.option("-o", "--output", type=Path, default="studies/calibration", show_default=True)
-@click.option("--smooth", default=32, show_default=True, help="Smooth mocks, fitted as smooth.")
-@click.option("--perturbed", default=16, show_default=True, help="Perturbed mocks.")
-@click.option("--null", default=16, show_default=True, help="Smooth mocks, fitted with δψ too.")
+@click.option("--smooth", default=30, show_default=True, help="Smooth mocks, fitted as smooth.")
+@click.option("--perturbed", default=15, show_default=True, help="Perturbed mocks.")
+@click.option("--null", default=15, show_default=True, help="Smooth mocks, fitted with δψ too.")
 @click.option("--jobs", default=2, show_default=True, help="Fits to run at once.")
 @click.option("--set", "settings", multiple=True, help="Passed to every fit.")
 def main(

@@ -37,7 +37,7 @@ class Progress:
         self._live: Live | None = None
         self._spinner = Spinner("dots")
         self._first: tuple[float, int] | None = None
-        self._due = 0.0
+        self._due, self._calls = 0.0, 0
 
     def say(self, message: str) -> None:
         if not self._quiet:
@@ -48,8 +48,9 @@ class Progress:
 
     def watch(self, status: Status) -> None:
         now = time.monotonic()
-        if self._first is None:
+        if self._first is None or status.calls < self._calls:  # a second sampling counts anew
             self._first, self._due = (now, status.calls), now + 0.5
+        self._calls = status.calls
         if self._quiet or now < self._due:
             return
         rate = (status.calls - self._first[1]) / (now - self._first[0])

@@ -8,6 +8,8 @@ from verykool import Model, Result, linalg
 from verykool.analysis.summary import summarize
 from verykool.lens.mass import trace
 from verykool.reconstruct import iterate_dpsi
+from verykool.resample import Resampling
+from verykool.sampling.problem import Samples
 
 FIELD = ["dpsi.shape=[14,14]", "dpsi.regularization.lambda={value: 3000}"]
 
@@ -88,6 +90,20 @@ def test_it_widens_the_errors_and_keeps_the_evidence(lumpy, tmp_path):
     assert abs(twice["galaxy.x0"]["mean"]) < 3 * twice["galaxy.x0"]["sigma"]
     kept, source = twice["source.length"], once["source.length"]
     assert kept["mean"] == pytest.approx(source["mean"], abs=0.5 * source["sigma"])
+
+
+def test_merging_keeps_the_correlation_of_the_two_priors(lumpy):
+    model = Model.from_yaml(lumpy / "run.yaml", [*QUICK, *FIELD, "free=XFF"])
+    assert list(model.priors) == ["source.lambda", "source.length", "dpsi.lambda"]
+    covariance = np.array([[1, 0, 0.8], [0, 1, 0], [0.8, 0, 1]])
+    rng, weights = np.random.default_rng(0), np.full(2000, 1 / 2000)
+    first = 0.5 + 0.01 * rng.multivariate_normal(np.zeros(3), covariance, 2000)
+    second = rng.normal(0.7, 0.03, (2000, 1))
+    resampling = Resampling(model, model.values(), np.zeros(14**2))
+    unit = resampling.merged(*(Samples(u, weights, weights, 0, 0) for u in (first, second))).unit
+    np.testing.assert_array_equal(unit[:, 2:], second)
+    np.testing.assert_allclose(np.corrcoef(unit.T), covariance, atol=0.1)
+    np.testing.assert_allclose(unit[:, :2].std(axis=0), 0.01, rtol=0.1)
 
 
 def test_it_needs_the_iteration(lumpy):

@@ -9,6 +9,7 @@ import pytest
 from tests.helpers import QUICK, ROOT, flags, make_mock, verykool
 from verykool import Model, Result
 from verykool.guard import Guard
+from verykool.inversion.solution import solve
 from verykool.sampling import multinest_library
 from verykool.sampling.problem import Level
 from verykool.target import Target
@@ -57,7 +58,9 @@ def test_the_file_has_the_promised_layout(joint):
 def test_the_stored_spec_gives_the_stored_evidence(joint):
     result = Result.load(joint / "run.h5")
     best = {name: value for name, value in result.parameters.items() if "theta_E" not in name}
-    assert Model(result.spec).log_evidence(best) == pytest.approx(result.terms["total"], abs=1e-6)
+    model = Model(result.spec)
+    solution = solve(model.complete_inversion(result.dpsi.value.ravel()), model.point(best))
+    assert solution.terms["total"] == pytest.approx(result.terms["total"], abs=1e-6)
 
 
 def test_a_fit_finds_the_true_lens_and_repeats_exactly(small, tmp_path):

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from verykool.model import Model
 from verykool.parameters import Values
@@ -26,9 +27,14 @@ class Resampling:
 
     def merged(self, first: Samples, second: Samples) -> Samples:
         """The evidence stays the first's, and so do the parameters that did not move."""
-        rng = np.random.default_rng(self._model.spec.sampler.seed)
+        names, rng = list(self._model.priors), np.random.default_rng(self._model.spec.sampler.seed)
         unit = rng.choice(first.unit, len(second.unit), p=first.weights / first.weights.sum())
-        unit[:, [name in self.problem.priors for name in self._model.priors]] = second.unit
+        if shared := [name for name in self.problem.priors if name.startswith("dpsi.")]:
+            # Samples that lie alike in δψ's prior are paired, which keeps its correlations.
+            before = _standard(unit[:, [names.index(name) for name in shared]], None)
+            after = _standard(second.unit[:, -len(shared) :], second.weights)
+            unit = unit[KDTree(before).query(after)[1]]
+        unit[:, [name in self.problem.priors for name in names]] = second.unit
         return replace(
             second,
             unit=unit,
@@ -36,6 +42,11 @@ class Resampling:
             log_z_error=first.log_z_error,
             doubts=first.doubts + second.doubts,
         )
+
+
+def _standard(values: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    offsets = values - np.average(values, 0, weights)
+    return offsets / (np.sqrt(np.average(offsets**2, 0, weights)) + 1e-12)
 
 
 def linear_warnings(model: Model, best: Values) -> list[str]:

@@ -83,7 +83,7 @@ def _peaks(dpsi: DpsiMap, redshifts: Redshifts | None) -> list[dict[str, Any]]:
 def _hyper_correlations(result: Result) -> dict[str, float]:
     """Between the logarithms of the source's hyper-parameters and δψ's."""
     posterior, correlations = result.posterior, {}
-    if posterior is None or result.spec.resampled:  # which samples the two apart
+    if posterior is None:
         return {}
     columns = dict(zip(posterior.names, posterior.samples.T, strict=True))
     for first in (name for name in columns if name.startswith("source.")):

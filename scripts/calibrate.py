@@ -102,7 +102,8 @@ def fitted(root: Path, seed: int, perturbed: bool, joint: bool, flags: list[str]
             run["lens"][owner] |= {name: {"uniform": ends} for name, ends in priors.items()}
         dpsi = {"shape": DPSI_SHAPE, "regularization": suggested.unknown_dpsi_prior(0.75)}
         dpsi["iterate"] = {"resample": True}
-        run["sampler"] |= {"effective_samples": 100}
+        # A null fit is wanted only for its log Z, which few samples give well enough.
+        run["sampler"] |= {"effective_samples": 25 if joint and not perturbed else 100}
         spec.write_text(to_yaml(run | {"dpsi": dpsi if joint else None}))
     result = fit(spec, spec.with_suffix(".h5"), 1, flags)
     if not isinstance(result, Result):

@@ -6,7 +6,8 @@ from typing import Any
 
 from verykool.results.result import Result
 
-# The gain in log Z from adding δψ that is never called a detection: see docs/validation.md.
+# The gain in log Z from adding δψ that is never called a detection. It is about four times the
+# most that an unperturbed mock has gained: see docs/validation.md.
 FALSE_GAIN = 30.0
 
 _CONDITIONS = ("data", "mask", "noise")

@@ -39,6 +39,7 @@ def reconstruct(
     iterated: Iterated | None = None,
 ) -> tuple[Solution, DpsiMap | None]:
     point, given, field = model.point(best), model.spec.dpsi, model.perturbation
+    iterated = iterated or iterate_dpsi(model, best, notes)
     inversion = model.complete_inversion(iterated.dpsi if iterated else None)
     solution = solve(inversion, point)
     nuggets = {"source": (inversion.source_prior(point), point.source)}

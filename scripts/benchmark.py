@@ -19,6 +19,7 @@ from threadpoolctl import threadpool_limits
 
 from verykool import Model
 from verykool.config.load import to_yaml
+from verykool.core.allocator import keep_freed_memory
 from verykool.mock.spec import load_mock
 from verykool.mock.write import write_mock
 
@@ -126,6 +127,7 @@ def scaling(clone: Path | None, folder: Path) -> str:
 @click.option("--scaling", "grow", is_flag=True, help="Time larger frames and n = 1 instead.")
 @click.option("--autolens", metavar="PYTHON", help="A Python that has PyAutoLens, if not this one.")
 def main(clone: Path | None, calls: int, grow: bool, autolens: str | None) -> None:
+    keep_freed_memory()  # as the command line does
     with tempfile.TemporaryDirectory() as name, threadpool_limits(1):
         folder = Path(name)
         peer = {} if grow else time_peer(autolens or sys.executable, clone, folder)

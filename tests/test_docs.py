@@ -8,6 +8,7 @@ from pydantic import BaseModel
 
 from tests.helpers import ROOT
 from verykool import cli
+from verykool.config import data as data_sections
 from verykool.config import spec as sections
 from verykool.config.load import load_spec
 from verykool.lens.light import LIGHT_PROFILES
@@ -74,14 +75,17 @@ def test_links(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-@pytest.mark.parametrize(("module", "page"), [(sections, "spec.md"), (mock_sections, "mocks.md")])
+@pytest.mark.parametrize(
+    ("module", "page"),
+    [(sections, "spec.md"), (data_sections, "data.md"), (mock_sections, "mocks.md")],
+)
 def test_every_key_and_type_is_documented(module, page):
     kinds = [k for k in vars(module).values() if isinstance(k, type) and issubclass(k, BaseModel)]
     keys = {
         key for kind in kinds if kind.__module__ == module.__name__ for key in kind.model_fields
     }
     for name, kind in (
-        {} if page == "mocks.md" else MASS_PROFILES | LIGHT_PROFILES | REGULARIZATIONS
+        {} if page != "spec.md" else MASS_PROFILES | LIGHT_PROFILES | REGULARIZATIONS
     ).items():
         keys |= {name, *kind.parameters}
     assert keys - set(re.findall(r"\w+", (ROOT / "docs" / page).read_text())) == set()

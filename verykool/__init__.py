@@ -3,16 +3,27 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from verykool.core.diagnostics import Diagnostic
 from verykool.errors import InputError, NumericalError, RunError
 from verykool.version import __version__
 
 if TYPE_CHECKING:
     from verykool.model import Model
     from verykool.results.result import Result
+    from verykool.run import fit
 
-__all__ = ["InputError", "Model", "NumericalError", "Result", "RunError", "__version__"]
+__all__ = [
+    "Diagnostic",
+    "InputError",
+    "Model",
+    "NumericalError",
+    "Result",
+    "RunError",
+    "__version__",
+    "fit",
+]
 
-_LAZY = {"Model": "verykool.model", "Result": "verykool.results.result"}
+_LAZY = {"Model": "verykool.model", "Result": "verykool.results.result", "fit": "verykool.run"}
 
 
 def __getattr__(name: str) -> Any:

@@ -4,7 +4,7 @@ import contourpy
 import numpy as np
 from scipy import integrate
 
-from verykool.lens.mass import Lens, trace
+from verykool.lens.tracing import Lens, trace
 
 _STEP = 1e-7  # arcsec
 

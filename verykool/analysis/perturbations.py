@@ -7,7 +7,8 @@ import numpy as np
 from verykool.analysis.fields import without_plane
 from verykool.analysis.spectra import Spectrum, power_spectrum
 from verykool.config.spec import Redshifts
-from verykool.results.result import DpsiMap, Result
+from verykool.results.parts import DpsiMap
+from verykool.results.result import Result
 
 SIGNIFICANT = 5.0  # σ, for a peak; see docs/validation.md
 CONSTRAINED = 0.5  # the share of the prior variance that the data must remove

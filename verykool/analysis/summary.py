@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from verykool.analysis import perturbations
-from verykool.results.result import Result, nearest
+from verykool.results.parts import nearest
+from verykool.results.result import Result
 
 _TERMS = (
     "data_norm log_det_noise source_strength log_det_source dpsi_strength log_det_dpsi chi2 "

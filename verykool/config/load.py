@@ -8,7 +8,6 @@ import yaml
 from pydantic import ValidationError
 
 from verykool.config.merge import load_tree
-from verykool.config.reader import parse
 from verykool.config.spec import Spec
 from verykool.config.values import Invalid, Section
 from verykool.errors import InputError
@@ -19,10 +18,6 @@ S = TypeVar("S", bound=Section)
 def load_spec(path: Path | str, settings: Iterable[str] = ()) -> Spec:
     """`settings` are as for `--set`: "source.grid.n=2"."""
     return validate(Spec, load_tree(Path(path), settings), str(path))
-
-
-def spec_from_text(text: str, name: str) -> Spec:
-    return validate(Spec, parse(text, name, Path()), name)
 
 
 def validate(kind: type[S], tree: Mapping[str, Any], name: str) -> S:

@@ -5,9 +5,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from verykool import limits
 from verykool.config.reader import NAMED_SECTIONS, Text, Tree, parse, read_file
 from verykool.config.values import PRIORS, to_path
+from verykool.core import limits
 from verykool.errors import InputError
 from verykool.lens.light import LIGHT_PROFILES
 from verykool.lens.mass import MASS_PROFILES

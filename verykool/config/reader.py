@@ -7,7 +7,7 @@ from typing import Any
 
 import yaml
 
-from verykool import limits
+from verykool.core import limits
 from verykool.errors import InputError
 
 # Sections whose keys are the user's own names, which keep their letter case.

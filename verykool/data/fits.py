@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from verykool import limits
+from verykool.core import limits
 from verykool.errors import InputError
 
 # The extension names that mark each kind of map, for files that hold several.

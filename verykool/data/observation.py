@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from verykool import limits
+from verykool.core import limits
+from verykool.core.diagnostics import Diagnostic
 from verykool.data import frame
 from verykool.data.psf import Psf
 from verykool.data.wcs import Sky
@@ -23,6 +24,8 @@ class Observation:
     pixel_scale: float
     correlation: np.ndarray | None = None
     sky: Sky = field(default_factory=Sky)
+    sky_scatter: float | None = None  # of image / σ on blank sky, if there is enough to measure
+    file_checksums: dict[str, str] = field(default_factory=dict)
 
     @property
     def coordinates(self) -> tuple[np.ndarray, np.ndarray]:
@@ -61,30 +64,38 @@ def mask_from(values: np.ndarray) -> np.ndarray:
     return np.isfinite(values) & (values != 0)
 
 
-def check_mask(mask: np.ndarray, image: np.ndarray, sigma: np.ndarray, notes: list[str]) -> None:
+def check_mask(
+    mask: np.ndarray, image: np.ndarray, sigma: np.ndarray, diagnostics: list[Diagnostic]
+) -> None:
     """Note a mask file that seems to be 1 where it should be 0."""
     border = np.concatenate([mask[0], mask[-1], mask[:, 0], mask[:, -1]])
     if mask.all() or border.mean() < 0.5:
         return
     bright = np.isfinite(image) & (image > 4 * sigma)
     if bright.any() and bright[~mask].mean() > 2 * bright[mask].mean() and (~mask).mean() > 0.05:
-        notes.append(
-            "data.mask looks inverted: it fits the frame's border and leaves out the brighter "
-            "pixels. Non-zero means fitted. For the opposite, write mask: {exclude: FILE}."
+        diagnostics.append(
+            Diagnostic(
+                "mask_inverted",
+                "data.mask looks inverted: it fits the frame's border and leaves out the brighter "
+                "pixels. Non-zero means fitted. For the opposite, write mask: {exclude: FILE}.",
+            )
         )
 
 
 def drop_unusable(
-    image: np.ndarray, sigma: np.ndarray, mask: np.ndarray, notes: list[str]
+    image: np.ndarray, sigma: np.ndarray, mask: np.ndarray, diagnostics: list[Diagnostic]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Take pixels without a finite value and noise out of the mask, and count them."""
     if not mask.any():
         raise InputError("data.mask selects no pixel. Non-zero means fitted; radii are in arcsec.")
     usable = np.isfinite(image) & np.isfinite(sigma)
     if lost := int((mask & ~usable).sum()):
-        notes.append(
-            f"{lost} of the mask's {mask.sum()} pixels are left out of the fit: their value is "
-            "NaN or infinite, or their noise is blanked, zero or negative."
+        diagnostics.append(
+            Diagnostic(
+                "pixels_unusable",
+                f"{lost} of the mask's {mask.sum()} pixels are left out of the fit: their value is "
+                "NaN or infinite, or their noise is blanked, zero or negative.",
+            )
         )
     mask = mask & usable
     if not mask.any():

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from verykool.core.diagnostics import Diagnostic
 from verykool.errors import InputError
 
 DEFAULT_SIZE = 21
@@ -54,13 +55,18 @@ class Psf:
 def prepare_psf(
     values: np.ndarray,
     size: int | None,
-    notes: list[str],
+    diagnostics: list[Diagnostic],
     oversampling: int = 1,
     recentre: bool = False,
 ) -> Psf:
     """Crop to `size` data pixels and normalize, noting whatever could mislead."""
     if not np.isfinite(values).all():
-        notes.append(f"data.psf: {(~np.isfinite(values)).sum()} NaN or infinite pixels count as 0.")
+        diagnostics.append(
+            Diagnostic(
+                "psf_not_finite",
+                f"data.psf: {(~np.isfinite(values)).sum()} NaN or infinite pixels count as 0.",
+            )
+        )
         values = np.where(np.isfinite(values), values, 0.0)
     if not values.sum() > 0:
         raise InputError("data.psf: its pixels do not add up to a positive flux. Is it a PSF?")
@@ -69,10 +75,13 @@ def prepare_psf(
     origin = peak if recentre else _origin(values)
     if np.abs(peak - origin).max() >= oversampling and values[*peak] > values[*origin]:
         dy, dx = (peak - origin) / oversampling
-        notes.append(
-            f"data.psf is off-centre: it peaks at ({dx:+g}, {dy:+g}) pixels from its centre, "
-            "which shifts every fitted position the other way. Set data.psf.recentre: true to "
-            "take the peak as the origin."
+        diagnostics.append(
+            Diagnostic(
+                "psf_off_centre",
+                f"data.psf is off-centre: it peaks at ({dx:+g}, {dy:+g}) pixels from its centre, "
+                "which shifts every fitted position the other way. Set data.psf.recentre: true to "
+                "take the peak as the origin.",
+            )
         )
     width = (size or DEFAULT_SIZE) * oversampling
     if size is None or size % 2 or recentre:
@@ -92,9 +101,12 @@ def prepare_psf(
             "data.psf.oversampling if it is supersampled."
         )
     if abs(1 - kept) >= 5e-4:
-        notes.append(
-            f"data.psf: the crop to {width // oversampling} pixels drops {1 - kept:.1%} of its "
-            "flux, and the rest is normalized to 1. data.psf.size sets the crop."
+        diagnostics.append(
+            Diagnostic(
+                "psf_cropped",
+                f"data.psf: the crop to {width // oversampling} pixels drops {1 - kept:.1%} of its "
+                "flux, and the rest is normalized to 1. data.psf.size sets the crop.",
+            )
         )
     row, column = origin - starts
     return Psf(cropped / kept, (int(row), int(column)), oversampling)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage, signal
 
+from verykool.core.diagnostics import Diagnostic
 from verykool.data import frame
 from verykool.errors import InputError
 
@@ -105,21 +106,27 @@ def check_correlation(kernel: np.ndarray, key: str) -> np.ndarray:
     return (kernel + kernel[::-1, ::-1]) / 2
 
 
-def compare_with_map(sky: SkyNoise, scale: float | None, correlated: bool) -> list[str]:
+def compare_with_map(sky: SkyNoise, scale: float | None, correlated: bool) -> list[Diagnostic]:
     """Notes on a noise model that the sky contradicts. `scale` is None when it is sampled."""
-    notes = []
+    diagnostics = []
     error = 4 * np.sqrt((sky.correlation**2).sum() / sky.pixels)
     if scale is not None and abs(sky.scatter / scale - 1) > max(0.1, error):
-        notes.append(
-            f"Blank sky scatters by {sky.scatter / scale:.2f} times the noise map "
-            f"({sky.pixels} pixels). Every evidence and error bar depends on the noise: check "
-            "the map, or set or sample data.noise.scale."
+        diagnostics.append(
+            Diagnostic(
+                "noise_level",
+                f"Blank sky scatters by {sky.scatter / scale:.2f} times the noise map "
+                f"({sky.pixels} pixels). Every evidence and error bar depends on the noise: check "
+                "the map, or set or sample data.noise.scale.",
+            )
         )
     if not correlated and sky.neighbour > max(0.1, error):
-        notes.append(
-            f"Neighbouring sky pixels correlate at {sky.neighbour:.2f} but are fitted as "
-            f"independent. On scales of several pixels the noise is "
-            f"{sky.smooth_scatter / (scale or 1):.2f} times the map. To model it, set "
-            f"data.noise.correlation: sky and data.noise.scale: {sky.scatter:.2f}."
+        diagnostics.append(
+            Diagnostic(
+                "noise_correlated",
+                f"Neighbouring sky pixels correlate at {sky.neighbour:.2f} but are fitted as "
+                f"independent. On scales of several pixels the noise is "
+                f"{sky.smooth_scatter / (scale or 1):.2f} times the map. To model it, set "
+                f"data.noise.correlation: sky and data.noise.scale: {sky.scatter:.2f}.",
+            )
         )
-    return notes
+    return diagnostics

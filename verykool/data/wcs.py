@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from verykool.core.diagnostics import Diagnostic
 from verykool.errors import InputError
 
 _ARCSEC = {"deg": 3600.0, "arcmin": 60.0, "arcsec": 1.0, "mas": 1e-3, "rad": 206264.80625}
@@ -66,7 +67,10 @@ def _matrix(header: dict[str, Any]) -> np.ndarray | None:
 
 
 def read_wcs(
-    header: dict[str, Any], shape: tuple[int, ...], given: float | None, notes: list[str]
+    header: dict[str, Any],
+    shape: tuple[int, ...],
+    given: float | None,
+    diagnostics: list[Diagnostic],
 ) -> tuple[float, Sky]:
     """The pixel scale, which is `given` if there is one, and the place on the sky."""
     matrix = _matrix(header)
@@ -74,12 +78,15 @@ def read_wcs(
     if matrix is not None:
         from_wcs = math.sqrt(abs(np.linalg.det(matrix)))
         if stated and given is None and abs(stated / from_wcs - 1) > 1e-3:
-            notes.append(
-                f"data.image: its WCS gives {from_wcs:.6g}″ a pixel and PIXSCALE {stated:.6g}″. "
-                "The WCS is used. Set data.pixel_scale to choose."
+            diagnostics.append(
+                Diagnostic(
+                    "pixel_scale_conflict",
+                    f"data.image: its WCS gives {from_wcs:.6g}″ a pixel and PIXSCALE "
+                    f"{stated:.6g}″. The WCS is used. Set data.pixel_scale to choose.",
+                )
             )
         stated = from_wcs
-        _check_orientation(matrix / stated, "CTYPE1" in header or matrix[0, 0] < 0, notes)
+        _check_orientation(matrix / stated, "CTYPE1" in header or matrix[0, 0] < 0, diagnostics)
     scale = given or stated
     if scale is None:
         raise InputError(
@@ -87,9 +94,12 @@ def read_wcs(
             "Give the arcsec per pixel."
         )
     if stated and abs(scale / stated - 1) > 1e-3:
-        notes.append(
-            f"data.pixel_scale is {scale:.6g}″ but the image's header says {stated:.6g}″. "
-            "The spec's value is used."
+        diagnostics.append(
+            Diagnostic(
+                "pixel_scale_conflict",
+                f"data.pixel_scale is {scale:.6g}″ but the image's header says {stated:.6g}″. "
+                "The spec's value is used.",
+            )
         )
     if matrix is None or stated is None or not str(header.get("CTYPE1", "")).startswith("RA"):
         return scale, Sky()
@@ -101,21 +111,30 @@ def read_wcs(
     return scale, Sky(_number(header, "CRVAL1"), _number(header, "CRVAL2"), (x, y), (a, b, c, d))
 
 
-def _check_orientation(matrix: np.ndarray, celestial: bool, notes: list[str]) -> None:
+def _check_orientation(matrix: np.ndarray, celestial: bool, diagnostics: list[Diagnostic]) -> None:
     longest, shortest = np.linalg.svd(matrix, compute_uv=False)
     if longest / shortest > 1.01:
-        notes.append(
-            f"data.image: the WCS has pixels {longest / shortest:.3f} times as long as wide, "
-            "but they are fitted as squares. Resample the image."
+        diagnostics.append(
+            Diagnostic(
+                "pixels_not_square",
+                f"data.image: the WCS has pixels {longest / shortest:.3f} times as long as wide, "
+                "but they are fitted as squares. Resample the image.",
+            )
         )
     turn = math.degrees(math.atan2(matrix[0, 1], matrix[1, 1]))
     if celestial and np.linalg.det(matrix) > 0:
-        notes.append(
-            "data.image: the WCS is mirrored (east is clockwise from north). Angles are "
-            "anticlockwise from the array's +y axis, so they are not east of north."
+        diagnostics.append(
+            Diagnostic(
+                "wcs_mirrored",
+                "data.image: the WCS is mirrored (east is clockwise from north). Angles are "
+                "anticlockwise from the array's +y axis, so they are not east of north.",
+            )
         )
     if abs(turn) > 0.1:
-        notes.append(
-            f"data.image: the WCS is rotated: +y points {turn:.2f}° east of north. Angles are "
-            "counted from +y, so they are not east of north."
+        diagnostics.append(
+            Diagnostic(
+                "wcs_rotated",
+                f"data.image: the WCS is rotated: +y points {turn:.2f}° east of north. Angles are "
+                "counted from +y, so they are not east of north.",
+            )
         )

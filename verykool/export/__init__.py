@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from pathlib import Path
 
+from verykool.core.files import write_all
 from verykool.export import coolest, fits, getdist
-from verykool.files import write_all
 from verykool.results.result import Result
 
 # Each takes a result and a list for its warnings, and gives the files' names and contents.

@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from verykool import linalg
+from verykool.core import linalg
 from verykool.inversion.evidence import Coupling, Inversion
 from verykool.inversion.setup import Imaging, Perturbation, Point, Source
-from verykool.lens.mass import trace
+from verykool.lens.tracing import trace
 
 
 @dataclass(frozen=True)

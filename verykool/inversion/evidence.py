@@ -7,20 +7,21 @@ model's Cholesky factor is the leading block of the joint one, so δψ adds only
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import blas
 
-from verykool import linalg
+from verykool.core import linalg
 from verykool.errors import NumericalError
 from verykool.grids.base import Grid
 from verykool.grids.regular import RegularGrid
 from verykool.inversion.setup import Imaging, Perturbation, Point, Source
 from verykool.inversion.tiles import Design, add_upper
 from verykool.lens.geometry import Pair
-from verykool.lens.mass import trace
+from verykool.lens.tracing import trace_perturbed
 from verykool.parameters import Values
 from verykool.regularization.base import Precision
 
@@ -99,13 +100,9 @@ class Inversion:
         self._last.clear()
 
     def trace(self, point: Point, x: np.ndarray, y: np.ndarray, core: float = 0.0) -> Pair:
-        source_x, source_y = trace(point.lens, x, y, core)
-        if self.perturbation and self.background is not None:
-            alpha_x, alpha_y = self.perturbation.deflection(self.background, x, y)
-            source_x, source_y = source_x - alpha_x, source_y - alpha_y
-        if not np.abs(source_x).max() + np.abs(source_y).max() < 1e30:
-            raise NumericalError("the deflection is not finite")
-        return source_x, source_y
+        field, dpsi = self.perturbation, self.background
+        deflection = partial(field.deflection, dpsi) if field and dpsi is not None else None
+        return trace_perturbed(point.lens, deflection, x, y, core)
 
     def geometry(self, point: Point) -> Geometry:
         def compute() -> Geometry:

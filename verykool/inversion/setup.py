@@ -8,15 +8,15 @@ import numpy as np
 from scipy import sparse
 
 from verykool.data import frame
+from verykool.data.noise import whitener
 from verykool.data.observation import Observation
 from verykool.grids.base import Grid
 from verykool.grids.regular import RegularGrid
 from verykool.inversion.blur import Blur
-from verykool.inversion.noise import whitener
 from verykool.inversion.tiles import Tiles
 from verykool.lens.geometry import Pair
 from verykool.lens.light import Light
-from verykool.lens.mass import Lens
+from verykool.lens.tracing import Lens
 from verykool.parameters import Values
 from verykool.regularization.base import Regularization
 

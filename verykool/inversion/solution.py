@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from verykool import linalg
+from verykool.core import linalg
 from verykool.inversion.evidence import Inversion
 from verykool.inversion.setup import Point
 

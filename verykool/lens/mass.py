@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -179,30 +179,3 @@ MASS_PROFILES: dict[str, Mass] = {
     "pseudo_jaffe": PseudoJaffe(),
     "nfw": Nfw(),
 }
-
-
-Lens = Sequence[tuple[Mass, Values]]
-
-
-def main_centre(lens: Lens) -> tuple[float, float]:
-    """That of the strongest profile."""
-    main = max((p for _, p in lens), key=lambda p: p.get("b", -1.0))
-    return main.get("x0", 0.0), main.get("y0", 0.0)
-
-
-def trace(lens: Lens, x: np.ndarray, y: np.ndarray, core: float = 0.0) -> Pair:
-    """Where rays through (x, y) meet the source plane.
-
-    Within `core` of a profile's centre its deflection fades to zero. Mesh vertices use that, so
-    that one which passes a cusp glides across the source plane and does not jump.
-    """
-    source_x, source_y = np.array(x, dtype=float), np.array(y, dtype=float)
-    for profile, p in lens:
-        alpha_x, alpha_y = profile.deflection(x, y, p)
-        if core > 0 and "x0" in p:
-            u = np.minimum(np.hypot(x - p["x0"], y - p["y0"]) / core, 1)
-            fade = u * (3 - u**2) / 2
-            alpha_x, alpha_y = fade * alpha_x, fade * alpha_y
-        source_x -= alpha_x
-        source_y -= alpha_y
-    return source_x, source_y

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import ndimage, special
 
+from verykool.core.diagnostics import Diagnostic
 from verykool.data import frame, sky
 from verykool.data.fits import read_image
 from verykool.data.psf import Psf, prepare_psf
@@ -13,10 +14,10 @@ _FINE = 5  # samples of an analytic PSF across a pixel
 _OBSCURED = 0.33  # the diameter of HST's secondary mirror, over the primary's
 
 
-def make_psf(given: MockPsf, pixel_scale: float, notes: list[str]) -> Psf:
+def make_psf(given: MockPsf, pixel_scale: float, diagnostics: list[Diagnostic]) -> Psf:
     if given.file:
         values = read_image(given.file, given.hdu, "data.psf", "psf").values
-        return prepare_psf(values, given.size, notes, given.oversampling)
+        return prepare_psf(values, given.size, diagnostics, given.oversampling)
     size = given.size or int(np.clip(2 * np.ceil(2 * given.fwhm / pixel_scale) + 1, 11, 101))
     r = np.hypot(*frame.coordinates((size * _FINE,) * 2, pixel_scale / _FINE)) / given.fwhm
     if given.type == "gaussian":

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from verykool.config.values import numbers_of
+from verykool.core.diagnostics import Diagnostic
 from verykool.data import frame
 from verykool.data.fits import read_image
 from verykool.data.observation import Observation
@@ -14,7 +15,7 @@ from verykool.data.psf import Psf
 from verykool.errors import InputError
 from verykool.inversion.blur import Blur
 from verykool.lens.light import LIGHT_PROFILES
-from verykool.lens.mass import trace
+from verykool.lens.tracing import trace
 from verykool.mock import instrument
 from verykool.mock.galaxies import PICTURES, Picture, Procedural
 from verykool.mock.potential import Field, subhalo_potential
@@ -57,7 +58,7 @@ def _total(parts: list[Brightness], x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return sum((part(x, y) for part in parts), np.zeros(x.shape))
 
 
-def simulate(spec: MockSpec, notes: list[str]) -> Mock:
+def simulate(spec: MockSpec, diagnostics: list[Diagnostic]) -> Mock:
     data = spec.data
     noise_rng, field_rng = np.random.default_rng(spec.seed).spawn(2)
     field = None
@@ -73,7 +74,7 @@ def simulate(spec: MockSpec, notes: list[str]) -> Mock:
         alpha_x, alpha_y = field.deflection(columns, rows) if field else (0.0, 0.0)
         return _total(sources, x - alpha_x, y - alpha_y)
 
-    psf, blank = instrument.make_psf(data.psf, data.pixel_scale, notes), np.ones(data.shape)
+    psf, blank = instrument.make_psf(data.psf, data.pixel_scale, diagnostics), np.ones(data.shape)
     blur = Blur(Observation(blank, blank, blank > 0, psf, data.pixel_scale), data.oversampling)
     with np.errstate(all="ignore"):
         lensed, light = (

@@ -7,7 +7,6 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from verykool import limits
 from verykool.config.load import validate
 from verykool.config.merge import load_tree
 from verykool.config.spec import MassSpec, Named, Redshifts, Shape, check_names
@@ -25,8 +24,10 @@ from verykool.config.values import (
     one_of,
     rectangular,
 )
+from verykool.core import limits
 from verykool.lens.light import LIGHT_PROFILES
-from verykool.lens.mass import MASS_PROFILES, Circular, Lens
+from verykool.lens.mass import MASS_PROFILES, Circular
+from verykool.lens.tracing import Lens
 from verykool.mock.galaxies import PICTURES
 from verykool.parameters import Domain
 

@@ -17,9 +17,11 @@ from verykool.data import frame
 from verykool.data.fits import read_image
 from verykool.data.wcs import read_wcs
 from verykool.errors import InputError
-from verykool.lens.mass import MASS_PROFILES, Lens, main_centre
+from verykool.lens.mass import MASS_PROFILES
+from verykool.lens.tracing import Lens, main_centre
 from verykool.mock.spec import MockSpec, masses
-from verykool.results.result import DpsiMap, Result, nearest
+from verykool.results.parts import DpsiMap, nearest
+from verykool.results.result import Result
 
 _ON_ARCS = 4.0  # σ
 

@@ -11,10 +11,11 @@ from verykool.analysis.fields import without_plane
 from verykool.config import suggested
 from verykool.config.load import to_yaml
 from verykool.config.values import Component, numbers_of
+from verykool.core.diagnostics import Diagnostic
+from verykool.core.files import write_all
 from verykool.data import frame
 from verykool.data.fits import image_bytes
 from verykool.data.wcs import Sky
-from verykool.files import write_all
 from verykool.mock.simulate import Mock, simulate
 from verykool.mock.spec import MockSpec
 from verykool.mock.truth import true_parameters
@@ -24,10 +25,10 @@ _HEADER = "# Fits the mock beside it. The lens's values are the truth.\n"
 
 
 def write_mock(spec: MockSpec, folder: Path, overwrite: bool, warn: Callable[[str], None]) -> None:
-    notes: list[str] = []
-    mock, scale = simulate(spec, notes), spec.data.pixel_scale
-    for note in notes:
-        warn(note)
+    diagnostics: list[Diagnostic] = []
+    mock, scale = simulate(spec, diagnostics), spec.data.pixel_scale
+    for diagnostic in diagnostics:
+        warn(diagnostic.message)
 
     def centred(values: np.ndarray, pixel: float = scale) -> bytes:
         rows, columns = values.shape

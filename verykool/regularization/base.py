@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from verykool import linalg
+from verykool.core import linalg
 from verykool.grids.base import Grid
 from verykool.parameters import POSITIVE, Parametric, Values
 

@@ -11,7 +11,7 @@ from scipy.interpolate import CubicSpline
 from scipy.linalg import lapack
 from scipy.spatial.distance import cdist
 
-from verykool import linalg
+from verykool.core import linalg
 from verykool.errors import NumericalError
 from verykool.grids.base import Grid
 from verykool.grids.regular import RegularGrid

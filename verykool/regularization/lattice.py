@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from numba import njit
 
-from verykool import linalg
+from verykool.core import linalg
 
 Inverter = Callable[[np.ndarray], tuple[np.ndarray, float]]
 

@@ -7,17 +7,17 @@ from pathlib import Path
 
 import numpy as np
 
-from verykool import cost, provenance
 from verykool.analysis import critical
 from verykool.config.spec import Spec
+from verykool.core.files import writable_folder, write_atomically
+from verykool.data.inputs import protect_inputs
 from verykool.errors import InputError, NumericalError
-from verykool.files import writable_folder, write_atomically
-from verykool.guard import Guard
-from verykool.lens.mass import trace
-from verykool.model import Model
+from verykool.lens.tracing import trace
+from verykool.model import Model, cost
+from verykool.model.guard import Guard
 from verykool.report import panels
 from verykool.report.tables import Table
-from verykool.run import choose_sampler
+from verykool.run.sample import choose_sampler
 
 # Calls for each free parameter, as met on the paper's models. They vary by a factor of two.
 _CALLS = {"importance": 450, "nautilus": 2500, "multinest": 5000}
@@ -26,10 +26,10 @@ _CALLS = {"importance": 450, "nautilus": 2500, "multinest": 5000}
 def check_spec(spec: Spec, jobs: int, output: Path, warn: Callable[[str], None]) -> Table:
     if output.suffix.lower() not in (".png", ".pdf") or output.is_dir():
         raise InputError(f"-o {output}: give a file that ends in .png or .pdf.")
-    provenance.protect_inputs(spec.data, output)
+    protect_inputs(spec.data, output)
     model = Model(spec)
-    for note in model.notes + Guard(model).warnings(model.point()):
-        warn(note)
+    for diagnostic in model.diagnostics + Guard(model).diagnose(model.point()):
+        warn(diagnostic.message)
     sampler = choose_sampler(spec, lambda message: None) if model.priors else "none"
     jobs = 1 if sampler in ("none", "multinest") else jobs
     cost.refuse_if_too_big(model.size, jobs)

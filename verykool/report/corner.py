@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from verykool.report.panels import literal
-from verykool.results.result import Result, nearest
+from verykool.results.parts import nearest
+from verykool.results.result import Result
 
 _MOST_PARAMETERS = 12  # in one figure
 

@@ -12,7 +12,8 @@ from verykool.analysis.perturbations import SIGNIFICANT, detrended, variance_red
 from verykool.mock.truth import Truth
 from verykool.report import panels
 from verykool.report.panels import BRIGHTNESS, ERROR, Scale, positive, raster, sheet, signed
-from verykool.results.result import DpsiMap, Result
+from verykool.results.parts import DpsiMap
+from verykool.results.result import Result
 
 _RESIDUAL = Scale("(data − model) / σ", panels.SIGNED, -4, 4)
 _DPSI = "δψ (arcsec²)"

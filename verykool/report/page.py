@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 from verykool.analysis.compare import compare, describe_model
 from verykool.analysis.summary import summarize
-from verykool.files import writable_folder, write_atomically
+from verykool.core.files import writable_folder, write_atomically
 from verykool.mock.truth import read_truth
 from verykool.report import curves, maps, tables
 from verykool.report.corner import corner_plots

@@ -1,1 +1,1 @@
-"""The HDF5 result format and the exports."""
+"""A finished fit, and its HDF5 format."""

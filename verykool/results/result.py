@@ -1,91 +1,22 @@
 """A finished fit. docs/results.md describes each field under its name in the file."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from verykool.config.load import spec_from_text
 from verykool.config.spec import Spec
+from verykool.config.stored import stored_spec
+from verykool.core import files
+from verykool.core.diagnostics import Diagnostic
 from verykool.data.wcs import Sky
-from verykool.grids.regular import RegularGrid
-from verykool.lens.mass import MASS_PROFILES, Lens
+from verykool.lens.mass import MASS_PROFILES
+from verykool.lens.tracing import Lens
 from verykool.parameters import owned_by
-
-
-@dataclass(frozen=True)
-class Fitted:
-    image: np.ndarray
-    sigma: np.ndarray
-    mask: np.ndarray
-    psf: np.ndarray
-    pixel_scale: float
-    psf_origin: np.ndarray
-    psf_oversampling: int
-    correlation: np.ndarray | None = None
-
-
-@dataclass(frozen=True)
-class Posterior:
-    names: list[str]
-    samples: np.ndarray
-    weights: np.ndarray
-    log_likelihood: np.ndarray
-    periods: np.ndarray  # zero for a parameter whose prior does not wrap round
-    sampled: np.ndarray  # false for derived parameters
-
-    def unwrapped(self) -> np.ndarray:
-        """The samples, with each periodic parameter in one piece about its circular mean."""
-        samples = self.samples.copy()
-        for column, period in zip(samples.T, self.periods, strict=True):
-            if period:
-                middle = np.angle(self.weights @ np.exp(2j * np.pi * column / period))
-                middle = nearest(middle * period / (2 * np.pi), column.mean(), period)
-                column[:] = nearest(column, middle, period)
-        return samples
-
-    def quantiles(self, values: np.ndarray, levels: list[float]) -> np.ndarray:
-        """Of `values`, which has a row for each sample."""
-        return np.quantile(values, levels, axis=0, weights=self.weights, method="inverted_cdf")
-
-
-def nearest(angle: Any, target: float, period: float) -> Any:
-    """The equivalent of `angle` that lies closest to `target`. A period of zero leaves it."""
-    return angle - period * np.round((angle - target) / period) if period else angle
-
-
-@dataclass(frozen=True)
-class SourceMap:
-    x: np.ndarray
-    y: np.ndarray
-    value: np.ndarray
-    sigma: np.ndarray
-    coverage: np.ndarray
-
-
-@dataclass(frozen=True)
-class DpsiMap:
-    x: np.ndarray
-    y: np.ndarray
-    value: np.ndarray
-    sigma: np.ndarray
-    kappa: np.ndarray
-    kappa_sigma: np.ndarray
-    inside: np.ndarray
-    detrended_sigma: np.ndarray
-    fixed_source_sigma: np.ndarray
-    prior_sigma: np.ndarray
-    draws: np.ndarray
-    peaks: np.ndarray  # rows of x, y, aperture mass in arcsec², its error
-    aperture: float
-    merit: np.ndarray | None = None
-
-    @property
-    def grid(self) -> RegularGrid:
-        rows, columns = self.value.shape
-        return RegularGrid((rows, columns), (self.x[0], self.x[-1], self.y[0], self.y[-1]))
+from verykool.results import storage
+from verykool.results.parts import DpsiMap, Fitted, Posterior, SourceMap
 
 
 @dataclass(frozen=True)
@@ -108,16 +39,32 @@ class Result:
     warnings: list[str]
     versions: dict[str, str]
     checksums: dict[str, str]
+    diagnostics: list[Diagnostic] = field(default_factory=list)
 
     @staticmethod
     def load(path: Path | str) -> "Result":
-        from verykool.results.storage import read  # which needs this module's classes
+        """Read a file that any release wrote. Raises InputError if it is not a whole result."""
+        return Result(**storage.read(Path(path)))
 
-        return read(Path(path))
+    def save(self, path: Path | str, overwrite: bool = False) -> None:
+        """Write the HDF5 file, whole or not at all. An existing file needs `overwrite`."""
+        path = Path(path).expanduser()
+        files.refuse_to_replace([path], overwrite)
+        files.writable_folder(path.parent)
+        files.write_atomically(path, self.to_bytes())
+
+    def to_bytes(self) -> bytes:
+        """The content of the HDF5 file."""
+        return storage.to_bytes(vars(self))
+
+    @property
+    def reliable(self) -> bool:
+        """False if any diagnostic casts doubt on the answer."""
+        return bool(self.evidence["reliable"])
 
     @cached_property
     def spec(self) -> Spec:
-        return spec_from_text(self.config, "the result's /config")
+        return stored_spec(self.config)
 
     @property
     def lens(self) -> Lens:

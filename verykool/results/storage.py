@@ -3,17 +3,19 @@
 import dataclasses
 import io
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
 import h5py
 import numpy as np
 
+from verykool.core.diagnostics import Diagnostic
 from verykool.data.wcs import Sky
 from verykool.errors import InputError
-from verykool.results.result import DpsiMap, Fitted, Posterior, Result, SourceMap
+from verykool.results.parts import DpsiMap, Fitted, Posterior, SourceMap
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 T = TypeVar("T")
 
@@ -42,28 +44,32 @@ _GROUPS: dict[str, tuple[str, type]] = {
 _OPTIONAL = {"light", "amplitudes", "posterior", "dpsi"}
 
 
-def to_bytes(result: Result) -> bytes:
-    """Built in memory, because HDF5 does not recover well from a full disk."""
+def to_bytes(result: Mapping[str, Any]) -> bytes:
+    """From a result's fields. Built in memory, as HDF5 recovers badly from a full disk."""
     buffer = io.BytesIO()
     with h5py.File(buffer, "w") as file:
         file.attrs.update(
             format_version=FORMAT_VERSION,
-            verykool_version=result.version,
-            free=result.free,
+            verykool_version=result["version"],
+            free=result["free"],
             status="complete",
         )
         for name, place in _ATTRIBUTES.items():
-            file.create_group(place, track_order=True).attrs.update(getattr(result, name))
+            file.create_group(place, track_order=True).attrs.update(result[name])
         for name, place in _DATASETS.items():
-            _put(file, place, getattr(result, name))
+            _put(file, place, result[name])
         for name, (place, _) in _GROUPS.items():
-            if (part := getattr(result, name)) is not None:
+            if (part := result[name]) is not None:
                 group = file.require_group(place)
                 for key, value in vars(part).items():
                     if isinstance(value, int | float | tuple):
                         group.attrs[key] = value
                     else:
                         _put(group, key, value)
+        group, diagnostics = file.create_group("diagnostics"), result["diagnostics"]
+        _put(group, "code", [diagnostic.code for diagnostic in diagnostics])
+        _put(group, "message", [diagnostic.message for diagnostic in diagnostics])
+        _put(group, "doubt", np.array([diagnostic.doubt for diagnostic in diagnostics], bool))
     return buffer.getvalue()
 
 
@@ -74,7 +80,8 @@ def _put(group: h5py.Group, name: str, value: Any) -> None:
         group.create_dataset(name, data=value, compression="gzip" if value.size > 1000 else None)
 
 
-def read(path: Path) -> Result:
+def read(path: Path) -> dict[str, Any]:
+    """A result's fields."""
     if not os.path.isfile(path):
         raise InputError(f"{path}: no such file. Give the .h5 file that `verykool run` wrote.")
     try:
@@ -97,7 +104,7 @@ def read(path: Path) -> Result:
         ) from None
 
 
-def _result(file: h5py.File) -> Result:
+def _result(file: h5py.File) -> dict[str, Any]:
     fields: dict[str, Any] = dict.fromkeys(_OPTIONAL)
     for name, place in _ATTRIBUTES.items():
         fields[name] = {key: _plain(value) for key, value in file[place].attrs.items()}
@@ -107,7 +114,17 @@ def _result(file: h5py.File) -> Result:
     for name, (place, kind) in _GROUPS.items():
         if name not in _OPTIONAL or place in file:
             fields[name] = _part(file[place], kind)
-    return Result(free=file.attrs["free"], version=file.attrs["verykool_version"], **fields)
+    fields["diagnostics"] = _diagnostics(file, fields["warnings"])
+    return fields | {"free": file.attrs["free"], "version": file.attrs["verykool_version"]}
+
+
+def _diagnostics(file: h5py.File, warnings: list[str]) -> list[Diagnostic]:
+    if "diagnostics" in file:
+        columns = (_get(file["diagnostics"][name]) for name in ("code", "message", "doubt"))
+        return [Diagnostic(c, m, bool(d)) for c, m, d in zip(*columns, strict=True)]
+    # Format 1 has only the messages, and does not say which of them cast doubt.
+    doubt = not file["evidence"].attrs["reliable"]
+    return [Diagnostic("uncoded", message, doubt) for message in warnings]
 
 
 def _part(group: h5py.Group, kind: type[T]) -> T:

@@ -14,6 +14,8 @@ from verykool.sampling.priors import Normal
 from verykool.sampling.problem import Level
 
 _HOPELESS = 500  # calls after which nothing but failures means that there is no point going on
+_RECHECKED = 3
+SAME_LOG_P = 1e-3  # another processor's rounding moves log P by far less than this
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,18 @@ class Evaluator:
                 self.record(key, value)
         values = np.array([known[key] for key in keys])
         return np.where(np.isnan(values), -np.inf, values)
+
+    def agrees_with_journal(self) -> bool:
+        """Whether a few stored calls of each level come out the same now. Changed code may not."""
+        stored = self.journal.values
+        for level in {key[0] for key in stored}:
+            keys = [key for key in stored if key[0] == level and math.isfinite(stored[key])]
+            # The best calls are the ones that matter, and are well conditioned.
+            keys = sorted(keys, key=lambda key: -stored[key])[:_RECHECKED]
+            for key, value in zip(keys, self.pool.map(keys), strict=True):
+                if not abs(value - stored[key]) < SAME_LOG_P:
+                    return False
+        return True
 
     def record(self, key: bytes, value: float) -> None:
         journal = self.journal

@@ -85,6 +85,15 @@ class Journal:
                 "Free some space, and the same command carries on."
             ) from None
 
+    def clear(self) -> None:
+        """Forget every call, and the state that a sampler built from them."""
+        self.values.clear()
+        self.failures, self.best, self._began = 0, -math.inf, time.monotonic()
+        if self.path is not None and self._stream is not None:
+            self._stream.truncate(0)
+            for other in set(self.path.parent.glob("*.h5")):
+                other.unlink()
+
     def close(self) -> None:
         if self._stream is not None:
             self._stream.close()

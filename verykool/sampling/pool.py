@@ -12,6 +12,7 @@ from dataclasses import replace
 
 from threadpoolctl import threadpool_limits
 
+from verykool.core.allocator import keep_freed_memory
 from verykool.errors import NumericalError, RunError
 from verykool.sampling.journal import point_of
 from verykool.sampling.problem import Problem
@@ -89,6 +90,7 @@ def _start(problem: Problem) -> None:
     global _problem
     _problem = problem
     threadpool_limits(1)
+    keep_freed_memory()
     threading.Thread(target=_die_with_parent, daemon=True).start()
 
 

@@ -2,10 +2,13 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
+
+_EDGE = 1e-12  # keeps points off the cube's faces, where a normal prior is infinite
 
 
 class Prior(ABC):
@@ -73,3 +76,9 @@ class Normal(Prior):
     def to_unit(self, value: np.ndarray) -> np.ndarray:
         first, last = self._ends()
         return (special.ndtr((value - self.mean) / self.sigma) - first) / (last - first)
+
+
+def from_cube(priors: Mapping[str, Prior], unit: np.ndarray) -> np.ndarray:
+    """Parameter values, from points of the unit cube along the last axis."""
+    unit = np.clip(unit, _EDGE, 1 - _EDGE)
+    return np.stack([prior.from_unit(unit[..., k]) for k, prior in enumerate(priors.values())], -1)

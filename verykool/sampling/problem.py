@@ -6,7 +6,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from verykool.sampling.priors import Prior
+from verykool.sampling.priors import Prior, from_cube
 
 
 class Level(IntEnum):
@@ -18,8 +18,6 @@ class Level(IntEnum):
 
 
 Likelihood = Callable[[np.ndarray, Level], float]
-
-_EDGE = 1e-12  # keeps points off the cube's faces, where a normal prior is infinite
 
 
 @dataclass(frozen=True)
@@ -46,9 +44,7 @@ class Problem:
         return np.array([prior.period > 0 for prior in self.priors.values()])
 
     def values(self, unit: np.ndarray) -> np.ndarray:
-        unit = np.clip(unit, _EDGE, 1 - _EDGE)
-        columns = [prior.from_unit(unit[..., k]) for k, prior in enumerate(self.priors.values())]
-        return np.stack(columns, axis=-1)
+        return from_cube(self.priors, unit)
 
     def describe(self, values: np.ndarray) -> str:
         pairs = zip(self.priors, values.tolist(), strict=True)

@@ -12,7 +12,8 @@ import numpy as np
 from scipy import ndimage, optimize
 
 from verykool.lens.geometry import axis_ratio_and_angle
-from verykool.lens.mass import Shear, Sie, trace
+from verykool.lens.mass import Shear, Sie
+from verykool.lens.tracing import trace
 
 _SECTORS = 12
 _CELLS = 48  # across a source plane 2.4 Einstein radii wide

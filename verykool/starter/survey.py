@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
+from verykool.core.diagnostics import Diagnostic
 from verykool.data import frame
 from verykool.data.observation import Observation
 from verykool.errors import InputError
@@ -113,7 +114,7 @@ class _Arcs:
         return found
 
 
-def survey(observation: Observation, notes: list[str]) -> Survey:
+def survey(observation: Observation, diagnostics: list[Diagnostic]) -> Survey:
     view = _middle(observation)
     if view.mask.sum() < 200 or min(view.mask.shape) < 16:
         raise InputError("--image has too few usable pixels near its middle to find a lens in.")
@@ -121,9 +122,14 @@ def survey(observation: Observation, notes: list[str]) -> Survey:
     widest = min(3.5, 0.85 * min(arcs.x.max(), arcs.y.max()))
     lens, gain = arcs.lens((max(0.25, 4 * arcs.pixel), max(widest, 0.3, 5 * arcs.pixel)), [])
     if gain < _LEAST_GAIN:
-        notes.append(
-            "No clear multiple images were found, so the ring's radius is a guess. The lens must "
-            "lie near the frame's middle. Look at `verykool check`, and correct b and the mask."
+        diagnostics.append(
+            Diagnostic(
+                "no_ring",
+                "No clear multiple images were found, so the ring's radius is a guess. The lens "
+                "must lie near the frame's middle. Look at `verykool check`, and correct b and "
+                "the mask.",
+                doubt=True,
+            )
         )
     if objects := arcs.round_objects(lens):
         # A neighbour pulls the lens askew. But if the score falls without it, it was an image.

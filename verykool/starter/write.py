@@ -14,16 +14,18 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from verykool.config import suggested
+from verykool.config.data import Data
 from verykool.config.load import validate
 from verykool.config.reader import parse
-from verykool.config.spec import Data, Spec
+from verykool.config.spec import Spec
+from verykool.core.diagnostics import Diagnostic
+from verykool.core.files import refuse_inputs, refuse_to_replace, writable_folder, write_atomically
 from verykool.data import frame
+from verykool.data.arcs import on_arcs
 from verykool.data.observation import Observation
+from verykool.data.observe import read_observation
 from verykool.data.sky import measure_sky
-from verykool.files import refuse_inputs, refuse_to_replace, writable_folder, write_atomically
-from verykool.inversion.arcs import on_arcs
 from verykool.model import Model
-from verykool.observe import read_observation
 from verykool.starter.survey import Survey, survey
 
 _PSF_FLUX = 0.93
@@ -50,9 +52,9 @@ def write_spec(
     refuse_inputs(output, paths)
     given = {"image": image, "noise": {"sigma": noise}, "psf": psf, "mask": {"exclude": exclude}}
     data = validate(Data, given | {"pixel_scale": pixel_scale}, "init")
-    observation = read_observation(data, [])  # its notes come again with the finished spec
-    notes: list[str] = []
-    found = survey(observation, notes)
+    observation = read_observation(data, [])  # its diagnostics come again with the finished spec
+    diagnostics: list[Diagnostic] = []
+    found = survey(observation, diagnostics)
     folder = writable_folder(output.parent)
     choices = _choices(observation, found)
     choices |= {name: _relative(path, folder) for name, path in files.items()}
@@ -68,11 +70,11 @@ def write_spec(
     # The grid follows from the finished mask and lens light, so a draft is read back.
     draft = template.render(choices, grid={"type": "regular", "shape": [3, 3]})
     model = Model(validate(Spec, parse(draft, str(output), folder.absolute()), str(output)))
-    bright = int(on_arcs(model.imaging, model.lensed).sum())
+    bright = int(on_arcs(model.observation, model.lensed).sum())
     grid = suggested.source_grid(bright, model.size.pixels)
     write_atomically(output, template.render(choices, grid=grid).encode())
-    for note in notes + model.notes:
-        warn(note)
+    for diagnostic in diagnostics + model.diagnostics:
+        warn(diagnostic.message)
     return (
         f"Found a ring of {found.lens.radius:.2f}″ about ({found.centre[0]:.2f}, "
         f"{found.centre[1]:.2f}), {'with' if found.galaxy else 'without'} lens light, and left "

@@ -1,0 +1,177 @@
+"""Every fast path, held to the dense calculation."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tests import dense
+from tests.helpers import make_mock, write_fits, write_spec
+from verykool import InputError, Model
+from verykool.config.values import numbers_of
+from verykool.lens.light import Gaussian
+from verykool.lens.tracing import trace
+from verykool.mock.spec import load_mock
+from verykool.regularization import REGULARIZATIONS
+
+KERNEL = [[0.05, 0.2, 0.02], [0.25, 1, 0.25], [0.02, 0.2, 0.05]]
+
+
+def regularization(kind, rng, strength):
+    p = {"type": kind, "lambda": strength * 10 ** rng.uniform(-1, 1)}
+    if kind in ("exponential", "gaussian", "matern"):
+        p |= {"length": rng.uniform(0.1, 0.8), "nugget": rng.uniform(0.01, 0.2)}
+    return p | ({"nu": rng.uniform(0.4, 3)} if kind == "matern" else {})
+
+
+def problem(seed, folder, source="gaussian", dpsi=None, regular=False):
+    """A random oblong problem: its spec, and the same as arguments for `dense.evidence`."""
+    rng = np.random.default_rng(seed)
+    shape = int(rng.integers(9, 13)), int(rng.integers(13, 17))
+    shape = shape[:: rng.choice([1, -1])]
+    data = {
+        "image": rng.normal(0.3, 0.3, shape),
+        "sigma": rng.uniform(0.1, 0.3, shape),
+        "mask": rng.random(shape) < 0.75,
+        "psf": rng.random((3, 5)) + 2 * np.pad([[1]], [(1, 1), (2, 2)]),
+        "pixel": 0.2,
+    }
+    data["mask"][: rng.integers(5)] = False  # so that some vertices serve no ray
+    mass = {"b": rng.uniform(0.6, 1), "q": rng.uniform(0.5, 0.95), "theta": rng.uniform(-180, 180)}
+    mass |= {"x0": rng.uniform(-0.1, 0.1), "y0": rng.uniform(-0.1, 0.1)}
+    shear = {"gamma": rng.uniform(0, 0.1), "phi": rng.uniform(-180, 180)}
+    grid = {"n": int(rng.integers(1, 4)), "region": "frame", "interpolation": "barycentric"}
+    if regular:
+        grid = {"type": "regular", "shape": [5, 7], "extent": [-0.7, 0.6, -0.5, 0.8]}
+    prior = regularization(source, rng, 3)
+    field = dpsi and {
+        "shape": [5, int(rng.integers(4, 8))],
+        "extent": [-1.1, 1.2, -1.0, 0.9],
+        "mirror_y": bool(rng.integers(2)),
+        "regularization": regularization(dpsi, rng, 300),
+    }
+    files = {k: write_fits(folder / f"{k}.fits", 1.0 * data[k]) for k in data if k != "pixel"}
+    spec = {
+        "data": {"noise": {"sigma": files.pop("sigma")}, "pixel_scale": 0.2, **files},
+        "lens": {"galaxy": {"type": "sie", **mass}, "shear": {"type": "shear", **shear}},
+        "source": {"grid": grid, "regularization": prior},
+        "dpsi": field,
+    }
+    return spec, (data, mass | shear, grid, prior, field)
+
+
+def agree(spec, folder, expected):
+    model, (terms, values, errors) = Model.from_yaml(write_spec(folder / "s.yaml", spec)), expected
+    solution = model.solve()
+    assert model.log_evidence() == pytest.approx(terms["total"], abs=1e-4)
+    assert solution.terms == pytest.approx(terms, abs=1e-4)
+    size = len(solution.source)
+    np.testing.assert_allclose(solution.source, values[:size], atol=1e-5)
+    np.testing.assert_allclose(solution.source_sigma, errors[:size], rtol=1e-5)
+    if spec["dpsi"]:
+        np.testing.assert_allclose(solution.dpsi, values[-len(solution.dpsi) :], atol=1e-6)
+
+
+@pytest.mark.parametrize("kind", REGULARIZATIONS)
+@settings(max_examples=8)
+@given(
+    st.integers(0, 10**6), st.sampled_from([None, *REGULARIZATIONS]), st.booleans(), st.booleans()
+)
+def test_the_fast_evidence_is_the_dense_one(kind, seed, other, regular, swap):
+    kinds = (other, kind) if swap and other else (kind, other)
+    with tempfile.TemporaryDirectory() as folder:
+        spec, arguments = problem(seed, Path(folder), *kinds, regular)
+        agree(spec, Path(folder), dense.evidence(*arguments))
+
+
+def test_correlated_noise_and_its_scale(tmp_path):
+    spec, arguments = problem(1, tmp_path, dpsi="exponential")
+    spec["data"]["noise"] |= {"correlation": KERNEL, "scale": 1.3}
+    arguments[0]["sigma"] *= 1.3
+    terms = dense.evidence(*arguments, correlation=KERNEL)[0]
+    model = Model.from_yaml(write_spec(tmp_path / "s.yaml", spec))
+    # The whitening leaves out weights below 10⁻⁴.
+    assert model.solve().terms == pytest.approx(terms, abs=0.01)
+    assert model.log_evidence() == pytest.approx(terms["total"], abs=0.01)
+
+
+def test_subpixel_rays(tmp_path):
+    spec, arguments = problem(2, tmp_path, dpsi="gaussian")
+    spec["data"]["subpixels"] = 2
+    agree(spec, tmp_path, dense.evidence(*arguments, subpixels=2))
+
+
+def test_lens_light_is_marginalized(tmp_path):
+    spec, arguments = problem(3, tmp_path, dpsi="matern")
+    stars = {"type": "multi_gaussian", "count": 2, "sigma_min": 0.4, "sigma_max": 1, "q": 0.5}
+    spec["light"] = {"stars": stars | {"theta": 0}, "sky": {"type": "sky"}}
+    shape = np.add(arguments[0]["mask"].shape, (2, 4))
+    y, x = (np.indices(shape) - (shape.reshape(2, 1, 1) - 1) / 2) * 0.2
+    light = [np.exp(-(y**2 + 4 * x**2) / (2 * width**2)) for width in (0.4, 1, np.inf)]
+    agree(spec, tmp_path, dense.evidence(*arguments, light=light))
+
+
+def test_reused_stages_give_what_a_fresh_model_gives(tmp_path):
+    spec, _ = problem(4, tmp_path, "matern", "gaussian")
+    spec["source"]["grid"] = {"n": 2}
+    spec["data"]["noise"]["scale"] = 1
+    spec["light"] = {"stars": {"type": "sersic", "r_eff": 0.5, "n": 2, "q": 0.8, "theta": 10}}
+    path = write_spec(tmp_path / "s.yaml", spec)
+    model, values, seen = Model.from_yaml(path), {}, set()
+    for name, value in model.values().items():
+        values[name] = 0.9 * value + 0.01
+        seen.add(total := model.log_evidence(values))
+        assert total == pytest.approx(Model.from_yaml(path).log_evidence(values), abs=1e-8)
+    assert len(seen) == len(values)
+
+
+@pytest.mark.parametrize("interpolation", ["natural", "barycentric"])
+@pytest.mark.parametrize("kind", ["exponential", "gaussian, nugget: 0", "curvature"])
+def test_coincident_vertices_and_long_kernels_have_an_answer(small, interpolation, kind):
+    # Pixels on the ring of a round lens all land on one point.
+    ring = float(np.hypot(0.045 + 0.09 * 6, 0.045 + 0.09 * 7))
+    length = "" if kind == "curvature" else ", length: 50"
+    changes = [
+        f"source.regularization={{type: {kind}{length}}}",
+        f"source.grid={{n: 1, interpolation: {interpolation}}}",
+    ]
+    model = Model.from_yaml(small / "run.yaml", changes)
+    assert np.isfinite(model.log_evidence({"galaxy.b": ring, "galaxy.q": 1, "shear.gamma": 0}))
+
+
+def test_subpixels_and_a_supersampled_psf_reproduce_the_exact_image(small):
+    def worst(*settings):
+        model = Model.from_yaml(small / "run.yaml", settings)
+        x, y = trace(model.point().lens, model.imaging.x, model.imaging.y)
+        parts = [numbers_of(part) for part in load_mock().source.values()]
+        light = sum(p["amplitude"] * Gaussian().shapes(x, y, p)[0] for p in parts)
+        exact = fits.getdata(small / "noiseless.fits")[model.observation.mask]
+        return np.abs(model.imaging.image(light) - exact).max() / exact.max()
+
+    fine = f"data.psf={{file: {small}/psf_supersampled.fits, oversampling: 5}}"
+    assert worst(fine, "data.subpixels=3") < 0.005 < worst("data.subpixels=1")
+
+
+def test_a_large_frame_costs_and_gives_what_its_mask_does(tmp_path):
+    settings = "data.shape=[44,44]", "data.noise.add=false"
+    tight, wide = (
+        make_mock(tmp_path / "a", *settings),
+        make_mock(tmp_path / "b", *settings, "data.shape=[164,224]"),
+    )
+    tight, wide = (
+        Model.from_yaml(f / "run.yaml", ["source.grid={n: 3, thin: 1}"]) for f in (tight, wide)
+    )
+    assert wide.size == tight.size
+    assert wide.log_evidence() == pytest.approx(tight.log_evidence(), abs=1e-4)
+
+
+def test_parameters_are_checked(small):
+    model = Model.from_yaml(small / "run.yaml")
+    with pytest.raises(InputError, match=r"Did you mean 'galaxy\.b'"):
+        model.log_evidence({"galaxy.bb": 1})
+    with pytest.raises(InputError, match="at most 1"):
+        model.log_evidence({"galaxy.q": 1.2})

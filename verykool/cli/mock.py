@@ -1,0 +1,24 @@
+"""`verykool mock`."""
+
+from pathlib import Path
+
+import click
+
+from verykool.cli.options import output_option, overwrite_option, settings_option, user_path, warn
+
+
+@click.command()
+@click.argument("spec", type=user_path, required=False)
+@output_option("DIR", "The folder for the files. By default the spec's name, or `mock`.")
+@settings_option
+@overwrite_option
+def mock(
+    spec: Path | None, output: Path | None, settings: tuple[str, ...], overwrite: bool
+) -> None:
+    """Simulate an observation, with a run.yaml that fits it. With no SPEC: the paper's first."""
+    from verykool.mock.spec import load_mock
+    from verykool.mock.write import write_mock
+
+    folder = output or Path(spec.stem if spec else "mock")
+    write_mock(load_mock(spec, settings), folder, overwrite, warn)
+    click.echo(folder / "run.yaml")

@@ -1,0 +1,55 @@
+"""`verykool run`."""
+
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import click
+
+from verykool.cli.options import cores, output_option, overwrite_option, settings_option, user_path
+from verykool.core import interrupts
+from verykool.core.files import refuse_inputs
+
+
+@click.command()
+@click.argument("spec", type=user_path)
+@output_option("OUT.h5", "The result. By default the spec's `output`, or else the spec's name.")
+@click.option("--free", metavar="XFX", help="F samples, X holds: lens, source prior, δψ prior.")
+@settings_option
+@click.option("--jobs", type=click.IntRange(1, 4096), help="Processes. By default, every core.")
+@overwrite_option
+@click.option("--quiet", is_flag=True, help="No progress or remarks. Warnings remain.")
+def run(
+    spec: Path,
+    output: Path | None,
+    free: str | None,
+    settings: tuple[str, ...],
+    jobs: int | None,
+    overwrite: bool,
+    quiet: bool,
+) -> None:
+    """Fit the model in SPEC. If interrupted, the same command carries on."""
+    from verykool.sampling import mpi
+
+    with mpi.on_rank_zero() as leading:
+        if not leading:
+            return
+        from verykool.config.load import load_spec
+
+        loaded = load_spec(spec, [*settings, f"free={free}"] if free is not None else settings)
+        output = output or loaded.output or spec.with_suffix(".h5")
+        refuse_inputs(output, {"the spec itself": spec})
+
+        from verykool import run as fitting
+        from verykool.analysis.summary import summarize
+        from verykool.report import tables, terminal
+
+        def watch(status: Any) -> None:
+            interrupts.check()
+            progress.watch(status)
+
+        with closing(terminal.Progress(quiet)) as progress:
+            say, warn = progress.say, progress.warn
+            result = fitting.run(loaded, output, jobs or cores(), overwrite, say, warn, watch)
+        terminal.print_tables(tables.all_tables(summarize(result)))
+        progress.say(f"Wrote {output}")

@@ -1,0 +1,1 @@
+"""What every other part uses: diagnostics, limits, safe file writing and dense algebra."""

@@ -1,0 +1,27 @@
+"""What a run has to tell its user, in a form that scripts can act on."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Diagnostic:
+    """One finding about the data, the model or the fit.
+
+    Attributes:
+        code: A name that never changes, such as ``poor_fit``. docs/troubleshooting.md lists them.
+        message: What was found and what to do about it. Its wording may change.
+        doubt: Whether it casts doubt on the answer. A result is reliable if none does.
+    """
+
+    code: str
+    message: str
+    doubt: bool = False
+
+
+def messages(diagnostics: Iterable[Diagnostic]) -> list[str]:
+    return [diagnostic.message for diagnostic in diagnostics]
+
+
+def reliable(diagnostics: Iterable[Diagnostic]) -> bool:
+    return not any(diagnostic.doubt for diagnostic in diagnostics)

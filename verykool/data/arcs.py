@@ -1,0 +1,38 @@
+"""Where the lensed light is, judged from the image alone. Arrays hold the fitted pixels."""
+
+import numpy as np
+from scipy import ndimage
+
+from verykool.data import frame
+from verykool.data.observation import Observation
+
+_ROUNDS = 8  # of reweighting; the fit stops moving after about five
+_OUTLIER = 1.5  # σ above the lens light at which a pixel's weight is halved
+_ON_ARC = 2.0  # σ of one pixel, which is 7σ of the smoothed image
+
+
+def lensed_light(observation: Observation, shapes: np.ndarray) -> np.ndarray:
+    """The image less a fit of the lens light, `shapes`, that ignores what rises above it."""
+    fitted, sigma = observation.image[observation.mask], observation.sigma[observation.mask]
+    weights, rest = 1 / sigma, fitted
+    for _ in range(_ROUNDS if shapes.shape[1] else 0):
+        rest = fitted - shapes @ np.linalg.lstsq(shapes * weights[:, None], fitted * weights)[0]
+        weights = 1 / sigma / np.hypot(1, np.maximum(rest / sigma, 0) / _OUTLIER) ** 2
+    return rest
+
+
+def smoothed(observation: Observation, values: np.ndarray) -> np.ndarray:
+    """Over about one pixel. That leaves 0.28 of white noise."""
+    mask = observation.mask[frame.bounding_box(observation.mask)]
+    image = np.zeros(mask.shape)
+    image[mask] = values
+    return ndimage.gaussian_filter(image, 1.0, mode="constant")[mask]
+
+
+def on_arcs(observation: Observation, lensed: np.ndarray) -> np.ndarray:
+    """A map of the frame, true on and beside pixels whose lensed light stands out of the noise."""
+    mask, box = observation.mask, frame.bounding_box(observation.mask)
+    bright = np.zeros(mask.shape, bool)
+    bright[mask] = smoothed(observation, lensed) > _ON_ARC * observation.sigma[mask]
+    bright[box] = ndimage.binary_dilation(bright[box])
+    return bright

@@ -1,0 +1,33 @@
+"""The files that a spec's `data` section names."""
+
+import hashlib
+from pathlib import Path
+
+from verykool.config.data import Data
+from verykool.config.values import File
+from verykool.core.files import refuse_inputs
+
+
+def input_files(data: Data) -> dict[str, Path]:
+    given = {
+        "image": data.image,
+        "noise": getattr(data.noise, data.noise.kind),
+        "correlation": data.noise.correlation,
+        "psf": data.psf,
+        "exclude": data.mask.exclude,
+    }
+    files = {name: item.file for name, item in given.items() if isinstance(item, File)}
+    return files | ({"mask": data.mask.file} if data.mask.file else {})
+
+
+def protect_inputs(data: Data, output: Path) -> None:
+    refuse_inputs(output, {f"this fit's {name}": path for name, path in input_files(data).items()})
+
+
+def file_checksums(data: Data) -> dict[str, str]:
+    """SHA-256 of each."""
+    sums = {}
+    for name, path in input_files(data).items():
+        with path.open("rb") as stream:
+            sums[f"{name}_file"] = hashlib.file_digest(stream, "sha256").hexdigest()
+    return sums

@@ -1,0 +1,22 @@
+"""How a fit is carried out, as opposed to what is fitted."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from verykool.sampling.evaluator import Status
+
+Say = Callable[[str], None]
+
+
+def ignore(message: object) -> None:
+    """The listener for a caller who wants no messages."""
+
+
+@dataclass(frozen=True)
+class Control:
+    jobs: int = 1
+    say: Say = ignore  # gets remarks
+    warn: Say = ignore  # gets the message of each diagnostic
+    watch: Callable[[Status], None] = ignore  # gets the progress
+    checkpoint: Path | None = None  # a folder; without one nothing is written

@@ -1,0 +1,135 @@
+"""The stage of a fit that runs a sampler."""
+
+import dataclasses
+from contextlib import closing
+from dataclasses import dataclass, replace
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from verykool.config.spec import Spec
+from verykool.core.diagnostics import Diagnostic
+from verykool.model import Model, cost
+from verykool.model.target import Target
+from verykool.run.control import Control, Say
+from verykool.run.resample import Resampling
+from verykool.sampling import SAMPLERS, mpi, multinest_library
+from verykool.sampling.evaluator import Evaluator
+from verykool.sampling.journal import Journal
+from verykool.sampling.pool import Pool, ProcessPool
+from verykool.sampling.problem import Problem, Samples, Settings, effective_size
+
+
+@dataclass(frozen=True)
+class Sampled:
+    best: dict[str, float]  # the MAP of the free parameters
+    samples: Samples | None
+    evidence: dict[str, Any]
+    earlier_seconds: float = 0.0  # spent by the attempts that left the checkpoint
+
+
+def sample(
+    model: Model, target: Target, control: Control, diagnostics: list[Diagnostic]
+) -> Sampled:
+    spec = model.spec
+    if not model.priors:
+        once = {"log_z_error": 0.0, "sampler": "none", "n_calls": 1, "jobs": control.jobs}
+        return Sampled({}, None, once)
+    problem, name = target.problem(), choose_sampler(spec, control.say)
+    jobs = _jobs(name, control.jobs, model, control.say)
+    path = control.checkpoint / "calls" if control.checkpoint else None
+    with closing(Journal(path, problem.size)) as journal, closing(_pool(problem, jobs)) as pool:
+        evaluator = Evaluator(pool, journal, control.watch)
+        if journal.values and evaluator.agrees_with_journal():
+            control.say(f"Resuming from a checkpoint of {len(journal.values):,} calls.")
+        elif journal.values:
+            control.say(
+                "The checkpoint's likelihoods are not this version's, so it is not resumed."
+            )
+            journal.clear()
+        earlier = journal.seconds
+        samples = _sample(name, evaluator, spec, diagnostics)
+    best = dict(zip(model.priors, evaluator.peak().tolist(), strict=True))
+    return Sampled(best, samples, _evidence(name, samples, journal) | {"jobs": jobs}, earlier)
+
+
+def sample_again(
+    model: Model, first: Sampled, dpsi: np.ndarray, control: Control, diagnostics: list[Diagnostic]
+) -> Sampled:
+    """In this process alone. Under MPI, MultiNest would wait for the other ranks."""
+    assert first.samples is not None
+    control.say("Sampling the lens and δψ's prior again, about the iterated δψ.")
+    second, name = Resampling(model, first.best, dpsi), first.evidence["sampler"]
+    evaluator, found = Evaluator(Pool(second.problem), watch=control.watch), list[Diagnostic]()
+    again = _sample("nautilus" if name == "multinest" else name, evaluator, model.spec, found)
+    diagnostics += [replace(d, message=f"In the second sampling: {d.message}") for d in found]
+    evidence = first.evidence | {"effective_samples": effective_size(again.weights)}
+    return replace(first, samples=second.merged(first.samples, again), evidence=evidence)
+
+
+def choose_sampler(spec: Spec, say: Say) -> str:
+    name, parallel = spec.sampler.type, mpi.world() is not None
+    if name == "auto":
+        name = "multinest" if multinest_library.find(parallel) else "nautilus"
+        missing = ", as the MultiNest library was not found" if name == "nautilus" else ""
+        say(f"sampler: auto takes {name}{missing}.")
+    if name == "multinest":
+        multinest_library.load(parallel)
+    if name == "importance" and spec.source.grid.interpolation == "barycentric":
+        say("The importance sampler expects source.grid.interpolation: natural, which is smooth.")
+    return name
+
+
+def _jobs(sampler: str, jobs: int, model: Model, say: Say) -> int:
+    if mpi.world():
+        return mpi.world().size
+    if sampler == "multinest" and jobs > 1:
+        say(f"MultiNest uses one core here. For {jobs}, start with: mpirun -n {jobs} verykool run")
+        return 1
+    cost.refuse_if_too_big(model.size, jobs)
+    return jobs
+
+
+def _pool(problem: Problem, jobs: int) -> Pool:
+    if mpi.world():
+        return mpi.MpiPool(problem)
+    return ProcessPool(problem, jobs) if jobs > 1 else Pool(problem)
+
+
+def _sample(name: str, evaluator: Evaluator, spec: Spec, diagnostics: list[Diagnostic]) -> Samples:
+    given = spec.sampler
+    settings = Settings(**{f.name: getattr(given, f.name) for f in dataclasses.fields(Settings)})
+    sampler = import_module(SAMPLERS[name])
+    with threadpool_limits(1):  # again, for the libraries that the sampler has just loaded
+        samples: Samples = sampler.sample(evaluator, settings)
+        if given.refine.steps:
+            from verykool.sampling.refine import refine
+
+            steps, walkers = given.refine.steps, given.refine.walkers
+            samples, remarks = refine(evaluator, samples, steps, walkers, given.seed)
+            diagnostics += [Diagnostic("chain_short", remark, doubt=True) for remark in remarks]
+    if failures := evaluator.journal.failures:
+        diagnostics.append(
+            Diagnostic(
+                "calls_failed",
+                f"{failures:,} of {len(evaluator.journal.values):,} calls failed numerically, and "
+                "count as zero likelihood. A nugget, or narrower priors on lambda and length, "
+                "helps.",
+            )
+        )
+    diagnostics += [Diagnostic("sampler_unsure", doubt, doubt=True) for doubt in samples.doubts]
+    return samples
+
+
+def _evidence(name: str, samples: Samples, journal: Journal) -> dict[str, Any]:
+    return {
+        "log_z": float(samples.log_z),
+        "log_z_error": float(samples.log_z_error),
+        "sampler": name,
+        "n_calls": len(journal.values),
+        "n_failed": journal.failures,
+        "effective_samples": effective_size(samples.weights),
+        **samples.diagnostics,
+    }

@@ -29,6 +29,7 @@ def commands() -> None:
 def main() -> None:
     for library in ("OMP", "OPENBLAS", "MKL"):  # --jobs decides how many cores are used
         os.environ[f"{library}_NUM_THREADS"] = "1"
+    os.environ["VECLIB_MAXIMUM_THREADS"] = "1"  # Apple's Accelerate, which threadpoolctl cannot see
     for stream in (sys.stdout, sys.stderr):  # Greek letters must not end a run in an ASCII locale
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
     keep_freed_memory()

@@ -85,7 +85,8 @@ def read(path: Path) -> dict[str, Any]:
     if not os.path.isfile(path):
         raise InputError(f"{path}: no such file. Give the .h5 file that `verykool run` wrote.")
     try:
-        with h5py.File(path, "r") as file:
+        # Given a stream, HDF5 takes no lock, which a network file system might refuse.
+        with open(path, "rb") as stream, h5py.File(stream, "r") as file:
             version = int(file.attrs["format_version"])
             if version > FORMAT_VERSION:
                 raise InputError(

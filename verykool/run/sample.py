@@ -104,6 +104,7 @@ def _sample(name: str, evaluator: Evaluator, spec: Spec, diagnostics: list[Diagn
     sampler = import_module(SAMPLERS[name])
     with threadpool_limits(1):  # again, for the libraries that the sampler has just loaded
         samples: Samples = sampler.sample(evaluator, settings)
+        diagnostics += samples.findings
         if given.refine.steps:
             from verykool.sampling.refine import refine
 

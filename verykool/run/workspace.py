@@ -44,7 +44,9 @@ class Workspace:
             lock.release()
 
     def _checkpoints(self) -> list[Path]:
-        return [path.parent for path in self.folder.glob("*/calls") if path.stat().st_size]
+        """The folders that hold any work: a journal of calls, or the state of a stage."""
+        files = (path for path in self.folder.glob("*/*") if path.is_file())
+        return sorted({path.parent for path in files if path.stat().st_size})
 
     def checkpoint(self, fingerprint: str, say: Callable[[str], None]) -> Path:
         """The folder to keep it in. Each problem has its own, so one is never taken for another."""

@@ -6,6 +6,7 @@ from enum import IntEnum
 
 import numpy as np
 
+from verykool.core.diagnostics import Diagnostic
 from verykool.sampling.priors import Prior, from_cube
 
 
@@ -76,6 +77,7 @@ class Samples:
     log_z_error: float
     doubts: tuple[str, ...] = ()
     diagnostics: Mapping[str, float] = field(default_factory=dict)
+    findings: tuple[Diagnostic, ...] = ()  # for the user, each under a code of its own
 
 
 def effective_size(weights: np.ndarray) -> float:

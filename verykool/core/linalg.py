@@ -1,6 +1,7 @@
 """Dense symmetric algebra through LAPACK.
 
-Symmetric matrices are Fortran-ordered and only their lower triangle is meaningful.
+Symmetric matrices are Fortran-ordered and only their lower triangle is meaningful. G stands for
+a lower Cholesky factor, A = GGᵀ, since the paper's L is the lensing operator.
 """
 
 import numpy as np
@@ -10,11 +11,16 @@ from scipy.linalg import blas, lapack
 from verykool.core import strided
 from verykool.errors import NumericalError
 
-_LEAF = 64
+_LEAF = 64  # rows; a smaller block gains nothing from being split
+
+
+def _half(size: int) -> int:
+    """Where to split a block: near the middle, at a multiple of 8, which suits BLAS's kernels."""
+    return size // 16 * 8
 
 
 def cholesky(matrix: np.ndarray) -> np.ndarray:
-    """The lower factor, written over `matrix`."""
+    """G, written over `matrix`. Raises NumericalError if that is not positive definite."""
     factor, info = lapack.dpotrf(matrix, lower=1, clean=0, overwrite_a=1)
     if info != 0 or not np.isfinite(factor.diagonal()).all():
         raise NumericalError("a matrix is not positive definite in floating point")
@@ -22,29 +28,29 @@ def cholesky(matrix: np.ndarray) -> np.ndarray:
 
 
 def log_det(factor: np.ndarray) -> float:
-    """ln det of the matrix whose Cholesky factor this is."""
+    """ln det A = 2 Σ ln Gᵢᵢ, where G is `factor`."""
     return 2 * float(np.log(factor.diagonal()).sum())
 
 
 def solve_lower(factor: np.ndarray, right: np.ndarray, transposed: bool = False) -> np.ndarray:
-    """L⁻¹ right, or L⁻ᵀ right."""
+    """G⁻¹ · right, or G⁻ᵀ · right if `transposed`."""
     return lapack.dtrtrs(factor, right, lower=1, trans=int(transposed))[0]
 
 
 def invert_lower(factor: np.ndarray) -> np.ndarray:
-    """L⁻¹, written over `factor`."""
+    """G⁻¹, written over `factor`."""
     return lapack.dtrtri(factor, lower=1, overwrite_c=1)[0]
 
 
 def inverse_factor(matrix: np.ndarray) -> np.ndarray:
-    """L⁻¹ for the Cholesky factor of `matrix`, written over it.
+    """G⁻¹ for the Cholesky factor G of `matrix`, written over it.
 
-    Halving puts the work in products, which BLAS does twice as fast as triangular solves.
+    It recurses on a 2×2 partition, which turns triangular solves into faster matrix products.
     """
     if len(matrix) <= _LEAF:
         matrix[:] = invert_lower(cholesky(matrix))
         return matrix
-    half = len(matrix) // 16 * 8
+    half = _half(len(matrix))
     first, corner, second = matrix[:half, :half], matrix[half:, :half], matrix[half:, half:]
     strided.times_lower(1.0, corner, inverse_factor(first), transposed=True)
     strided.subtract_square(second, corner)
@@ -54,16 +60,16 @@ def inverse_factor(matrix: np.ndarray) -> np.ndarray:
 
 
 def squared(lower: np.ndarray) -> np.ndarray:
-    """LᵀL, written over `lower`."""
+    """lowerᵀ · lower, written over `lower`. Given G⁻¹, this is A⁻¹."""
     return lapack.dlauum(lower, lower=1, overwrite_c=1)[0]
 
 
 def divide_right(matrix: np.ndarray, factor: np.ndarray) -> np.ndarray:
-    """matrix · L⁻ᵀ, written over `matrix`, and halved for the same reason."""
+    """matrix · G⁻ᵀ, written over `matrix`. It recurses as `inverse_factor` does."""
     if len(factor) <= _LEAF:
         strided.times_lower(1.0, matrix, invert_lower(factor.copy(order="F")), transposed=True)
         return matrix
-    half = len(factor) // 16 * 8
+    half = _half(len(factor))
     left = divide_right(matrix[:, :half], factor[:half, :half])
     strided.subtract_product(matrix[:, half:], left, factor[half:, :half])
     divide_right(matrix[:, half:], factor[half:, half:])
@@ -87,9 +93,10 @@ def _combine(a: float, first: np.ndarray, b: float, second: np.ndarray, total: n
 
 
 def symmetric_dot(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """matrix · vector, reading only the lower triangle."""
     return blas.dsymv(1.0, matrix, vector, lower=1)
 
 
 def filled(matrix: np.ndarray) -> np.ndarray:
-    """A copy with both triangles."""
+    """A copy of a symmetric matrix, with the upper triangle filled in from the lower."""
     return np.tril(matrix) + np.tril(matrix, -1).T

@@ -7,33 +7,40 @@ from typing import Any
 import numpy as np
 from numba.extending import get_cython_function_address
 
+_FLOAT = 8  # bytes
+
 
 @cache
 def _routine(name: str, arguments: int) -> Any:
+    """The routine of SciPy's own BLAS, as a C function that takes `arguments` pointers."""
     address = get_cython_function_address("scipy.linalg.cython_blas", name)
     return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(address)
 
 
 def _call(name: str, flags: str, *arguments: int | float | np.ndarray) -> None:
-    """A matrix stands for BLAS's two arguments, its address and its leading dimension."""
+    """Call a BLAS routine, whose first arguments are the letters in `flags`.
+
+    Each matrix is passed as two arguments: its address and its leading dimension.
+    """
     pointers: list[Any] = [flag.encode() for flag in flags]
     for argument in arguments:
         if isinstance(argument, np.ndarray):
-            assert argument.dtype == np.float64 and 8 in (argument.strides[0], 8 * len(argument))
+            assert argument.dtype == np.float64
+            assert argument.strides[0] == _FLOAT or len(argument) == 1  # contiguous columns
             pointers.append(argument.ctypes.data)
-            argument = max(argument.strides[1] // 8, len(argument))
+            argument = max(argument.strides[1] // _FLOAT, len(argument))
         kind = ctypes.c_int if isinstance(argument, int) else ctypes.c_double
         pointers.append(ctypes.byref(kind(argument)))  # type: ignore[arg-type]
     _routine(name, len(pointers))(*pointers)
 
 
 def times_lower(scale: float, matrix: np.ndarray, lower: np.ndarray, transposed: bool) -> None:
-    """matrix ← scale · matrix · L, or with Lᵀ."""
+    """matrix ← scale · matrix · lower, or lowerᵀ if `transposed`; `lower` is triangular."""
     _call("dtrmm", "RLTN" if transposed else "RLNN", *matrix.shape, scale, lower, matrix)
 
 
 def lower_times(lower: np.ndarray, matrix: np.ndarray) -> None:
-    """matrix ← L · matrix."""
+    """matrix ← lower · matrix, where `lower` is triangular."""
     _call("dtrmm", "LLNN", *matrix.shape, 1.0, lower, matrix)
 
 

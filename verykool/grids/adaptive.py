@@ -1,4 +1,7 @@
-"""Source meshes whose vertices are the rays of chosen pixels."""
+"""Adaptive source meshes, whose vertices are image pixels traced to the source plane.
+
+The vertices crowd together where the magnification is high, and move with the lens model.
+"""
 
 from functools import cached_property
 
@@ -9,13 +12,18 @@ from scipy.spatial import KDTree
 from verykool.grids import delaunay, triangles
 from verykool.grids.base import DIRECTIONS, Grid, Stencil
 
+_COINCIDENT = 1e-9  # of the mesh's extent: a difference over less would be rounding error
+_RING_DISTANCE = 10.0  # in mesh radii: far enough to leave the weights inside the hull alone
+_NEIGHBOURS = 6  # the mean number around a Delaunay vertex; their distance is the local spacing
+
 
 def vertex_pixels(
     shape: tuple[int, ...], n: int, lit: tuple[np.ndarray, np.ndarray] | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Rows and columns of one pixel in each n×n block, counted from the top left.
 
-    With `lit`, rows and columns of pixels, only the blocks that hold one of them count.
+    `shape` is the image's. If `lit` gives the rows and columns of the pixels whose light can reach
+    the mask, only the blocks that hold one of those are used.
     """
     offset = (n - 1) // 2
     counts = [len(range(offset, size, n)) for size in shape]
@@ -28,7 +36,10 @@ def vertex_pixels(
 
 
 class BarycentricMesh(Grid):
-    """Linear within Delaunay triangles, as published. It jumps whenever an edge flips."""
+    """Linear interpolation within Delaunay triangles, as in the paper.
+
+    The weights, and so the evidence, jump whenever a change of the lens flips an edge.
+    """
 
     def __init__(self, points: np.ndarray) -> None:
         self.points = points
@@ -41,8 +52,8 @@ class BarycentricMesh(Grid):
     def stencil(self) -> Stencil:
         size = len(self.points)
         ends, weights, distances = triangles.crossings(self.points, self._corners, DIRECTIONS)
-        # A vertex all but on top of another is held like one on the hull.
-        interior = (distances > 1e-9 * np.ptp(self.points)).all(axis=0)
+        # A vertex that almost coincides with another is treated as one on the border.
+        interior = (distances > _COINCIDENT * np.ptp(self.points)).all(axis=0)
         triangle, corner = np.nonzero(self._neighbours < 0)
         interior[self._corners[triangle, (corner + 1) % 3]] = False
         indptr = np.arange(0, 2 * size + 1, 2, dtype=np.int32)
@@ -54,18 +65,20 @@ class BarycentricMesh(Grid):
 
 
 class NaturalMesh(Grid):
-    """Sibson weights, which change smoothly as the vertices move.
+    """Natural-neighbour (Sibson) interpolation, which changes smoothly as the vertices move.
+
+    A point's weight on a vertex is the share of the point's Voronoi cell that it would take from
+    that vertex's cell, were it added to the mesh.
 
     A distant ring of extra vertices, where the source is zero, carries the weights smoothly across
-    the hull. Derivatives probe the interpolant itself, so they do not see the triangles either.
+    the hull. Derivatives sample the interpolant one local spacing away, so they are smooth too.
     """
 
     smooth = True
-    _PROBE = 1.0  # of the distance to the nearest six vertices
 
     def __init__(self, points: np.ndarray) -> None:
         self.points = points
-        self._padded = delaunay.surrounded(points, 10.0)
+        self._padded = delaunay.surrounded(points, _RING_DISTANCE)
         self._corners, self._neighbours = delaunay.triangulate_surrounded(self._padded)
 
     def weights(self, x: np.ndarray, y: np.ndarray) -> sparse.csr_array:
@@ -74,8 +87,9 @@ class NaturalMesh(Grid):
 
     @cached_property
     def _stencil(self) -> Stencil:
-        nearest = KDTree(self.points).query(self.points, min(7, len(self.points)))[0][:, 1:]
-        step = self._PROBE * np.sqrt((nearest**2).mean(axis=1)) + 1e-9 * np.ptp(self.points)
+        count = min(_NEIGHBOURS + 1, len(self.points))  # the nearest of all is the vertex itself
+        nearest = KDTree(self.points).query(self.points, count)[0][:, 1:]
+        step = np.sqrt((nearest**2).mean(axis=1)) + _COINCIDENT * np.ptp(self.points)
         x, y = ((self.points[:, [k]] + np.outer(step, DIRECTIONS[:, k])).ravel() for k in (0, 1))
         weights = self.weights(x, y)
         probes = [weights[k::4] for k in range(4)]

@@ -1,7 +1,7 @@
-"""Delaunay triangulation, in the form that `triangles` describes.
+"""Delaunay triangulation, as the arrays `corners` and `neighbours` that `triangles` describes.
 
-Qhull takes a tenth of a call. Vertices that come in image order can be inserted one by one ten
-times faster, which leaves only the degenerate cases to Qhull.
+Qhull would take a tenth of the time of an inversion. Vertices in image order lie near one another,
+so inserting them one by one is ten times faster. Qhull is kept for the degenerate cases.
 """
 
 import numpy as np
@@ -13,29 +13,34 @@ from verykool.grids.triangles import edge_area, locate
 
 Triangulation = tuple[np.ndarray, np.ndarray]
 
+# Unit vectors to the extra vertices around a mesh. An odd number, turned off the axes, shares no
+# symmetry with a grid of pixels, which would put four points on one circle.
 _RING = np.exp(2j * np.pi * (np.arange(7) + 0.3) / 7)
+_FAR = 1e5  # in mesh radii: a ring so distant rarely cuts a triangle off the convex hull
 
 
 def surrounded(points: np.ndarray, distance: float) -> np.ndarray:
-    """The points, then a ring around them at `distance` times their extent."""
+    """The points, followed by a ring of extra ones at `distance` times the mesh's radius."""
     centre = points.mean(axis=0)
-    # The eighth-power mean follows the farthest vertex, without kinks.
+    # The radius is the eighth-power mean of the distances: near their maximum, but smooth.
     ring = distance * _RING * np.mean(((points - centre) ** 2).sum(axis=1) ** 4) ** 0.125
     return np.vstack([points, centre + np.stack([ring.real, ring.imag], axis=1)])
 
 
 def triangulate_surrounded(padded: np.ndarray) -> Triangulation:
-    corners, neighbours, sound = _insert_all(padded, len(_RING))
-    return (corners, neighbours) if sound else _qhull(padded)
+    """Triangulate the output of `surrounded`, its ring included."""
+    corners, neighbours, valid = _insert_all(padded, len(_RING))
+    return (corners, neighbours) if valid else _qhull(padded)
 
 
 def triangulate(points: np.ndarray) -> Triangulation:
-    corners, neighbours, sound = _insert_all(surrounded(points, 1e5), len(_RING))
+    """Triangulate the convex hull of `points`, an array of shape (vertices, 2)."""
+    corners, neighbours, valid = _insert_all(surrounded(points, _FAR), len(_RING))
     real = corners.max(axis=1) < len(points)
     number = np.append(np.where(real, real.cumsum() - 1, -1), -1).astype(np.int32)
     corners, neighbours = corners[real], number[neighbours[real]]
-    sound = sound and _fills_hull(points, corners, neighbours)
-    return (corners, neighbours) if sound else _qhull(points)
+    valid = valid and _fills_hull(points, corners, neighbours)
+    return (corners, neighbours) if valid else _qhull(points)
 
 
 def _qhull(points: np.ndarray) -> Triangulation:
@@ -48,6 +53,7 @@ def _qhull(points: np.ndarray) -> Triangulation:
 
 @njit(cache=True)
 def _fills_hull(points: np.ndarray, corners: np.ndarray, neighbours: np.ndarray) -> bool:
+    """Whether the triangles' outline is convex: no point lies beyond an outer edge."""
     for t in range(len(corners)):
         for k in range(3):
             if neighbours[t, k] < 0:
@@ -59,6 +65,7 @@ def _fills_hull(points: np.ndarray, corners: np.ndarray, neighbours: np.ndarray)
 
 @njit(cache=True, inline="always")
 def _in_circle(points: np.ndarray, corners: np.ndarray, t: int, x: float, y: float) -> bool:
+    """Whether (x, y) lies inside the circle through the corners of triangle t."""
     total = 0.0
     for k in range(3):
         dx, dy = points[corners[t, k], 0] - x, points[corners[t, k], 1] - y
@@ -68,7 +75,12 @@ def _in_circle(points: np.ndarray, corners: np.ndarray, t: int, x: float, y: flo
 
 @njit(cache=True)
 def _insert_all(points: np.ndarray, ring: int) -> tuple[np.ndarray, np.ndarray, bool]:
-    """Bowyer–Watson insertion within the last `ring` points. False if rounding spoilt it."""
+    """Bowyer–Watson insertion of the points into the polygon that the last `ring` of them form.
+
+    Each new point removes the triangles whose circumcircles hold it (the cavity), and is joined to
+    the edges left around them (the rim). Returns corners, neighbours, and False if rounding error
+    spoilt the result.
+    """
     n = len(points) - ring
     corners = np.zeros((2 * n + ring - 2, 3), np.int32)
     neighbours = np.full(corners.shape, -1, np.int32)

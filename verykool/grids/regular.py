@@ -7,7 +7,10 @@ from verykool.grids.base import Grid, Stencil
 
 
 class RegularGrid(Grid):
-    """Nodes in rows of ascending y. `extent` holds the outermost: xmin, xmax, ymin, ymax."""
+    """Evenly spaced nodes, numbered along rows of ascending y.
+
+    `shape` is (rows, columns). `extent` places the outermost nodes: xmin, xmax, ymin, ymax.
+    """
 
     def __init__(self, shape: tuple[int, int], extent: tuple[float, ...]) -> None:
         self.shape = shape
@@ -31,6 +34,7 @@ class RegularGrid(Grid):
         )
 
     def weights(self, x: np.ndarray, y: np.ndarray) -> sparse.csr_array:
+        """Bilinear weights, which are zero beyond the outermost nodes."""
         weights = self.extrapolating_weights(x, y)
         inside = (x >= self.x[0]) & (x <= self.x[-1]) & (y >= self.y[0]) & (y <= self.y[-1])
         weights.data *= np.repeat(inside, 4)
@@ -38,7 +42,7 @@ class RegularGrid(Grid):
         return weights
 
     def _along(self, x: np.ndarray, y: np.ndarray) -> tuple[sparse.csr_array, sparse.csr_array]:
-        """Operators on the grid from one that acts along a row and one along a column."""
+        """Extend to the whole grid a matrix `x` that acts on a row, and `y` on a column."""
         rows, columns = (sparse.eye_array(n) for n in self.shape)
         return (
             sparse.kron(rows, sparse.csr_array(x), format="csr"),
@@ -77,5 +81,6 @@ class RegularGrid(Grid):
         return along_x.ravel(), along_y.ravel()
 
     def curvature_operator(self) -> sparse.csr_array:
+        """K of the curvature prior: the Laplacian inside, and the identity on the border."""
         stencil = self.stencil()
         return sparse.diags_array(1.0 * stencil.interior) @ self.laplacian() + stencil.border()

@@ -1,7 +1,8 @@
 """Compiled loops over a Delaunay triangulation.
 
-Triangles are anticlockwise. neighbours[t, k] lies across the edge opposite corner k, and is −1
-on the hull. Weights come back as the (data, indices, indptr) of a CSR matrix.
+`points` holds the vertices' x and y. corners[t] holds the three vertices of triangle t,
+anticlockwise. neighbours[t, k] is the triangle across the edge opposite corner k, or −1 on the
+hull. Weights come back as the (data, indices, indptr) of a CSR matrix.
 """
 
 import numpy as np
@@ -9,7 +10,10 @@ from numba import njit
 
 Csr = tuple[np.ndarray, np.ndarray, np.ndarray]
 
-_ON_EDGE = 1e-12  # in units of the mesh's size
+# Allowances for rounding error.
+_ON_EDGE = 1e-15  # an area, in units of the mesh's size squared, that counts as zero
+_ON_VERTEX = 1e-10  # a distance, in units of its size, below which circumcentres are unstable
+_NEGATIVE_WEIGHT = -1e-6  # Sibson's weights are positive, so one below this shows a failure
 
 
 @njit(cache=True, inline="always")
@@ -29,7 +33,10 @@ def locate(
     y: float,
     tolerance: float,
 ) -> tuple[int, bool]:
-    """Walk from triangle t towards (x, y). Returns where it ended, and whether that holds it."""
+    """Walk from triangle t towards (x, y).
+
+    Returns the last triangle, and whether the point is inside it to within the area `tolerance`.
+    """
     for _ in range(len(corners)):
         worst, edge = -tolerance, -1
         for k in range(3):
@@ -41,7 +48,7 @@ def locate(
         if neighbours[t, edge] < 0:
             return t, False
         t = neighbours[t, edge]
-    # Rounding can make a walk circle among slivers.
+    # Rounding can send the walk in circles among very thin triangles, so try them all.
     for t in range(len(corners)):
         inside = True
         for k in range(3):
@@ -61,6 +68,7 @@ def _put_barycentric(
     data: np.ndarray,
     indices: np.ndarray,
 ) -> int:
+    """Write the linear weights of (x, y) in triangle t, and return how many there are."""
     total = 0.0
     for k in range(3):
         data[k] = max(edge_area(points, corners, t, k, x, y), 0.0)
@@ -80,7 +88,7 @@ def barycentric(
     """Linear weights in the triangle around each point; none outside the hull."""
     data, indices = np.empty(3 * len(x)), np.empty(3 * len(x), np.int32)
     indptr = np.zeros(len(x) + 1, np.int32)
-    tolerance = 1e-3 * _ON_EDGE * (points.max() - points.min()) ** 2
+    tolerance = _ON_EDGE * (points.max() - points.min()) ** 2
     t = n = 0
     for i in range(len(x)):
         t, inside = locate(points, corners, neighbours, t, x[i], y[i], tolerance)
@@ -92,7 +100,7 @@ def barycentric(
 
 @njit(cache=True, inline="always", error_model="numpy")
 def _circumcentre(ax: float, ay: float, bx: float, by: float) -> tuple[float, float]:
-    """Of the triangle with corners at the origin, a and b."""
+    """The centre of the circle through the origin, a and b."""
     a2, b2, scale = ax * ax + ay * ay, bx * bx + by * by, 0.5 / (ax * by - ay * bx)
     return (a2 * by - b2 * ay) * scale, (b2 * ax - a2 * bx) * scale
 
@@ -126,17 +134,19 @@ def sibson(
             data, indices = np.concatenate((data, data)), np.concatenate((indices, indices))
         px, py = x[i], y[i]
         indptr[i + 1] = n
-        t, inside = locate(points, corners, neighbours, t, px, py, 1e-3 * _ON_EDGE * size**2)
+        t, inside = locate(points, corners, neighbours, t, px, py, _ON_EDGE * size**2)
         if not inside:
             continue
         on_vertex = False
         for k in range(3):
             a = corners[t, k]
-            if abs(points[a, 0] - px) + abs(points[a, 1] - py) < 100 * _ON_EDGE * size:
+            if abs(points[a, 0] - px) + abs(points[a, 1] - py) < _ON_VERTEX * size:
                 on_vertex, data[n], indices[n], indptr[i + 1] = True, 1.0, a, n + 1
         if on_vertex:
             n += 1
             continue
+        # The cavity is the triangles whose circumcircles hold the point. Their corners are its
+        # natural neighbours.
         cavity[0], visited[t], found, done, m = t, i, 1, 0, n
         while done < found:
             s = cavity[done]
@@ -166,11 +176,11 @@ def sibson(
         for j in range(n, m):
             data[j], area[indices[j]] = area[indices[j]], 0.0
             total, least = total + data[j], min(least, data[j])
-        if m - n == found + 2 and 0 < total < np.inf and least > -1e-6 * total:
+        if m - n == found + 2 and 0 < total < np.inf and least > _NEGATIVE_WEIGHT * total:
             for j in range(n, m):
                 data[j] /= total
             n = m
-        else:  # on the hull, where the two kinds of weight agree, or among slivers
+        else:  # on the hull, where the two kinds of weight agree, or among very thin triangles
             area[:] = 0.0
             n += _put_barycentric(points, corners, t, px, py, data[n:], indices[n:])
         indptr[i + 1] = n
@@ -181,7 +191,7 @@ def sibson(
 def crossings(
     points: np.ndarray, corners: np.ndarray, directions: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """From each vertex along each direction, the opposite edge of the triangle entered.
+    """Where a line from each vertex, in each direction, first crosses an edge.
 
     Returns the edge's two ends, their weights at the crossing, and its distance (0 if none).
     """

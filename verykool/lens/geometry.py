@@ -1,4 +1,8 @@
-"""The frame of an ellipse whose major axis lies `theta` degrees anticlockwise from +y."""
+"""Coordinates of an ellipse, shared by the mass and light profiles.
+
+The parameters `p` give its centre (`x0`, `y0`), its minor-to-major axis ratio `q`, and `theta`, the
+angle of its major axis in degrees anticlockwise from +y.
+"""
 
 import math
 
@@ -8,8 +12,11 @@ from verykool.parameters import Values
 
 Pair = tuple[np.ndarray, np.ndarray]
 
+_MOST_ELLIPTICAL = 0.9  # (1 − q)/(1 + q) at q ≈ 0.05; at 1 the ellipse would be a line
+
 
 def rotate(x: np.ndarray, y: np.ndarray, degrees: float) -> Pair:
+    """Turn the points (x, y) anticlockwise about the origin."""
     cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
     return cos * x - sin * y, sin * x + cos * y
 
@@ -20,12 +27,15 @@ def principal_axes(x: np.ndarray, y: np.ndarray, p: Values) -> Pair:
 
 
 def major_radius(x: np.ndarray, y: np.ndarray, p: Values) -> np.ndarray:
-    """The semi-major axis of the ellipse through each point."""
+    """r = √(u² + v²/q²): the semi-major axis of the ellipse through each point."""
     u, v = principal_axes(x, y, p)
     return np.sqrt(u**2 + (v / p["q"]) ** 2)
 
 
 def axis_ratio_and_angle(first: float, second: float) -> tuple[float, float]:
-    """From the two components of (1 − q)/(1 + q) · exp(2iθ), which are smooth through q = 1."""
-    size = min(math.hypot(first, second), 0.9)
+    """q and θ in degrees, from the ellipticity first + i · second = (1 − q)/(1 + q) · exp(2iθ).
+
+    These components suit an optimizer, since they stay smooth at q = 1, where θ is undefined.
+    """
+    size = min(math.hypot(first, second), _MOST_ELLIPTICAL)
     return (1 - size) / (1 + size), math.degrees(math.atan2(second, first)) / 2

@@ -1,4 +1,8 @@
-"""Light profiles. Each is a stack of shapes of peak near one, whose amplitudes are linear."""
+"""Light profiles, for the lens galaxy and for the sources of mocks.
+
+A profile is I(x, y) = Σ aₖ fₖ(x, y). It supplies the shapes fₖ, which are of order one. The
+amplitudes aₖ are linear, so the inversion solves for them with the source and none is sampled.
+"""
 
 from abc import ABC, abstractmethod
 
@@ -8,44 +12,59 @@ from scipy.special import gammaincinv
 from verykool.lens.geometry import major_radius, principal_axes
 from verykool.parameters import ELLIPSE, LENGTH, Domain, Parametric, Values
 
+# Near a peak, the value at a pixel's centre is a poor estimate of its mean.
+_SUBSAMPLES = 9  # along each side of such a pixel
+_AVERAGED_RADIUS = 8  # in pixels; farther out the centre's value serves
+_FADE = 3  # the pixels over which the one gives way to the other
+_CUSP = 1e-4  # of r_eff: a Sérsic profile is flat within this, where its slope diverges
+_LEAST_EXPONENT = -100  # exp is slow where it underflows
+
 
 class Light(Parametric, ABC):
+    """A light profile. A subclass declares its `parameters` and implements `shapes`."""
+
     @abstractmethod
     def shapes(self, x: np.ndarray, y: np.ndarray, p: Values) -> np.ndarray:
-        """An array of shape (amplitudes, *x.shape)."""
+        """fₖ at the points (x, y) for the parameters `p`, with shape (amplitudes, *x.shape)."""
 
     def pixelated(self, x: np.ndarray, y: np.ndarray, p: Values, pixel: float) -> np.ndarray:
-        """The shapes as pixels of side `pixel` see them."""
+        """The mean of each shape over pixels of side `pixel`: by default, its central value."""
         return self.shapes(x, y, p)
 
 
 class Peaked(Light):
-    """A profile that may change fast within the pixels near its centre."""
+    """A profile with a sharp centre, near which each pixel is averaged over sub-pixels."""
 
     def pixelated(self, x: np.ndarray, y: np.ndarray, p: Values, pixel: float) -> np.ndarray:
         shapes = self.shapes(x, y, p)
         # The fine average fades in, so that the image stays continuous as the centre moves.
-        share = np.clip((8 - np.hypot(x - p["x0"], y - p["y0"]) / pixel) / 3, 0, 1)
+        radius = np.hypot(x - p["x0"], y - p["y0"]) / pixel
+        share = np.clip((_AVERAGED_RADIUS - radius) / _FADE, 0, 1)
         near = share > 0
-        dx, dy = (a.ravel() for a in np.meshgrid(*2 * [(np.arange(9) - 4) / 9 * pixel]))
+        offsets = (np.arange(_SUBSAMPLES) - _SUBSAMPLES // 2) / _SUBSAMPLES * pixel
+        dx, dy = (a.ravel() for a in np.meshgrid(offsets, offsets))
         fine = self.shapes(x[near, None] + dx, y[near, None] + dy, p).mean(axis=-1)
         shapes[:, near] += share[near] * (fine - shapes[:, near])
         return shapes
 
 
 class Sersic(Peaked):
-    """exp(−k ((r/r_eff)^(1/n) − 1)): one at the half-light semi-major axis r_eff."""
+    """The Sérsic profile, exp(−k ((r/r_eff)^(1/n) − 1)).
+
+    r is the semi-major axis through a point and n the Sérsic index. k is such that half of the
+    light lies within r_eff, where the shape is one.
+    """
 
     parameters = {"r_eff": LENGTH, "n": Domain(0.2, 10), **ELLIPSE}
 
     def shapes(self, x: np.ndarray, y: np.ndarray, p: Values) -> np.ndarray:
         k = gammaincinv(2 * p["n"], 0.5)
-        radius = np.maximum(major_radius(x, y, p), 1e-4 * p["r_eff"])
+        radius = np.maximum(major_radius(x, y, p), _CUSP * p["r_eff"])
         return np.exp(-k * ((radius / p["r_eff"]) ** (1 / p["n"]) - 1))[None]
 
 
 class Gaussian(Peaked):
-    """exp(−r² / 2σ²), with σ along the major axis."""
+    """An elliptical Gaussian, exp(−r² / 2σ²), where σ is `sigma`, along the major axis."""
 
     parameters = {"sigma": LENGTH, **ELLIPSE}
 
@@ -54,10 +73,11 @@ class Gaussian(Peaked):
 
 
 class MultiGaussian(Light):
-    """`count` Gaussians of one shape and centre, with σ in equal ratios between two limits.
+    """`count` Gaussians of one ellipticity and centre, with σ from `sigma_min` to `sigma_max`.
 
-    Each also comes times (r/σ)^m cos mφ and sin mφ, for m up to `harmonics`. To first order m = 1
-    shifts it and m = 2 reshapes it, so isophotes may drift and twist with no parameter to sample.
+    The widths are evenly spaced in log σ. Each Gaussian also appears multiplied by (r/σ)^m cos mφ
+    and sin mφ, for m up to `harmonics`. To first order m = 1 shifts it and m = 2 changes its
+    ellipticity, so isophotes may drift and twist with no parameter to sample.
     """
 
     parameters = {
@@ -72,7 +92,7 @@ class MultiGaussian(Light):
         widths = np.geomspace(p["sigma_min"], p["sigma_max"], int(p["count"]))
         u, v = principal_axes(x, y, p)
         place = np.multiply.outer(1 / widths, u + 1j * v / p["q"])
-        term = np.exp(np.maximum(-0.5 * np.abs(place) ** 2, -100))  # underflow is slow
+        term = np.exp(np.maximum(-0.5 * np.abs(place) ** 2, _LEAST_EXPONENT))
         shapes = [term]
         for m in range(1, int(p["harmonics"]) + 1):
             term = term * place / np.sqrt(m)

@@ -14,27 +14,35 @@ from verykool.errors import InputError
 from verykool.grids.adaptive import vertex_pixels
 from verykool.inversion.tiles import SIDE
 
-_LIBRARIES = 300e6  # bytes in a process that has loaded them all
+_LIBRARIES = 300e6  # bytes that NumPy, SciPy, Numba and the rest take in each process
 
 
 @dataclass(frozen=True)
 class Size:
-    pixels: int
-    rays: int
-    source: int
-    dpsi: int
+    """The counts that decide a model's cost."""
+
+    pixels: int  # in the mask
+    rays: int  # sub-pixels whose light can reach the mask
+    source: int  # unknowns in s
+    dpsi: int  # unknowns in δψ
     response: int  # entries in the operator from the sky to whitened data
     seen: float  # the share of all unknowns that one tile of pixels depends on
 
     @property
     def memory(self) -> float:
-        """Bytes for one process's arrays, at their peak."""
+        """An estimate of the bytes in one process's arrays, at their peak.
+
+        Each coefficient counts the float64 arrays of that size that are alive at once: the blocks
+        of H (equation 18) with their priors and factors, the tiles of the blurred operator, the
+        PSF's sparse matrix, and the interpolation weights of each ray.
+        """
         dense = 6 * self.source**2 + 4 * self.source * self.dpsi + 10 * self.dpsi**2
         tiles = 2 * self.pixels * self.seen * (3 * self.source + self.dpsi)
         return 8 * (dense + tiles + 6 * self.response + (150 if self.dpsi else 50) * self.rays)
 
 
 def measure(spec: Spec, observation: Observation) -> Size:
+    """Count a model's pixels and unknowns without building it."""
     grid, psf, subpixels = spec.source.grid, observation.psf, spec.data.subpixels
     width = math.ceil(max(psf.values.shape) / psf.oversampling)
     box = frame.bounding_box(observation.mask, margin=width // 2)
@@ -46,7 +54,7 @@ def measure(spec: Spec, observation: Observation) -> Size:
         source = math.prod(math.ceil(side / grid.n) for side in shape)
     else:
         source = len(vertex_pixels(shape, grid.n, (rows + box[0].start, columns + box[1].start))[0])
-    source //= grid.thin**2 if grid.type == "adaptive" else 1  # at the least; the model counts them
+    source //= grid.thin**2 if grid.type == "adaptive" else 1  # a lower bound
     pixels = int(observation.mask.sum())
     width += 2 * reach(observation.correlation)[0]
     cells = (subpixels if psf.oversampling > 1 else 1) ** 2
@@ -66,6 +74,7 @@ def total_memory(size: Size, jobs: int) -> float:
 
 
 def refuse_if_too_big(size: Size, jobs: int) -> None:
+    """Raise an InputError, saying what to shrink, if `jobs` processes would not fit in memory."""
     shrink = (
         "Raise source.grid.n, use source.grid.region: mask, tighten data.mask, or lower "
         "dpsi.shape, source.grid.shape, data.psf.size or data.subpixels."

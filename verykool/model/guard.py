@@ -7,7 +7,6 @@ models that leave it much more spread out than a crude lens, fitted to the image
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize
 from scipy.spatial.distance import pdist
 
 from verykool.config.spec import Positions
@@ -17,7 +16,25 @@ from verykool.inversion.setup import Imaging, Point
 from verykool.lens.tracing import main_centre, trace
 from verykool.model.model import Model
 
-_MOST_PIXELS = 600
+# Which pixels count as arcs.
+_SIGNIFICANT = 1.5  # times a pixel's noise, which is 5σ of the smoothed image
+_FEWEST_PIXELS = 10  # fewer may be a cosmic ray or a peak of the noise
+_BRIGHT = 0.3  # of the arcs' peak: fainter wings are wide even under the true lens
+_PEAK_QUANTILE = 0.95  # stands for the peak, so that a few hot pixels do not set it
+_MOST_PIXELS = 600  # they are traced at every call, and more would not change their spread
+
+# The limit on the spread is these two terms in quadrature.
+_CRUDE_MARGIN = 1.6  # times the crude lens's spread: the true lens need not be the best focuser
+_LEAST_SPREAD = 0.2  # of the ring's radius, so that a compact source does not make the limit tight
+_CRUDE_SHEAR = 0.2  # the most in each component; a shear near 1 would squash any image to a line
+
+# Past a limit the log-likelihood falls as a Gaussian of this width, narrow enough to be a wall.
+_SPREAD_WALL = 0.002  # of the ring's radius
+_POSITIONS_WALL = 0.02  # of the positions' tolerance
+
+# When the best fit gets a diagnostic.
+_AT_LIMIT = 0.95  # of a limit: the wall, and not the data, may be holding the fit
+_UNLENSED = 0.7  # of the ring's radius: with no lens at all the spread is about 1
 
 
 @dataclass(frozen=True)
@@ -29,37 +46,50 @@ class Arcs:
     weights: np.ndarray
 
     def spread(self, x: np.ndarray, y: np.ndarray) -> float:
-        """The rms distance from their centroid, when the pixels are moved to (x, y)."""
+        """The pixels' weighted rms distance from their centroid, once moved to (x, y)."""
         w = self.weights
         return float(np.sqrt(w @ ((x - w @ x) ** 2 + (y - w @ y) ** 2)))
 
     def crude_lens(self, centre: tuple[float, float]) -> tuple[float, float]:
-        """The Einstein radius of the sphere with shear that focuses best, and the spread left."""
+        """The isothermal sphere with shear that best focuses the arcs to one point.
+
+        With positions z = x + iy about `centre`, the lens equation β = z − θE z/|z| − γ z* is
+        linear in θE, γ and β. Returns θE and the rms spread that remains, both in arcsec.
+        """
+        from scipy.optimize import lsq_linear  # slow to import
+
         x, y = self.x - centre[0], self.y - centre[1]
         position = x + 1j * y
         outward = position / np.maximum(np.abs(position), 1e-9)
         one, scale = np.ones_like(position), np.sqrt(self.weights)
         terms = np.stack([outward, position.conj(), 1j * position.conj(), one, 1j * one], axis=1)
         rows = np.vstack([terms.real * scale[:, None], terms.imag * scale[:, None]])
-        bounds = np.array([np.inf, 0.2, 0.2, np.inf, np.inf])
-        fit = optimize.lsq_linear(rows, np.concatenate([x * scale, y * scale]), (-bounds, bounds))
+        bounds = np.array([np.inf, _CRUDE_SHEAR, _CRUDE_SHEAR, np.inf, np.inf])
+        fit = lsq_linear(rows, np.concatenate([x * scale, y * scale]), (-bounds, bounds))
         return float(fit.x[0]), float(np.sqrt(2 * fit.cost))
 
 
 def find_arcs(imaging: Imaging, lensed: np.ndarray) -> Arcs | None:
-    """None if nothing stands out of the noise."""
+    """The arcs in `lensed`, the image less the lens light. None if all of it is noise."""
     observation, box = imaging.observation, imaging.blur.box
     mask, smooth = observation.mask[box], smoothed(observation, lensed)
-    significant = smooth > 1.5 * observation.sigma[box][mask]  # 5σ, after the smoothing
-    if significant.sum() < 10:
+    significant = smooth > _SIGNIFICANT * observation.sigma[box][mask]
+    if significant.sum() < _FEWEST_PIXELS:
         return None
-    bright = np.flatnonzero(significant & (smooth > 0.3 * np.quantile(smooth[significant], 0.95)))
+    peak = np.quantile(smooth[significant], _PEAK_QUANTILE)
+    bright = np.flatnonzero(significant & (smooth > _BRIGHT * peak))
     bright = bright[:: -(-len(bright) // _MOST_PIXELS)]
     x, y = (axis[box][mask][bright] for axis in observation.coordinates)
     return Arcs(x, y, smooth[bright] / smooth[bright].sum())
 
 
 class Guard:
+    """A penalty on lenses that fail to focus the arcs, or the spec's conjugate `positions`.
+
+    `size` is the ring's mean radius and `limit` the largest spread allowed, both in arcsec. They
+    are infinite if no arcs were found.
+    """
+
     def __init__(self, model: Model) -> None:
         self._positions: Positions | None = model.spec.positions
         observation, point = model.observation, model.point()
@@ -70,10 +100,11 @@ class Guard:
             centre = main_centre(point.lens)
             radii = np.hypot(self.arcs.x - centre[0], self.arcs.y - centre[1])
             self.size = max(float(self.arcs.weights @ radii), observation.pixel_scale)
-            self.limit = float(np.hypot(1.6 * self.arcs.crude_lens(centre)[1], 0.2 * self.size))
+            _, crude = self.arcs.crude_lens(centre)
+            self.limit = float(np.hypot(_CRUDE_MARGIN * crude, _LEAST_SPREAD * self.size))
 
     def spread(self, point: Point) -> float:
-        """Of the arcs' light in the source plane, in arcsec."""
+        """The rms radius of the arcs' light in the source plane, in arcsec."""
         return self.arcs.spread(*trace(point.lens, self.arcs.x, self.arcs.y)) if self.arcs else 0.0
 
     def separation(self, point: Point) -> float:
@@ -84,19 +115,24 @@ class Guard:
         return float(pdist(np.transpose(rays)).max())
 
     def penalty(self, point: Point) -> float:
-        """Zero within the limits. Past them it is a steep wall that still shows the way back."""
+        """The term added to the log-likelihood: −½ Σ (excess / width)², or 0 within the limits.
+
+        It is finite, so that an optimizer outside the limits has a slope to follow back.
+        """
         excess = []
         if self._enforced and self.arcs:
-            excess.append((self.spread(point) - self.limit) / (0.002 * self.size))
+            excess.append((self.spread(point) - self.limit) / (_SPREAD_WALL * self.size))
         if self._positions:
-            excess.append((self.separation(point) / self._positions.tolerance - 1) / 0.02)
+            excess.append(
+                (self.separation(point) / self._positions.tolerance - 1) / _POSITIONS_WALL
+            )
         return -0.5 * sum(max(steps, 0.0) ** 2 for steps in excess)
 
     def diagnose(self, point: Point) -> list[Diagnostic]:
-        """About the best fit."""
+        """Diagnostics for a best fit, `point`, that is at a limit or looks unlensed."""
         diagnostics = []
         spread = self.spread(point)
-        if self.arcs and (spread > 0.95 * self.limit or spread > 0.7 * self.size):
+        if self.arcs and (spread > _AT_LIMIT * self.limit or spread > _UNLENSED * self.size):
             diagnostics.append(
                 Diagnostic(
                     "source_unlensed",
@@ -108,7 +144,10 @@ class Guard:
                     doubt=True,
                 )
             )
-        if self._positions and (gap := self.separation(point)) > 0.95 * self._positions.tolerance:
+        if (
+            self._positions
+            and (gap := self.separation(point)) > _AT_LIMIT * self._positions.tolerance
+        ):
             diagnostics.append(
                 Diagnostic(
                     "positions_unmet",

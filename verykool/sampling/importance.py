@@ -17,14 +17,21 @@ from verykool.sampling.problem import Samples, Settings, effective_size
 from verykool.sampling.search import find_modes
 from verykool.sampling.space import Space, log_prior
 
-_FOLDS = 4
+_FOLDS = 4  # so each mixture is fitted to three quarters of the draws
 _HEAVY_TAIL = 0.7  # the Pareto index past which importance sampling fails (Vehtari et al. 2024)
 _RIVAL = 0.01  # the share of the posterior that makes a second mode worth a warning
+_SAMPLES = 800  # effective samples by default, which fix a mean to 0.035σ
+_COSTLY_SAMPLES = 500  # the same for a likelihood so costly that it has a rough stage
+_PATIENCE = 1.5  # a heavy tail, whose estimate is noisy, may raise the draws by this factor
+_FEWEST_DRAWS = 5  # a mode with no more than these keeps the shape that the climb measured
+_LEAST_SHARE = 0.05  # added to each mode's share of a proposal, so that none is abandoned
 _ADVICE = "Check the result with sampler.type: nautilus or multinest."
 
 
 @dataclass
 class _Fold:
+    """Draws z, and their weights: likelihood × prior / the mean of this fold's proposals."""
+
     z: np.ndarray
     log_likelihood: np.ndarray = field(default_factory=lambda: np.zeros(0))
     proposals: list[Mixture] = field(default_factory=list)
@@ -40,9 +47,11 @@ class _Fold:
 
 
 def sample(evaluator: Evaluator, settings: Settings) -> Samples:
+    """Find the modes, then draw in rounds until there are enough effective samples."""
     problem, rng = evaluator.problem, np.random.default_rng(settings.seed)
-    wanted = settings.effective_samples or (500 if problem.staged else 800)
+    wanted = settings.effective_samples or (_COSTLY_SAMPLES if problem.staged else _SAMPLES)
     modes = find_modes(evaluator, settings, rng)
+    # Efficiency falls with dimension, so the default budget of calls grows with it.
     limit = settings.max_calls or evaluator.asked + 4 * wanted * (2 + problem.size // 4)
     space = Space(evaluator, modes[0].unit)
     peaks = [Part(1.0, space.from_unit(m.unit), m.peak.axes @ m.peak.axes.T) for m in modes]
@@ -61,8 +70,7 @@ def sample(evaluator: Evaluator, settings: Settings) -> Samples:
         size, tail = effective_size(weights), pareto_index(weights)
         if size >= wanted:
             first_enough = first_enough or len(weights)
-            # The tail's estimate is noisy, so a heavy one gets some more rounds to settle.
-            if tail < _HEAVY_TAIL or len(weights) > 1.5 * first_enough:
+            if tail < _HEAVY_TAIL or len(weights) > _PATIENCE * first_enough:
                 break
         if evaluator.asked >= limit:
             break
@@ -81,6 +89,7 @@ def sample(evaluator: Evaluator, settings: Settings) -> Samples:
 
 
 def _propose(peaks: list[Part], others: list[_Fold], rng: np.random.Generator) -> Mixture:
+    """A proposal fitted to the draws in `others`. At first it is the peaks, with wider wings."""
     z = np.vstack([fold.z for fold in others])
     if not len(z):
         return Mixture([p for peak in peaks for p in (peak.scaled(0.8), peak.scaled(0.2, 1.8))])
@@ -89,13 +98,16 @@ def _propose(peaks: list[Part], others: list[_Fold], rng: np.random.Generator) -
     parts = []
     for k, peak in enumerate(peaks):
         own = (nearest == k) & np.isfinite(log_weights)
-        fitted = fit(z[own], log_weights[own], peak, rng) if own.sum() > 5 else [peak]
-        parts += [part.scaled(weights[own].sum() + 0.05) for part in fitted]
+        fitted = fit(z[own], log_weights[own], peak, rng) if own.sum() > _FEWEST_DRAWS else [peak]
+        parts += [part.scaled(weights[own].sum() + _LEAST_SHARE) for part in fitted]
     return Mixture(parts)
 
 
 def pareto_index(weights: np.ndarray) -> float:
-    """The shape of a generalized Pareto distribution fitted to the largest weights."""
+    """The shape k of a generalized Pareto distribution fitted to the largest weights.
+
+    The weights have a finite variance only if k < ½, and a finite mean only if k < 1.
+    """
     count = int(min(0.2 * len(weights), 3 * np.sqrt(len(weights))))
     largest = np.sort(weights)[-count - 1 :]
     excess = largest[1:] - largest[0]
@@ -105,6 +117,7 @@ def pareto_index(weights: np.ndarray) -> float:
 
 
 def _doubts(size: float, wanted: int, tail: float, rivals: int) -> tuple[str, ...]:
+    """One message with every reason to distrust the samples, or none."""
     reasons = []
     if size < wanted:
         reasons.append(f"it reached {size:.0f} effective samples of the {wanted} wanted")
@@ -114,6 +127,4 @@ def _doubts(size: float, wanted: int, tail: float, rivals: int) -> tuple[str, ..
         reasons.append(f"it found {rivals} separate modes, and there may be more")
     if not reasons:
         return ()
-    return (
-        f"The importance sampler cannot vouch for this answer: {'; '.join(reasons)}. {_ADVICE}",
-    )
+    return (f"The importance sampler's answer may be unreliable: {'; '.join(reasons)}. {_ADVICE}",)

@@ -9,22 +9,29 @@ from sklearn.mixture import GaussianMixture
 
 from verykool.sampling.problem import effective_size
 
-_FREEDOM = 8
-_MOST_PARTS = 5
+_FREEDOM = 8  # Student's ν: tails heavier than a Gaussian's keep importance weights bounded
+_MOST_PARTS = 5  # clusters in one mode; a few thousand draws cannot fix more
+_RESAMPLED = 1500  # points drawn by weight for the clustering, which takes no weights
+_WIDE_SHARE, _WIDE_SCALE = 0.05, 1.8  # a wider copy of the whole covers what the fit has missed
 _LINKS = np.arange(-4.0, 4.1, 0.8)  # places along a ridge, in its widths
 
 
 @dataclass(frozen=True)
 class Part:
+    """One Student-t component. `covariance` is its scale matrix, and `share` its weight."""
+
     share: float
     mean: np.ndarray
     covariance: np.ndarray
 
     def scaled(self, share: float, width: float = 1.0) -> "Part":
+        """A copy with its share multiplied by `share`, and its widths by `width`."""
         return Part(share * self.share, self.mean, width**2 * self.covariance)
 
 
 class Mixture:
+    """The density Σ shareₖ · t(z; meanₖ, covarianceₖ), with the shares normalized."""
+
     def __init__(self, parts: list[Part]) -> None:
         shares = np.array([part.share for part in parts])
         self._shares = shares / shares.sum()
@@ -63,7 +70,7 @@ def tempered(log_weights: np.ndarray, least: float) -> np.ndarray:
 
 
 def _moments(z: np.ndarray, weights: np.ndarray, guess: np.ndarray, share: float = 1.0) -> Part:
-    """The covariance leans on `guess` while the points are few."""
+    """The weighted mean and covariance, the latter shrunk towards `guess` if points are few."""
     weights = weights / weights.sum()
     mean, trust = weights @ z, effective_size(weights)
     trust /= trust + 2 * z.shape[1]
@@ -74,7 +81,8 @@ def _moments(z: np.ndarray, weights: np.ndarray, guess: np.ndarray, share: float
 def _ridge(z: np.ndarray, weights: np.ndarray, whole: Part, axis: np.ndarray) -> list[Part]:
     """A chain of parts along a curve through the points, which runs on past the last of them.
 
-    They share one cross-section, so few points fix it, and the ends find the rest of a valley.
+    The curve is a hyperbola in the distance along `axis`. The parts share one cross-section, so few
+    points are needed to fix it, and those at the ends explore the rest of a curved degeneracy.
     """
     along = (z - whole.mean) @ axis / np.sqrt(axis @ whole.covariance @ axis)
     basis = np.column_stack([np.ones(len(z)), along, np.hypot(1, along)])
@@ -93,7 +101,11 @@ def _ridge(z: np.ndarray, weights: np.ndarray, whole: Part, axis: np.ndarray) ->
 def fit(
     z: np.ndarray, log_weights: np.ndarray, guess: Part, rng: np.random.Generator
 ) -> list[Part]:
-    """Parts whose shares sum to one. Several of them follow a curved or skewed peak."""
+    """Fit one mode's weighted points z with parts whose shares sum to one.
+
+    Half of the weight follows the two widest directions as curved ridges, and most of the rest is
+    in Gaussian clusters. `guess` is the mode's shape as the climb measured it.
+    """
     size = z.shape[1]
     weights = tempered(log_weights, 3 * size + 5)
     whole = _moments(z, weights, guess.covariance)
@@ -104,15 +116,15 @@ def fit(
         p.scaled(0.5 / len(widest)) for axis in widest for p in _ridge(z, weights, whole, axis)
     ]
     if count == 1:
-        return [*ridges, whole.scaled(0.45), whole.scaled(0.05, 1.8)]
+        return [*ridges, whole.scaled(0.45), whole.scaled(_WIDE_SHARE, _WIDE_SCALE)]
     white = np.linalg.solve(np.linalg.cholesky(whole.covariance), (z - whole.mean).T).T
     clusters = GaussianMixture(
         count, reg_covar=0.05, init_params="random_from_data", random_state=rng.integers(2**31)
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a fit that has not converged is still a fair proposal
-        clusters.fit(white[rng.choice(len(z), 1500, p=weights)])
-    parts = [*ridges, whole.scaled(0.05, 1.8)]
+        clusters.fit(white[rng.choice(len(z), _RESAMPLED, p=weights)])
+    parts = [*ridges, whole.scaled(_WIDE_SHARE, _WIDE_SCALE)]
     for member in clusters.predict_proba(white).T * weights:
         if member.sum() > 1e-3:
             parts.append(_moments(z, member, 0.7 * whole.covariance, 0.45 * member.sum()))

@@ -9,21 +9,26 @@ from verykool.sampling.evaluator import Evaluator
 from verykool.sampling.problem import Samples
 from verykool.sampling.space import Space, log_prior
 
-_ENOUGH = 20  # autocorrelation times
+_ENOUGH = 20  # autocorrelation times; from a shorter chain that time is itself underestimated
+_WALKERS = 24  # by default; differential evolution also needs over two for each parameter
+_JITTER = 0.02  # of the posterior's width: it separates walkers that drew the same sample
+_BURN_IN = 2  # autocorrelation times, which is enough as the walkers start in the posterior
 
 
 def refine(
     evaluator: Evaluator, first: Samples, steps: int, walkers: int | None, seed: int
 ) -> tuple[Samples, list[str]]:
-    """The chain in place of the first samples, and any warning about it."""
+    """Run emcee for `steps` steps, with `walkers` walkers drawn from the samples `first`.
+
+    Returns `first` with the chain in place of its samples, and any warning about the chain.
+    """
     size, rng = evaluator.problem.size, np.random.default_rng(seed)
-    walkers = max(walkers or 24, 2 * size + 2)
+    walkers = max(walkers or _WALKERS, 2 * size + 2)
     space = Space(evaluator, first.unit[first.weights.argmax()])
     z = space.from_unit(first.unit)
     spread = np.sqrt(first.weights @ (z - first.weights @ z) ** 2) + 1e-6
-    # The jitter parts walkers that drew the same sample.
     start = z[rng.choice(len(z), walkers, p=first.weights)]
-    start += 0.02 * spread * rng.normal(size=start.shape)
+    start += _JITTER * spread * rng.normal(size=start.shape)
     evaluator.stage = "refining by MCMC"
     sampler = emcee.EnsembleSampler(
         walkers, size, space.log_posterior, moves=emcee.moves.DEMove(), vectorize=True
@@ -32,7 +37,7 @@ def refine(
     with np.errstate(invalid="ignore"):
         sampler.run_mcmc(start, steps, skip_initial_state_check=True)
         tau = float(np.nan_to_num(sampler.get_autocorr_time(tol=0), nan=steps).max())
-    burn = int(np.clip(2 * tau, 1, steps // 2))
+    burn = int(np.clip(_BURN_IN * tau, 1, steps // 2))
     chain = sampler.get_chain(discard=burn, flat=True)
     diagnostics = {
         "autocorrelation_time": tau,

@@ -10,9 +10,15 @@ from scipy import special
 from verykool.sampling.evaluator import Evaluator
 from verykool.sampling.problem import Level
 
+_EDGE = 1e-12  # keeps z finite, within about ±7, for a point on a face of the cube
+
 
 class Space:
-    """Periodic parameters are turned so that the point `centre` of the cube is far from the cut."""
+    """The map u = Φ(z) between z and the unit cube, where Φ is the normal distribution function.
+
+    A periodic parameter is also shifted, so that the point `centre` of the cube lies at z = 0, far
+    from where the parameter wraps round. `level` chooses the likelihood that is evaluated.
+    """
 
     def __init__(self, evaluator: Evaluator, centre: np.ndarray, level: Level = Level.FULL) -> None:
         self._evaluator, self._level = evaluator, level
@@ -25,7 +31,7 @@ class Space:
 
     def from_unit(self, unit: np.ndarray) -> np.ndarray:
         turned = np.where(self._periodic, (unit - self._turn) % 1, unit)
-        return special.ndtri(np.clip(turned, 1e-12, 1 - 1e-12))
+        return special.ndtri(np.clip(turned, _EDGE, 1 - _EDGE))
 
     def log_likelihood(self, z: np.ndarray) -> np.ndarray:
         return self._evaluator(self.to_unit(z), self._level)
@@ -35,4 +41,5 @@ class Space:
 
 
 def log_prior(z: np.ndarray) -> np.ndarray:
+    """The log-density of a standard normal, for each row of z."""
     return -0.5 * (z**2 + np.log(2 * np.pi)).sum(axis=-1)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage
 
 from verykool.core.diagnostics import Diagnostic
 from verykool.data import frame
@@ -69,7 +69,11 @@ def _smooth(values: np.ndarray, used: np.ndarray, width: float) -> np.ndarray:
 
 
 def _lagged(values: np.ndarray) -> np.ndarray:
-    return signal.correlate(np.pad(values, _LAGS + 1), values, mode="valid", method="fft")
+    """Sums of products of pixels, by their offset."""
+    reach = _LAGS + 1
+    shape = [-(-(size + reach) // 32) * 32 for size in values.shape]
+    sums = np.fft.irfft2(np.abs(np.fft.rfft2(values, shape, (0, 1))) ** 2)
+    return np.roll(sums, reach, (0, 1))[: 2 * reach + 1, : 2 * reach + 1]
 
 
 def _tidy(correlation: np.ndarray, pixels: int) -> np.ndarray:

@@ -13,12 +13,12 @@ from scipy import ndimage, optimize
 
 from verykool.lens.geometry import axis_ratio_and_angle
 from verykool.lens.mass import Shear, Sie
-from verykool.lens.tracing import trace
 
 _SECTORS = 12
 _CELLS = 48  # across a source plane 2.4 Einstein radii wide
 _MOST_PIXELS = 6000
-_APART = np.abs((np.subtract.outer(*2 * [np.arange(_SECTORS)]) + 6) % _SECTORS - 6) >= 2
+_STEPS = (np.subtract.outer(*2 * [np.arange(_SECTORS)]) + 6) % _SECTORS - 6
+_APART = (np.abs(_STEPS) >= 2).astype(np.float32)  # sectors that are not neighbours
 
 
 @dataclass(frozen=True)
@@ -40,23 +40,31 @@ class CrudeLens:
         self, x: np.ndarray, y: np.ndarray, light: np.ndarray, weights: np.ndarray
     ) -> np.ndarray:
         """Each pixel's brightness, from the pixels on other sides that see the same source."""
-        x0, y0 = self.mass["x0"], self.mass["y0"]
-        lens = [(Sie(), self.mass | {"x0": 0.0, "y0": 0.0}), (Shear(), self.shear)]
+        x, y = x - self.mass["x0"], y - self.mass["y0"]
+        alpha = Sie().deflection(x, y, self.mass | {"x0": 0.0, "y0": 0.0})
+        shear = Shear().deflection(x, y, self.shear)
+        per_cell = _CELLS / (2.4 * self.radius)
         column, row = (
-            np.clip((along / (2.4 * self.radius) + 0.5) * _CELLS, 0, _CELLS - 1).astype(int)
-            for along in trace(lens, x - x0, y - y0)
+            ((at - a - s) * per_cell + _CELLS / 2).clip(0, _CELLS - 1).astype(np.int32)
+            for at, a, s in zip((x, y), alpha, shear, strict=True)
         )
-        sector = (np.arctan2(y - y0, x - x0) / (2 * np.pi) * _SECTORS % _SECTORS).astype(int)
-        cell = (sector % _SECTORS * _CELLS + row) * _CELLS + column
-        sums = np.array(
-            [np.bincount(cell, w, _SECTORS * _CELLS**2) for w in (weights * light, weights)]
-        )
-        sums = (_APART @ sums.reshape(2, _SECTORS, -1)).reshape(2, _SECTORS, _CELLS, _CELLS)
-        sums[..., [0, -1], :] = sums[..., [0, -1]] = 0  # where rays from beyond were put
-        for axis in (2, 3):
-            sums += 0.4 * (np.roll(sums, 1, axis) + np.roll(sums, -1, axis))
-        total, weight = sums.reshape(2, -1)[:, cell]
-        return total / (weight + 0.3)
+        sector = ((np.arctan2(-y, -x) + np.pi) * (0.99999 * _SECTORS / 2 / np.pi)).astype(np.int32)
+        cell = ((sector * _CELLS + row) * _CELLS + column).astype(np.intp)
+        # The search calls this thousands of times. So the weighted light and the weight travel
+        # together, as the two parts of one single-precision complex number.
+        sums = np.zeros(_SECTORS * _CELLS**2, np.complex64)
+        np.add.at(sums, cell, (weights * (light + 1j)).astype(np.complex64, copy=False))
+        planes = (_APART @ sums.view(np.float32).reshape(_SECTORS, -1)).view(np.complex64)
+        planes = planes.reshape(_SECTORS, _CELLS, _CELLS)
+        edges = slice(None, None, _CELLS - 1)
+        planes[:, edges] = planes[:, :, edges] = 0  # where rays from beyond were put
+        flat = planes.view(np.float32).ravel()
+        for step in (2, 2 * _CELLS):  # smooth along rows, then along columns
+            beside = flat[: -2 * step] + flat[2 * step :]
+            beside *= 0.4
+            flat[step:-step] += beside
+        seen = planes.ravel().take(cell)
+        return seen.real / (seen.imag + 0.3)
 
 
 def compressed(light: np.ndarray, sigma: float) -> np.ndarray:
@@ -76,7 +84,7 @@ def find_lens(
     """The best lens within `play` arcsec of `centre`, and the χ² that it explains."""
     rng = np.random.default_rng(0)
     order = rng.permutation(len(x))
-    x, y, light, weights = x[order], y[order], light[order], weights[order]
+    x, y, light, weights = (a[order].astype(np.float32) for a in (x, y, light, weights))
     distance = np.hypot(x - centre[0], y - centre[1])
 
     def within(radius: float) -> tuple[list[np.ndarray], float]:

@@ -1,13 +1,22 @@
-"""Run every spec in a folder. Finished ones are skipped, and a failure does not stop the rest."""
+"""Run every spec in a folder. Those up to date are skipped, and a failure stops no other."""
 
-import subprocess
+import math
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import click
 
 from verykool import InputError, Result
+from verykool.batch.engine import fit_all
+from verykool.batch.lens import FAILED, Lens, Limits, Outcome
+from verykool.batch.record import finished
+from verykool.batch.runner import model_lens
+from verykool.batch.sample import spec_files
+from verykool.batch.supervisor import supervise
+from verykool.cli.options import cores
+from verykool.cli.run import run
 from verykool.config.load import load_spec
 from verykool.report.tables import Table
 from verykool.report.terminal import print_tables
@@ -15,23 +24,27 @@ from verykool.report.terminal import print_tables
 jobs_option = click.option("--jobs", type=click.IntRange(1), help="By default, every core.")
 
 
+def say(message: str) -> None:
+    click.echo(message, err=True)
+
+
+def lens_for(spec: Path, output: Path, settings: Sequence[str] = ()) -> Lens:
+    return Lens(spec.name, spec.absolute(), output.absolute(), settings=tuple(settings))
+
+
+def loaded(lens: Lens, outcome: Outcome) -> Result | str:
+    """The result, or else why there is none."""
+    if outcome.status == FAILED:
+        return f"{outcome.reason} (see {lens.log})"
+    return Result.load(lens.result)
+
+
 def fit(spec: Path, output: Path, jobs: int | None, flags: Sequence[str] = ()) -> Result | str:
-    """The result, from an earlier run if there is one, or else why there is none."""
-    if not output.exists():
-        click.echo(f"Running {spec}", err=True)
-        command = [sys.executable, "-m", "verykool", "run", str(spec.absolute())]
-        command += ["-o", str(output.absolute()), *flags, *(["--jobs", str(jobs)] if jobs else [])]
-        log = output.with_suffix(".log")
-        log.parent.mkdir(parents=True, exist_ok=True)
-        with log.open("w") as stream:
-            status = subprocess.run(command, stdout=stream, stderr=stream).returncode
-        if status:
-            last = log.read_text(errors="replace").strip().rpartition("\n")[2]
-            return f"exit {status}: {last[:100]} (see {log})"
-    try:
-        return Result.load(output)
-    except InputError as error:
-        return str(error)
+    """One fit on `jobs` cores, unless it is up to date. `flags` are `run`'s --set and --free."""
+    given = run.make_context("run", [str(spec), *flags]).params
+    settings = [*given["settings"], *([f"free={given['free']}"] if given["free"] else [])]
+    lens = replace(lens_for(spec, output, settings), jobs=jobs or cores())
+    return loaded(lens, finished(lens) or supervise(model_lens, lens, Limits(seconds=math.inf)))
 
 
 def markdown(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
@@ -44,29 +57,30 @@ def markdown(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
 @click.option("-o", "--output", type=Path, help="The results' folder. By default, as for `run`.")
 @jobs_option
 def main(folder: Path, output: Path | None, jobs: int | None) -> None:
-    specs = sorted(path for path in folder.iterdir() if path.suffix.lower() in (".yaml", ".yml"))
-    if not specs:
+    if not (specs := spec_files(folder)):
         raise click.UsageError(f"{folder} holds no .yaml file.")
-    rows, failures, taken = [], [], set()
+    lenses: dict[Path, Lens] = {}
+    ended: dict[str, Outcome] = {}
     for spec in specs:
-        outcome: Result | str
         try:
             named = load_spec(spec).output
             target = output / f"{spec.stem}.h5" if output else named or spec.with_suffix(".h5")
-            if target.absolute() in taken:
+            if target.absolute() in lenses:
                 raise InputError(f"another spec writes {target} too. Give each its own output.")
-            taken.add(target.absolute())
-            status, outcome = "skipped" if target.exists() else "done", fit(spec, target, jobs)
+            lenses[target.absolute()] = lens_for(spec, target)
         except (InputError, OSError) as error:
-            outcome = str(error)
-        if isinstance(outcome, str):
-            failures.append(f"{spec.name}: {outcome}")
-            rows.append([spec.name, "failed", "", "", "", ""])
+            ended[spec.name] = Outcome(FAILED, str(error))
+    ended |= fit_all(lenses.values(), jobs or cores(), say)
+    rows, failures = [], []
+    for name, outcome in sorted(ended.items()):
+        if outcome.status == FAILED:
+            failures.append(f"{name}: {outcome.reason}")
+            rows.append([name, "failed", "", "", "", ""])
             continue
-        evidence = outcome.evidence
-        log_z = f"{evidence['log_z']:.2f} ± {evidence['log_z_error']:.2f}"
-        numbers = f"{outcome.reduced_chi2:.3f}", f"{evidence['seconds']:.0f}"
-        rows.append([spec.name, status, log_z, *numbers, str(len(outcome.warnings))])
+        values, status = outcome.values, "skipped" if outcome.reused else "done"
+        log_z = f"{values['log_z']:.2f} ± {values['log_z_error']:.2f}"
+        numbers = f"{values['reduced_chi2']:.3f}", f"{values['time']:.0f}"
+        rows.append([name, status, log_z, *numbers, str(outcome.warnings)])
     header = ["spec", "status", "log Z", "χ²/N", "seconds", "warnings"]
     print_tables([Table("batch", str(folder), header, rows, "\n".join(failures))])
     sys.exit(bool(failures))

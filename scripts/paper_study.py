@@ -13,13 +13,15 @@ import numpy as np
 
 from verykool import Result
 from verykool.analysis.summary import summarize
+from verykool.batch.engine import fit_all
+from verykool.cli.options import cores
 from verykool.config.load import load_spec, to_yaml
 from verykool.data.fits import read_image
 from verykool.mock.spec import load_mock
 from verykool.mock.truth import Truth
 from verykool.mock.write import write_mock
 
-from batch import fit, jobs_option, markdown
+from batch import jobs_option, lens_for, loaded, markdown, say
 
 ROOT = Path(__file__).resolve().parents[1]
 SPECS, MOCKS = ROOT / "configs" / "paper", ROOT / "studies" / "mocks"
@@ -156,7 +158,7 @@ def tables(done: dict[str, Result], clone: Path | None) -> str:
     return "\n".join(
         [
             markdown(["model", "free", "log Z", *theirs, "χ²/N", "calls"], evidences),
-            *(["† The importance sampler did not vouch for this run.\n"] if doubted else []),
+            *(["† A diagnostic casts doubt on this fit: see its log.\n"] if doubted else []),
             markdown(["model", *LENS], lenses),
             markdown(["log A, β", "MAP field", "draws", "truth", *theirs, "correlation"], spectra),
         ]
@@ -178,18 +180,25 @@ def main(clone: Path | None, output: Path | None, patterns: list[str], jobs: int
         raise click.UsageError(f"--only matches no spec in {SPECS}.")
     names += [HELD[name][0] for name in names if name in HELD]
     output.mkdir(parents=True, exist_ok=True)
+    names = sorted(set(names), key=lambda n: (list(SYSTEMS).index(n.split("_")[0]), n))
     done: dict[str, Result] = {}
     failures = []
-    # The alphabet puts each model before those that hold its MAP.
-    for name in sorted(set(names), key=lambda n: (list(SYSTEMS).index(n.split("_")[0]), n)):
-        outcome: Result | str = "the model whose MAP it holds has failed"
-        if name not in HELD or HELD[name][0] in done:
+    # A model that holds another's MAP must wait for it.
+    for group in ([n for n in names if n not in HELD], [n for n in names if n in HELD]):
+        lenses = {}
+        for name in group:
+            if name in HELD and HELD[name][0] not in done:
+                failures.append(f"{name}: the model whose MAP it holds has failed")
+                continue
             (spec := output / f"{name}.yaml").write_text(to_yaml(spec_for(name, clone, done)))
-            outcome = fit(spec, spec.with_suffix(".h5"), jobs)
-        if isinstance(outcome, Result):
-            done[name] = outcome
-        else:
-            failures.append(f"{name}: {outcome}")
+            lenses[name] = lens_for(spec, spec.with_suffix(".h5"))
+        outcomes = fit_all(lenses.values(), jobs or cores(), say)
+        for name, lens in lenses.items():
+            if isinstance(result := loaded(lens, outcomes[lens.name]), Result):
+                done[name] = result
+            else:
+                failures.append(f"{name}: {result}")
+    done = {name: done[name] for name in names if name in done}
     (output / "tables.md").write_text(text := tables(done, clone))
     click.echo(text)
     if failures:

@@ -32,7 +32,8 @@ def test_the_study_runs_on_the_authors_data(shared, tmp_path):
     assert done.returncode == 0, done.stderr
     result = Result.load(tmp_path / "both_xxx.h5")
     # The offset that the reference values give for the pixels outside the mask.
-    printed = float(done.stdout.split("| both_xxx | XXX | ")[1].split()[0])
+    printed = float(done.stdout.split("| XXX | ")[1].split()[0])
+    assert ("| both_xxx † |" in done.stdout) == (not result.reliable)
     assert abs(printed - result.evidence["log_z"] - 12099.64) < 0.1
     assert result.spec.dpsi.mirror_y and np.isclose(result.parameters["galaxy.x0"], 0.021875)
 

@@ -5,6 +5,7 @@ import sys
 
 import click
 
+from verykool.cli.batch import batch
 from verykool.cli.check import check
 from verykool.cli.export import export
 from verykool.cli.init import init
@@ -18,7 +19,7 @@ from verykool.version import __version__
 
 
 @click.group(
-    commands=[run, mock, report, init, check, export],
+    commands=[run, mock, report, init, check, export, batch],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="verykool")
@@ -41,7 +42,7 @@ def main() -> None:
             interrupts.check()  # an interrupt can surface as another error
             raise
     except interrupts.Interrupted as stop:
-        resume = " The same command carries on." if "run" in sys.argv[1:2] else ""
+        resume = " The same command carries on." if sys.argv[1:2] in (["run"], ["batch"]) else ""
         _end(f"Stopped by {stop}.{resume}", stop.status)
     except InputError as error:
         _end(f"Error: {error}", 2)

@@ -1,0 +1,88 @@
+"""index.html: a row for each lens that has ended. It needs no network and no server."""
+
+import math
+import time
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+from jinja2 import Environment, PackageLoader, StrictUndefined, Template
+
+from verykool.batch.catalogue import replacing
+from verykool.batch.lens import FAILED, THUMBNAILS
+from verykool.batch.progress import Meter
+from verykool.batch.roster import Roster
+from verykool.version import __version__
+
+_PAGE_ROWS = 200  # shown at once; a browser is slow to lay out many more
+# Each column's heading, and its decimals where it has no error.
+_COLUMNS = {
+    "theta_E": ("θE (″)", 3),
+    "reduced_chi2": ("χ²/N", 3),
+    "log_z": ("log Z", 1),
+    "time": ("time (s)", 0),
+}
+_SPECTRUM = {
+    "dpsi.log_power": ("δψ log power", 2),
+    "dpsi.slope": ("δψ slope", 2),
+    "dpsi.log10_A": ("δψ log A", 2),
+    "dpsi.beta": ("δψ β", 2),
+}
+
+
+@cache
+def _template() -> Template:
+    loader = PackageLoader("verykool.batch", "")
+    environment = Environment(
+        loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True
+    )
+    return environment.get_template("index.html.j2")
+
+
+def write_page(path: Path, title: str, roster: Roster, meter: Meter, running: bool) -> None:
+    columns = _COLUMNS | {name: shown for name, shown in _SPECTRUM.items() if name in roster.units}
+    text = _template().generate(
+        title=title,
+        roster=roster,
+        count=meter.count,
+        time_left=meter.time_left,
+        running=running,
+        now=time.strftime("%Y-%m-%d %H:%M:%S"),
+        headings=[heading for heading, _ in columns.values()],
+        thumbnails=THUMBNAILS,
+        rows=_rows(roster, columns),
+        page_rows=_PAGE_ROWS,
+        version=__version__,
+    )
+    with replacing(path) as stream:
+        stream.writelines(text)
+
+
+def _rows(roster: Roster, columns: dict[str, tuple[str, int]]) -> Iterator[dict[str, Any]]:
+    for lens, outcome in roster.settled():
+        numbers = []
+        for name, (_, decimals) in columns.items():
+            value, error = outcome.values.get(name, math.nan), outcome.values.get(f"{name}_error")
+            known = math.isfinite(value)
+            numbers.append((value, _shown(value, error, decimals)) if known else ("", ""))
+        drawn = THUMBNAILS if lens.thumbnails and outcome.status != FAILED else ()
+        folder = quote(lens.result.parent.name, safe="")
+        report = "/".join(lens.report_page.parts[-2:])
+        yield {
+            "name": lens.name,
+            "outcome": outcome,
+            "numbers": numbers,
+            "pictures": {kind: f"{folder}/{lens.thumbnail(kind).name}" for kind in drawn},
+            "report": f"{folder}/{report}" if outcome.has_report else None,
+            "log": f"{folder}/{lens.log.name}",
+        }
+
+
+def _shown(value: float, error: float | None, decimals: int) -> str:
+    """To two figures of the error."""
+    if not error or not math.isfinite(error):
+        return f"{value:.{decimals}f}"
+    decimals = min(max(1 - math.floor(math.log10(error)), 0), 6)
+    return f"{value:.{decimals}f} ± {error:.{decimals}f}"

@@ -1,0 +1,99 @@
+"""The note beside a lens's result, from which a later command knows what is left to do."""
+
+import hashlib
+import json
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from verykool.batch.lens import Lens, Outcome
+from verykool.core.files import write_atomically
+
+
+@dataclass
+class Record:
+    """Checksums say what a file was made from. Stamps save reading it again to find out.
+
+    Attributes:
+        written: The checksum of the spec as we wrote it. Any other spec is the user's.
+        started_with: The arguments that it was written from.
+        started_from: The checksums of the files that it was written from.
+        findings: The diagnostics of writing it.
+        outdated: The checksum of the user's spec when the arguments were found to have changed.
+        fitted: The checksum of the spec and data that the result is, or is being, made from.
+        drawn: For the thumbnails and the report, the stamp of the result that they show.
+        asked: All that was asked for when `outcome` was found.
+        stamps: The stamp of each file that `outcome` rests on.
+        outcome: The catalogue's row, once all is done.
+    """
+
+    written: str = ""
+    started_with: list[str] = field(default_factory=list)
+    started_from: list[str] = field(default_factory=list)
+    findings: list[dict[str, Any]] = field(default_factory=list)
+    outdated: str = ""
+    fitted: str = ""
+    drawn: dict[str, str] = field(default_factory=dict)
+    asked: str = ""
+    stamps: dict[str, str] = field(default_factory=dict)
+    outcome: dict[str, Any] | None = None
+
+    @staticmethod
+    def read(lens: Lens) -> "Record":
+        """An empty one if it is missing or damaged."""
+        try:
+            return Record(**json.loads(lens.record.read_bytes()))
+        except (OSError, ValueError, TypeError):
+            return Record()
+
+    def write(self, lens: Lens) -> None:
+        write_atomically(lens.record, json.dumps(asdict(self), indent=1).encode())
+
+
+def request(lens: Lens) -> str:
+    """All that is asked of a lens, apart from what its files hold."""
+    arguments = lens.start and lens.start.arguments
+    return json.dumps([str(lens.spec), arguments, lens.settings, lens.thumbnails, lens.report])
+
+
+def finished(lens: Lens) -> Outcome | None:
+    """The lens's outcome, if nothing was touched since it was found. No data are read."""
+    record = Record.read(lens)
+    if record.outcome is None or record.asked != request(lens):
+        return None
+    if stamps(map(Path, record.stamps)) != record.stamps:
+        return None
+    return replace(Outcome(**record.outcome), reused=True)
+
+
+def stamp(path: Path) -> str:
+    """A file's size and times. Any write changes them, even a copy that keeps the file's date."""
+    try:
+        found = [file.stat() for file in _files_in(path)]
+    except OSError:
+        return ""
+    return " ".join(f"{each.st_size}:{each.st_mtime_ns}:{each.st_ctime_ns}" for each in found)
+
+
+def stamps(paths: Iterable[Path]) -> dict[str, str]:
+    return {str(path): stamp(path) for path in paths}
+
+
+def checksum(path: Path) -> str:
+    """SHA-256, or nothing if there is no such file: whatever reads it will say so."""
+    try:
+        sums = []
+        for file in _files_in(path):
+            with file.open("rb") as stream:
+                sums.append(hashlib.file_digest(stream, "sha256").hexdigest())
+    except OSError:
+        return ""
+    return " ".join(sums)
+
+
+def _files_in(path: Path) -> list[Path]:
+    """The file itself, or those of a folder such as a measurement set, less its readers' locks."""
+    if path.is_dir():
+        return sorted(p for p in path.rglob("*") if p.is_file() and p.suffix != ".lock")
+    return [path] if path.is_file() else []

@@ -1,0 +1,58 @@
+"""A result as a row of the catalogue."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from verykool.analysis import perturbations
+from verykool.analysis.summary import parameter_summary
+from verykool.batch.lens import DONE, DOUBTFUL, Outcome
+from verykool.core.diagnostics import Diagnostic
+from verykool.results.result import Result
+
+_EINSTEIN_RADIUS = ".theta_E"
+
+
+def outcome_of(result: Result, diagnostics: Sequence[Diagnostic]) -> Outcome:
+    """Each parameter has its posterior's mean and σ or, if it was held, its value and no error."""
+    doubts = [diagnostic for diagnostic in diagnostics if diagnostic.doubt]
+    outcome = Outcome(
+        DONE if result.reliable and not doubts else DOUBTFUL,
+        reason=" ".join(dict.fromkeys(doubt.message for doubt in doubts)),
+        doubts=sorted({doubt.code for doubt in doubts}),
+        warnings=len(result.warnings),
+    )
+
+    def add(column: str, value: float, error: float | None = None, unit: str = "") -> None:
+        for name, number in ((column, value), (f"{column}_error", error)):
+            if number is not None:
+                outcome.values[name] = float(number)
+                outcome.units |= {name: unit} if unit else {}
+
+    evidence = result.evidence
+    add("reduced_chi2", result.reduced_chi2)
+    add("log_z", evidence["log_z"], evidence["log_z_error"])
+    add("time", evidence["seconds"], unit="s")
+
+    parameters, entries = parameter_summary(result), result.spec.entries()
+    main = _main_lens(parameters)
+    for name, summary in parameters.items():
+        estimate = summary.get("mean", summary["map"]), summary.get("sigma")
+        unit = entries[name].domain.unit if name in entries else ""
+        add(name, *estimate, "arcsec" if name.endswith(_EINSTEIN_RADIUS) else unit)
+        if name == main:
+            add("theta_E", *estimate, "arcsec")
+
+    # A power-law prior has the spectrum among its parameters. Under any other it is measured.
+    if result.dpsi and "dpsi.log_power" not in parameters:
+        for name, law in perturbations.describe(result, result.dpsi)["power_spectrum"].items():
+            low, high = law["interval_68"]
+            add(f"dpsi.{name}", law["median"], (high - low) / 2)
+    return outcome
+
+
+def _main_lens(parameters: Mapping[str, Any]) -> str | None:
+    """The name of its Einstein radius: that of `galaxy`, as `init` calls it, or the largest."""
+    radii = [name for name in parameters if name.endswith(_EINSTEIN_RADIUS)]
+    if f"galaxy{_EINSTEIN_RADIUS}" in radii:
+        return f"galaxy{_EINSTEIN_RADIUS}"
+    return max(radii, key=lambda name: parameters[name]["map"], default=None)

@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
-from coolest.api.composable_models import ComposableMassModel
+from coolest.api.composable_models import ComposableLensModel, ComposableMassModel
 from coolest.template.json import JSONSerializer
 
-from tests.helpers import flags, verykool, write_fits
+from tests.helpers import flags, make_mock, verykool, write_fits
 from verykool import Result
 from verykool.analysis.summary import parameter_summary
 from verykool.lens.tracing import trace
@@ -24,7 +24,8 @@ def load_coolest(folder):
 
 
 def test_coolest_loads_a_joint_fit(joint, tmp_path):
-    result, _ = exported(joint / "run.h5", "coolest", tmp_path)
+    result, said = exported(joint / "run.h5", "coolest", tmp_path)
+    assert "loads δψ but cannot evaluate it" in said
     loaded = load_coolest(tmp_path)
     mass = ComposableMassModel(
         loaded, tmp_path, load_posterior_samples=True, entity_selection=[0, 1]
@@ -42,6 +43,56 @@ def test_coolest_loads_a_joint_fit(joint, tmp_path):
     pixels = dpsi.mass_model[0].parameters["pixels"]
     assert pixels.field_of_view_x[0] + pixels.pixel_size / 2 == pytest.approx(result.dpsi.x[0])
     assert pixels.get_pixels()[0, 0] == pytest.approx(result.dpsi.value[0, 0])
+
+
+def coolest_residuals(folder, masses):
+    """(data − model) / σ as the coolest package works it out, and the exported mask."""
+    source = {"entity_selection": [masses]}
+    mass = {"entity_selection": list(range(masses))}
+    model = ComposableLensModel(load_coolest(folder), str(folder), source, mass)
+    mask = fits.getdata(folder / "mask.fits")
+    return model.model_residuals(mask, supersampling=2)[0], mask > 0
+
+
+@pytest.mark.parametrize("shape", [(34, 42), (41, 34), (34, 39)])
+def test_coolests_own_residuals_are_ours(tmp_path, shape):
+    folder = make_mock(tmp_path / "mock", f"data.shape={list(shape)}")
+    image = fits.getdata(folder / "image.fits")
+    image[0, 0] = np.nan
+    fits.update(folder / "image.fits", image, fits.getheader(folder / "image.fits"))
+    verykool("run", folder / "run.yaml", "--free", "XX", "--set", "source.grid.n=1")
+    result, said = exported(folder / "run.h5", "coolest", tmp_path)
+    residuals, mask = coolest_residuals(tmp_path, 2)
+    assert np.isfinite(residuals).all() and mask.sum() == result.data.mask.sum()
+    # It interpolates the source by cubics, so the two differ, but by much less than the noise.
+    ours = (result.residuals / result.noise)[result.data.mask]
+    assert np.sqrt(np.mean((residuals[mask] - ours) ** 2)) < 0.3
+    assert ("measured from there" in said) == (sum(shape) % 2 == 1)
+
+
+def test_coolests_rays_meet_the_same_source_when_its_origin_moves(tmp_path):
+    folder = make_mock(tmp_path / "mock", "data.shape=[34,39]")
+    sheet = "lens.sheet={type: convergence_sheet, kappa: 0.1}"
+    verykool("run", folder / "run.yaml", "--free", "XX", "--set", sheet)
+    result, _ = exported(folder / "run.h5", "coolest", tmp_path)
+    mass = ComposableMassModel(load_coolest(tmp_path), tmp_path, entity_selection=[0, 1, 2])
+    vertex = fits.getdata(tmp_path / "source.fits")[0]
+    theirs = np.transpose(mass.ray_shooting(X, Y - 0.09 / 2)) - [vertex["x"], vertex["y"]]
+    ours = np.transpose(trace(result.lens, X, Y)) - [result.source.x[0], result.source.y[0]]
+    np.testing.assert_allclose(theirs, ours, atol=1e-8)
+
+
+def test_coolests_image_is_without_the_lens_light(own, tmp_path):
+    rows, columns = np.indices((34, 38))
+    image = fits.getdata(own / "image.fits")
+    glow = 3 * image.max() * np.exp(-np.hypot(rows - 16.5, columns - 18.5) / 8)
+    fits.update(own / "image.fits", image + glow, fits.getheader(own / "image.fits"))
+    light = "light.stars={type: sersic, r_eff: 1.2, n: 1, q: 1, theta: 0, x0: 0, y0: 0}"
+    verykool("run", own / "run.yaml", "--free", "XX", *flags(light, "source.grid.n=1"))
+    result, said = exported(own / "run.h5", "coolest", tmp_path)
+    residuals, mask = coolest_residuals(tmp_path, 2)
+    assert np.mean(residuals[mask] ** 2) == pytest.approx(result.reduced_chi2, abs=0.15)
+    assert "subtracted" in said
 
 
 @pytest.mark.parametrize("angle", [-135, -90, 200])

@@ -1,7 +1,8 @@
 """COOLEST (Galan et al. 2023), the exchange format for lens models.
 
 Its angles are ours, folded into (−90°, 90°], and its θE is on the intermediate axis. Its reader
-takes only square maps with square pixels, so ours are padded or resampled.
+takes only square maps with square pixels, so ours are padded or resampled. It puts the origin in
+the middle of the image, whatever `field_of_view` says, so the padding goes on both sides.
 """
 
 import io
@@ -10,35 +11,38 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from astropy.coordinates import SkyCoord
 from astropy.wcs import WCS
 from scipy.interpolate import RectBivariateSpline
 
 from verykool.analysis.critical import potential
 from verykool.data import frame
-from verykool.data.fits import image_bytes
+from verykool.data.fits import image_bytes, table_bytes
 from verykool.data.psf import Psf
-from verykool.export.fits import source_table
+from verykool.lens.tracing import trace
 from verykool.parameters import owned_by
 from verykool.results.result import Result
 from verykool.version import __version__
 
 Json = dict[str, Any]
 
+# σ where there are no data, in units of the largest σ. Readers divide by it, so 0 would give NaN.
+_NO_DATA = 1e10
+_ABOUT_THE_ORIGIN = ("shear", "convergence_sheet")  # they have no centre that could be moved
+
 
 def _folded(angle: Any) -> Any:
     return 90 - (90 - angle) % 180
 
 
-def _profile(kind: str, p: Mapping[str, Any]) -> tuple[str, Json] | None:
+def _profile(kind: str, p: Mapping[str, Any], origin: np.ndarray) -> tuple[str, Json] | None:
     """The COOLEST type and parameters, if it has the profile. `p` holds numbers or samples."""
     if kind in ("sie", "power_law", "sis"):  # its own tools evaluate a PEMD, but not an SIE
         q = p.get("q", 1.0)
         shape = {
             "q": q,
             "phi": _folded(p.get("theta", 0.0)),
-            "center_x": p["x0"],
-            "center_y": p["y0"],
+            "center_x": p["x0"] - origin[0],
+            "center_y": p["y0"] - origin[1],
         }
         return "PEMD", {"gamma": p.get("slope", 2.0), "theta_E": p["b"] / np.sqrt(q), **shape}
     if kind == "shear":
@@ -49,6 +53,10 @@ def _profile(kind: str, p: Mapping[str, Any]) -> tuple[str, Json] | None:
 class _Export:
     def __init__(self, result: Result) -> None:
         self.result, self.pixel = result, result.data.pixel_scale
+        self.side = max(result.data.mask.shape)
+        self.spare = self.side - np.array(result.data.mask.shape)  # rows and columns of padding
+        # COOLEST's origin in our (x, y). An odd padding cannot be split evenly, and moves it.
+        self.origin = self.spare[::-1] % 2 * self.pixel / 2
         self.files: dict[str, bytes] = {}
         self.chain: dict[str, np.ndarray] = {}
         self.samples: Json = dict(result.parameters)
@@ -57,11 +65,16 @@ class _Export:
             for name, entry in result.spec.entries().items():
                 self.samples[name] = self.samples[entry.given.same_as or name]
 
-    def grid(self, name: str, values: np.ndarray, pixel: float, corner: Any = None) -> Json:
-        """`corner` is the lower left edge; by default the map is centred on the origin."""
-        left, bottom = -pixel * np.array(values.shape[::-1]) / 2 if corner is None else corner
-        side = max(values.shape)
-        square = np.pad(1.0 * values, [(0, side - size) for size in values.shape])
+    def image(self, name: str, values: np.ndarray, fill: float = 0.0) -> Json:
+        """A map on the data's pixels, made square. `fill` stands wherever it has no value."""
+        known = np.where(np.isfinite(values), values, fill)
+        sides = [(spare // 2, spare - spare // 2) for spare in self.spare]
+        return self.grid(name, np.pad(known, sides, constant_values=fill), self.pixel)
+
+    def grid(self, name: str, square: np.ndarray, pixel: float, corner: Any = None) -> Json:
+        """`corner` is the lower left edge; by default the map is centred on COOLEST's origin."""
+        side = len(square)
+        left, bottom = [-pixel * side / 2] * 2 if corner is None else corner
         self.files[f"{name}.fits"] = image_bytes(square, {})
         return {
             "fits_file": {"path": f"{name}.fits"},
@@ -72,8 +85,9 @@ class _Export:
         }
 
     def analytic(self, index: int, name: str, kind: str) -> Json | None:
-        best = _profile(kind, owned_by(name, self.result.parameters))
-        drawn, posterior = _profile(kind, owned_by(name, self.samples)), self.result.posterior
+        best = _profile(kind, owned_by(name, self.result.parameters), self.origin)
+        drawn = _profile(kind, owned_by(name, self.samples), self.origin)
+        posterior = self.result.posterior
         if best is None or drawn is None:
             return None
         entity, parameters = "Galaxy" if best[0] == "PEMD" else "MassField", {}
@@ -116,19 +130,22 @@ class _Export:
 
     def entities(self, notes: list[str]) -> list[Json]:
         result, found = self.result, []
-        axis = frame.axis(max(result.data.mask.shape), self.pixel)
+        x, y = self.origin[:, None] + frame.axis(self.side, self.pixel)
         for k, ((name, given), part) in enumerate(
             zip(result.spec.lens.items(), result.lens, strict=True)
         ):
             if (entity := self.analytic(k, name, given.type)) is None:
                 notes.append(
-                    f"COOLEST has no {given.type} like ours, so {name} is a map of its potential."
+                    f"COOLEST has no {given.type} like ours, so {name} is a map of its potential, "
+                    "which the coolest package loads but cannot evaluate."
                 )
-                entity = self.pixelated(
-                    name, f"potential_{k}", potential([part], axis, axis), self.pixel
-                )
+                entity = self.pixelated(name, f"potential_{k}", potential([part], x, y), self.pixel)
             found.append(entity)
         if dpsi := result.dpsi:
+            notes.append(
+                "The coolest package loads δψ but cannot evaluate it, so its model image lacks δψ "
+                "and fits worse than ours. --format fits has our model and residuals."
+            )
             if result.spec.dpsi and result.spec.dpsi.mirror_y:
                 notes.append(
                     "With mirror_y, δψ deflects by (∂x, −∂y), which COOLEST cannot record."
@@ -137,42 +154,58 @@ class _Export:
             steps = step * np.arange(round(max(np.ptp(dpsi.x), np.ptp(dpsi.y)) / step) + 1)
             spline = RectBivariateSpline(dpsi.y, dpsi.x, dpsi.value, kx=2, ky=2)
             values = spline(dpsi.y[0] + steps, dpsi.x[0] + steps)
-            corner = dpsi.x[0] - step / 2, dpsi.y[0] - step / 2
+            corner = np.array([dpsi.x[0], dpsi.y[0]]) - step / 2 - self.origin
             found.append(self.pixelated("dpsi", "dpsi", values, step, corner))
         if result.light is not None:
             notes.append(
-                "The lens light is left out of COOLEST. --format fits has its blurred map."
+                "The lens light is left out of COOLEST, and subtracted from the fitted pixels of "
+                "its image. --format fits has the image as it was, and the light's blurred map."
             )
-        self.files["source.fits"] = source_table(result)
+        self.files["source.fits"] = self.source_table()
         pixels = {"fits_file": {"path": "source.fits"}, "num_pix": len(result.source.x)}
         light = {"type": "IrregularGrid", "parameters": {"pixels": pixels}}
         return [*found, self.entity("Galaxy", "source", light=light)]
+
+    def source_table(self) -> bytes:
+        """Shear and sheets are now about COOLEST's origin, so the source's is where it maps to."""
+        kinds = (given.type for given in self.result.spec.lens.values())
+        parts = zip(kinds, self.result.lens, strict=True)
+        x, y = trace([part for kind, part in parts if kind in _ABOUT_THE_ORIGIN], *self.origin)
+        source = self.result.source
+        return table_bytes(
+            {"x": source.x - x, "y": source.y - y, "value": source.value, "sigma": source.sigma}
+        )
 
 
 def files(result: Result, notes: list[str]) -> dict[str, bytes]:
     made, data = _Export(result), result.data
     pixel, unit = data.pixel_scale, np.arange(2.0)
-    centre = WCS(result.sky.header(unit, unit)).pixel_to_world_values(0, 0)
-    ra, dec = SkyCoord(*centre, unit="deg").to_string("hmsdms").split()
+    if made.origin.any():
+        notes.append(
+            "COOLEST needs a square image about its origin, which is at ({:g}″, {:g}″) in our "
+            "frame. Every exported position is measured from there.".format(*made.origin)
+        )
+    sky = WCS(result.sky.header(*(made.origin[:, None] + pixel * unit)))
+    ra, dec = sky.pixel_to_world(0, 0).icrs.to_string("hmsdms").split()
     row, column = data.psf_origin
     kernel = Psf(data.psf, (int(row), int(column)), data.psf_oversampling).centred()
-    sigma = np.where(np.isfinite(result.noise), result.noise, 0.0)
+    usable = np.isfinite(data.image) & (result.noise > 0)
+    sigma = np.where(usable, result.noise, np.nan)
+    no_data = _NO_DATA * float(sigma[data.mask].max())
     content: Json = {
         "standard": "COOLEST",
         "mode": "MAP",
         "coordinates_origin": {"ra": ra, "dec": dec},
         "lensing_entities": made.entities(notes),
         "observation": {
-            "pixels": made.grid("image", data.image, pixel),
-            "noise": {"type": "NoiseMap", "noise_map": made.grid("sigma", sigma, pixel)},
+            "pixels": made.image("image", result.lensed),
+            "noise": {"type": "NoiseMap", "noise_map": made.image("sigma", sigma, no_data)},
         },
         "instrument": {
             "pixel_size": pixel,
             "psf": {"type": "PixelatedPSF", "pixels": made.grid("psf", kernel, pixel)},
         },
-        "likelihoods": [
-            {"type": "ImagingDataLikelihood", "mask": made.grid("mask", data.mask, pixel)}
-        ],
+        "likelihoods": [{"type": "ImagingDataLikelihood", "mask": made.image("mask", data.mask)}],
         "meta": {"code": f"verykool {__version__}", "log_z": result.evidence["log_z"]},
     }
     if result.posterior and made.chain:

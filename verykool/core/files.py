@@ -10,7 +10,8 @@ from verykool.errors import InputError
 
 def write_atomically(path: Path, content: bytes, scratch: Path | None = None) -> None:
     """The partial file is made in the folder `scratch`, by default beside `path`."""
-    partial = (scratch or path.parent) / f".partial-{os.getpid()}"
+    # Not named by the process id, which two machines that share a folder may both have.
+    partial = (scratch or path.parent) / f".partial-{os.urandom(8).hex()}"
     try:
         with partial.open("wb") as stream:
             stream.write(content)

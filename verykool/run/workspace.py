@@ -7,9 +7,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-import filelock
-
 from verykool.core.files import refuse_to_replace, writable_folder, write_atomically
+from verykool.core.locks import Held, locked
 from verykool.errors import InputError, RunError
 
 
@@ -26,22 +25,21 @@ class Workspace:
     def claimed(self, say: Callable[[str], None]) -> Iterator[None]:
         refuse_to_replace([self.output], self._overwrite)
         writable_folder(self.output.parent)
-        lock = filelock.FileLock(writable_folder(self.folder) / "lock")
-        try:
-            lock.acquire(timeout=0)
-        except filelock.Timeout:
-            raise InputError(
-                f"Another run is writing {self.output}. Wait for it, or choose another -o."
-            ) from None
-        except (OSError, NotImplementedError):
-            say("This file system has no locks. Do not aim two runs at one output.")
-        try:
-            refuse_to_replace([self.output], self._overwrite)  # one may just have finished
-            yield
-        finally:
-            if not self._checkpoints():
-                shutil.rmtree(self.folder, ignore_errors=True)
-            lock.release()
+        with locked(writable_folder(self.folder) / "lock") as held:
+            if held is Held.ELSEWHERE:
+                raise InputError(
+                    f"Another run is writing {self.output}. Wait for it, or choose another -o."
+                )
+            if held is Held.UNSUPPORTED:
+                say("This file system has no locks. Do not aim two runs at one output.")
+            try:
+                refuse_to_replace([self.output], self._overwrite)  # one may just have finished
+                yield
+            finally:
+                if not self._checkpoints():
+                    shutil.rmtree(self.folder, ignore_errors=True)
+        with suppress(OSError):
+            self.folder.rmdir()  # NFS keeps a deleted file, and so its folder, while it is open
 
     def _checkpoints(self) -> list[Path]:
         """The folders that hold any work: a journal of calls, or the state of a stage."""

@@ -4,7 +4,7 @@ import os
 import sys
 import traceback
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
 
@@ -14,16 +14,29 @@ from verykool.errors import InputError, RunError
 from verykool.sampling.pool import Pool, call, for_workers
 from verykool.sampling.problem import Problem
 
-_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE")  # set by MPI's launchers
+_SRUN_LINKS = ("PMIX_RANK", "PMI_RANK", "I_MPI_PMI_LIBRARY")  # signs that srun can join up ranks
 _stranded = False
 
 
 @cache
 def world() -> Any:
     """The communicator, if a launcher started several ranks, and otherwise None."""
-    launched = any(os.environ.get(name, "1") not in ("", "1") for name in _SIZES)
-    if not launched:
-        return None
+    if any(map(_several, _SIZES)):
+        return _join()
+    # SLURM's count is also set in an interactive shell, and for tasks that are separate runs.
+    linked = any(name in os.environ for name in _SRUN_LINKS) and "SLURM_PTY_PORT" not in os.environ
+    if linked and _several("SLURM_STEP_NUM_TASKS"):
+        with suppress(InputError):  # tasks that share an output are then stopped by its lock
+            return _join()
+    return None
+
+
+def _several(variable: str) -> bool:
+    return os.environ.get(variable, "1") not in ("", "1")
+
+
+def _join() -> Any:
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:

@@ -3,9 +3,12 @@
 import os
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
+import h5py
 import nautilus
 import numpy as np
 
@@ -20,7 +23,8 @@ def sample(evaluator: Evaluator, settings: Settings) -> Samples:
     # The journal holds the calls, but replaying it would train every network again.
     snapshot = evaluator.folder / "nautilus.h5" if evaluator.folder else None
     try:
-        sampler = _sampler(evaluator, settings, snapshot)
+        with _without_locks():
+            sampler = _sampler(evaluator, settings, snapshot)
     except Exception:  # a damaged snapshot fails in many ways, and the journal can rebuild it
         sampler = _sampler(evaluator, settings, None)
     sampler.filepath = None  # its own writes are not atomic
@@ -63,10 +67,17 @@ def _sampler(evaluator: Evaluator, settings: Settings, snapshot: Path | None) ->
     )
 
 
+def _without_locks() -> Any:
+    """nautilus opens its snapshot by name, and a network file system may refuse HDF5's lock."""
+    unlocked = mock.Mock(File=partial(h5py.File, locking=False))
+    return mock.patch.object(nautilus.sampler, "h5py", unlocked)
+
+
 def _save(sampler: Any, snapshot: Path) -> None:
-    partial = snapshot.with_name("partial-" + snapshot.name)
+    unfinished = snapshot.with_name("partial-" + snapshot.name)
     try:
-        sampler.write(partial, overwrite=True)
-        os.replace(partial, snapshot)
+        with _without_locks():
+            sampler.write(unfinished, overwrite=True)
+        os.replace(unfinished, snapshot)
     except (OSError, RuntimeError):  # a full disk; the previous snapshot and the journal suffice
-        partial.unlink(missing_ok=True)
+        unfinished.unlink(missing_ok=True)

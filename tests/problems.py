@@ -1,5 +1,6 @@
 """Likelihoods whose posteriors and evidences are known. They pickle, to reach workers."""
 
+import math
 import os
 from dataclasses import dataclass
 
@@ -57,3 +58,35 @@ def raising(values, level):
 
 def dying(values, level):
     os._exit(9)
+
+
+@dataclass
+class Bent:
+    """A Gaussian of width 0.01 in the middle of the unit cube, in 9 dimensions, with Z = 1.
+
+    Three coordinates are bent along others, and three are rippled. Neither changes a volume.
+    """
+
+    bend: float = 0.0
+    ripple: float = 0.0
+
+    def __call__(self, values, level):
+        z = [(value - 0.5) / 0.01 for value in values.tolist()]
+        for k in (1, 3, 5):
+            z[k] -= self.bend * (math.hypot(1, z[k - 1]) - 1)
+        for k in (2, 7, 8):
+            z[k] += self.ripple * math.sin(8 * z[0] + k)
+        return -0.5 * sum(each**2 for each in z) - 9 * math.log(0.01 * math.sqrt(2 * math.pi))
+
+
+def mostly_failing(values, level):
+    """In the unit cube, with Z = 1. Nine calls in ten fail."""
+    if values[0] > 0.1:
+        raise NumericalError("as a singular matrix would")
+    return float(-0.5 * (((values - 0.05) / 0.01) ** 2 + math.log(2e-4 * math.pi)).sum())
+
+
+def on_two_cuts(values, level):
+    """In the unit cube, with Z = 1. The first two coordinates peak where 1 wraps round to 0."""
+    offsets = np.append((values[:2] + 0.5) % 1, values[2:]) - 0.5
+    return float(-0.5 * ((offsets / 0.02) ** 2 + math.log(8e-4 * math.pi)).sum())

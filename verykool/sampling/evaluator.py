@@ -46,7 +46,8 @@ class Evaluator:
 
     def __call__(self, unit: np.ndarray, level: Level = Level.FULL) -> np.ndarray:
         """Log-likelihoods of the rows of `unit`; −∞ where a call failed numerically."""
-        keys, known = [key_of(row, level) for row in unit], self.journal.values
+        keys = [self.journal.recall(key_of(row, level)) for row in unit]
+        known = self.journal.values
         missing = list(dict.fromkeys(key for key in keys if key not in known))
         self.asked += len(keys)
         if missing:

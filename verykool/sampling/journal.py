@@ -2,6 +2,7 @@
 
 The samplers are deterministic. Started again they ask for the same points, get the answers from
 here at no cost, and carry on. Nothing is ever rewritten, so a kill can only tear the last record.
+Another processor rounds differently and asks for very nearly the same points, which `Recall` finds.
 """
 
 import math
@@ -9,7 +10,10 @@ import os
 import struct
 import time
 import zlib
+from collections.abc import Iterable
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -18,15 +22,46 @@ from verykool.sampling.problem import Level
 
 _TAIL = struct.Struct("<dd")  # log-likelihood (NaN if the call failed), seconds since the start
 _SYNC_SECONDS = 5.0
+# In the unit cube. Across it log P changes by 0.001 at most, 10σ from a peak that is 10⁻⁵ wide.
+_SAME_POINT = 1e-9
 
 
 def key_of(unit: np.ndarray, level: Level) -> bytes:
-    # Rounded, so that a last bit which differs between two runs still finds its answer.
+    """The name under which a call is kept: its level, and its point to 12 decimals."""
     return bytes([level]) + (np.round(unit, 12) + 0.0).astype("<f8").tobytes()
 
 
 def point_of(key: bytes) -> tuple[np.ndarray, Level]:
     return np.frombuffer(key[1:], "<f8"), Level(key[0])
+
+
+class Recall:
+    """Finds the call of an earlier attempt that differs from a new one only by rounding.
+
+    One miss is costly: its new value differs in the last digits, the sampler steps elsewhere, and
+    no later call is found either.
+    """
+
+    def __init__(self, keys: Iterable[bytes] = ()) -> None:
+        self._keys = list(keys)
+
+    @staticmethod
+    def _place(key: bytes) -> np.ndarray:
+        """The level is one more coordinate, so that calls of two levels are never close."""
+        return np.nan_to_num(np.append(*point_of(key)), nan=-1.0)
+
+    @cached_property
+    def _tree(self) -> Any:
+        from scipy.spatial import KDTree
+
+        return KDTree([self._place(key) for key in self._keys])
+
+    def __call__(self, key: bytes) -> bytes:
+        """The earlier call's key, or `key` itself if there is none."""
+        if not self._keys:
+            return key
+        _, nearest = self._tree.query(self._place(key), p=np.inf, distance_upper_bound=_SAME_POINT)
+        return self._keys[nearest] if nearest < len(self._keys) else key
 
 
 class Journal:
@@ -41,6 +76,7 @@ class Journal:
         if path is not None:
             self._stream = path.open("a+b", buffering=0)
             self._stream.truncate(self._replay(path.read_bytes(), 1 + 8 * dimensions))
+        self.recall = Recall(self.values)
 
     def _replay(self, content: bytes, key_size: int) -> int:
         """Take in the sound records, and return their length."""
@@ -88,10 +124,11 @@ class Journal:
     def clear(self) -> None:
         """Forget every call, and the state that a sampler built from them."""
         self.values.clear()
+        self.recall = Recall()
         self.failures, self.best, self._began = 0, -math.inf, time.monotonic()
         if self.path is not None and self._stream is not None:
             self._stream.truncate(0)
-            for other in set(self.path.parent.glob("*.h5")):
+            for other in [*self.path.parent.glob("*.h5"), *self.path.parent.glob("*.npz")]:
                 other.unlink()
 
     def close(self) -> None:

@@ -2,6 +2,10 @@
 
 MultiNest writes no files here: its own cut long paths short, garble small numbers, and are resumed
 unchecked. The posterior comes from its callback, and the journal resumes it.
+
+Its plain log Z is too high wherever its ellipsoids cut off part of a likelihood contour (Dittmann
+2024), so every run ends with a second estimate. That is not its own importance nested sampling,
+which errs the other way, and depends on what the library has run before in the same process.
 """
 
 import contextlib
@@ -15,16 +19,21 @@ from typing import Any
 
 import numpy as np
 
+from verykool.core.diagnostics import Diagnostic
 from verykool.errors import RunError
 from verykool.sampling import mpi, multinest_library
+from verykool.sampling.cross_check import Estimate, cross_check
 from verykool.sampling.evaluator import Evaluator
-from verykool.sampling.journal import key_of
+from verykool.sampling.journal import Recall, key_of
 from verykool.sampling.pool import call
 from verykool.sampling.problem import Level, Problem, Samples, Settings
 
 _LOG_ZERO = -1e100
 _FAILED = -1e90  # above _LOG_ZERO, or MultiNest would take such points out of the prior
 _STACK_BYTES = 256 << 20
+_TOLERATED = 2.0  # stated errors between the two estimates; chance gives more in one run of 20
+_ENOUGH_DRAWS = 10  # effective ones; with fewer, the second estimate and its error mean little
+_ADVICE = "Check the result with sampler.type: nautilus."
 
 
 def sample(evaluator: Evaluator, settings: Settings) -> Samples:
@@ -32,24 +41,24 @@ def sample(evaluator: Evaluator, settings: Settings) -> Samples:
     last: dict[str, Any] = {}
 
     def dump(*state: Any) -> None:
-        last.update(posterior=state[4].copy(), log_z=state[7], error=state[8])
+        last.update(posterior=state[4].copy(), log_z=state[7])
         evaluator.log_z = state[7]
 
     def likelihood(unit: np.ndarray) -> float:
-        if settings.max_calls and len(evaluator.journal.values) >= settings.max_calls:
-            raise RunError(
-                f"MultiNest has not converged within sampler.max_calls ({settings.max_calls}). "
-                "Raise it, and the run carries on."
-            )
         while isinstance(pool, mpi.MpiPool) and mpi.world().iprobe():
             evaluator.record(*mpi.world().recv())
-        key = key_of(unit, Level.FULL)
+        key = evaluator.journal.recall(key_of(unit, Level.FULL))
         if key not in evaluator.journal.values:
+            if settings.max_calls and len(evaluator.journal.values) >= settings.max_calls:
+                raise RunError(
+                    f"MultiNest has not converged within sampler.max_calls ({settings.max_calls}). "
+                    "Raise it, and the run carries on."
+                )
             evaluator.record(key, call(problem, key))
         return evaluator.journal.values[key]
 
     if isinstance(pool, mpi.MpiPool):
-        pool.enlist(_assist, settings, evaluator.journal.values)
+        pool.enlist(_assist, settings, evaluator.journal.values, evaluator.journal.recall)
         _run(problem, settings, likelihood, dump)
         for _ in range(1, pool.size):
             while (message := mpi.world().recv()) is not None:
@@ -60,18 +69,55 @@ def sample(evaluator: Evaluator, settings: Settings) -> Samples:
         raise RunError("MultiNest ended without a posterior. Try sampler.type: nautilus.")
     unit, (log_likelihood, weights) = last["posterior"][:, :-2], last["posterior"][:, -2:].T
     weights = weights / weights.sum()
-    # Skilling's error, √(information / live points); the callback's own is not always finite.
+    # Skilling's error, √(information / live points), which pymultinest does not pass on.
     information = max(float(weights @ (log_likelihood - last["log_z"])), 1e-3)
     error = math.sqrt(information / _live_points(problem, settings))
-    return Samples(unit, weights, log_likelihood, last["log_z"], error)
+    second = cross_check(evaluator, unit, weights, settings.seed)
+    both = {"log_z_importance": second.log_z, "log_z_importance_error": second.error}
+    return Samples(
+        unit,
+        weights,
+        log_likelihood,
+        last["log_z"],
+        error,
+        diagnostics=both if second.effective_draws >= _ENOUGH_DRAWS else {},
+        findings=(_bias(last["log_z"], error, second),),
+    )
 
 
-def _assist(problem: Problem, settings: Settings, known: dict[bytes, float]) -> None:
+def _bias(plain: float, error: float, second: Estimate) -> Diagnostic:
+    """What the second estimate of log Z says about MultiNest's own."""
+    if second.effective_draws < _ENOUGH_DRAWS:
+        return Diagnostic(
+            "multinest_unchecked",
+            "MultiNest's log Z is often too high by more than its error, and importance sampling "
+            f"could not check it here ({second.effective_draws:.0f} effective draws). {_ADVICE}",
+            doubt=True,
+        )
+    both = (
+        f"MultiNest gives log Z = {plain:.2f} ± {error:.2f}. Importance sampling about its "
+        f"posterior gives {second.log_z:.2f} ± {second.error:.2f} (log_z_importance), which is "
+        "the better estimate."
+    )
+    gap = abs(plain - second.log_z) / math.hypot(error, second.error)
+    if gap <= _TOLERATED:
+        return Diagnostic("multinest_checked", f"{both} The two agree.")
+    return Diagnostic(
+        "multinest_biased",
+        f"{both} They are {gap:.1f}σ apart, so MultiNest has probably cut off the posterior's "
+        f"tails. {_ADVICE}",
+        doubt=True,
+    )
+
+
+def _assist(
+    problem: Problem, settings: Settings, known: dict[bytes, float], recall: Recall
+) -> None:
     """MultiNest on a rank other than 0, which is sent each new value for the checkpoint."""
     sent: list[Any] = []
 
     def likelihood(unit: np.ndarray) -> float:
-        key = key_of(unit, Level.FULL)
+        key = recall(key_of(unit, Level.FULL))
         if key in known:
             return known[key]
         value = call(problem, key)
@@ -87,6 +133,16 @@ def _assist(problem: Problem, settings: Settings, known: dict[bytes, float]) -> 
 
 def _live_points(problem: Problem, settings: Settings) -> int:
     return max(settings.live_points or 100, problem.size + 2)
+
+
+def _failed(unit: np.ndarray) -> float:
+    """What MultiNest is told of a call that failed: next to nothing, and never the same twice.
+
+    Nested sampling takes each point that it drops to stand for an equal share of the remaining
+    prior. Among equal values that is false, and log Z comes out too high. So the failures are
+    ranked, by digits of the point that have no bearing on where the likelihood is high.
+    """
+    return _FAILED * (1 + float(1e4 * unit.sum() % 1))
 
 
 def _run(
@@ -116,7 +172,7 @@ def _run(
                 ask,
                 None,
                 problem.size,
-                wrapped_params=problem.periodic.astype(int).tolist(),
+                # No wrapped_params: they raise log Z by 0.8 when an angle peaks on its cut.
                 importance_nested_sampling=False,
                 multimodal=settings.multimodal,
                 n_live_points=_live_points(problem, settings),
@@ -147,7 +203,7 @@ def _run(
         try:
             while (unit := questions.get()) is not None:
                 value = likelihood(unit)
-                answers.put(value if value > _FAILED else _FAILED)
+                answers.put(value if value > _FAILED else _failed(unit))
         finally:
             if not mpi.world():
                 abandoned.set()

@@ -1,6 +1,7 @@
 """`verykool init`."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -8,26 +9,56 @@ from verykool.cli.options import output_option, overwrite_option, user_path, war
 
 
 @click.command()
-@click.option("--image", type=user_path, required=True, metavar="FILE", help="The cut-out.")
-@click.option("--sigma", required=True, metavar="FILE", help="The noise map, or one σ.")
-@click.option("--psf", type=user_path, required=True, metavar="FILE", help="The PSF.")
+@click.option(
+    "--image",
+    type=user_path,
+    required=True,
+    metavar="FILE",
+    help="A cut-out or a mosaic. Any file may name its plane, as f.fits[SCI].",
+)
+@click.option("--sigma", metavar="FILE", help="The noise as a map of σ, or one number.")
+@click.option("--weight", metavar="FILE", help="The noise as 1/σ².")
+@click.option("--variance", metavar="FILE", help="The noise as σ².")
+@click.option(
+    "--psf",
+    type=user_path,
+    required=True,
+    metavar="FILE",
+    help="The PSF, or gaussian:FWHM or moffat:FWHM[:BETA], in arcsec.",
+)
 @click.option("--pixel-scale", type=float, help="Arcsec per pixel, if the header has none.")
-@click.option("--exclude", type=user_path, metavar="FILE", help="A map, non-zero where not to fit.")
+@click.option(
+    "--centre",
+    metavar='"X Y"',
+    help='Where the lens is: arcsec from the middle of the image, or "10h00m00.1s +02d00m01.9s".',
+)
+@click.option("--size", type=float, metavar="ARCSEC", help="Cut out a square of this side.")
+@click.option("--redshifts", type=float, nargs=2, metavar="ZL ZS", help="Of the lens and source.")
+@click.option(
+    "--exclude",
+    type=user_path,
+    metavar="FILE",
+    help="Where not to fit: DS9 regions, or a map that is non-zero there.",
+)
+@click.option(
+    "--flags",
+    type=user_path,
+    metavar="FILE",
+    help="Quality flags, if not in the image's file; `none` to ignore those that are.",
+)
+@click.option("--noise-scale", type=float, help="A factor on σ. By default it is measured.")
+@click.option("--psf-oversampling", type=int, help="PSF pixels across one of the image's.")
 @output_option("SPEC.yaml", "The spec to write. By default run.yaml.")
 @overwrite_option
-def init(
-    image: Path,
-    sigma: str,
-    psf: Path,
-    pixel_scale: float | None,
-    exclude: Path | None,
-    output: Path | None,
-    overwrite: bool,
-) -> None:
+def init(output: Path | None, **options: Any) -> None:
     """Look at the data, and write a commented spec that runs as it stands."""
     from verykool.starter.write import write_spec
 
-    output = output or Path("run.yaml")
-    found = write_spec(image, sigma, psf, pixel_scale, exclude, output, overwrite, warn)
-    click.echo(f"{found}\nSee the mask with: verykool check {output}", err=True)
+    output, chosen = output or Path("run.yaml"), list[str]()
+    warnings = list[str]()
+    found = write_spec(output=output, warn=warnings.append, remark=chosen.append, **options)
+    click.echo("\n  ".join([f"{found} Chosen for you:", *chosen]), err=True)
+    for message in warnings:
+        warn(message)
+    click.echo(f"See the mask with: verykool check {output}", err=True)
     click.echo(output)

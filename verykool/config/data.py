@@ -3,20 +3,23 @@
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, TypeAdapter, field_validator, model_validator
 
 from verykool.config.values import (
     File,
     FilePath,
     Invalid,
     Length,
+    Number,
     Offset,
     Parameter,
     Position,
     Section,
     Whole,
     numbers,
+    one_of,
     rectangular,
+    unquoted,
 )
 from verykool.parameters import Domain
 
@@ -37,7 +40,7 @@ class Noise(Section):
     @field_validator(*NOISE_KINDS, mode="before")
     @classmethod
     def _number_or_file(cls, value: Any) -> Any:
-        if not isinstance(value, int | float):
+        if not isinstance(value := unquoted(value), int | float):
             return File.model_validate(value)
         if isinstance(value, bool) or not 0 < value < np.inf:
             raise Invalid("must be a number above 0, or a FITS file.")
@@ -65,8 +68,52 @@ class Noise(Section):
 
 class PsfFile(File):
     size: Annotated[Whole, Field(ge=1, le=301)] | None = None
-    oversampling: Annotated[Whole, Field(ge=1, le=100)] = 1
+    oversampling: Annotated[Whole, Field(ge=1, le=100)] | None = None  # by default, the header's
     recentre: bool = False
+
+
+class PsfProfile(Section):
+    """A round PSF by its full width at half maximum in arcsec, before pixels integrate it."""
+
+    type: Annotated[str, one_of("gaussian", "moffat")] = "gaussian"
+    fwhm: Length
+    beta: Annotated[Number, Field(gt=1, le=100)] | None = None
+    size: Annotated[Whole, Field(ge=1, le=301)] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.beta and self.type != "moffat":
+            raise Invalid("belongs to a Moffat profile. Add type: moffat.", "beta")
+        return self
+
+
+class Flags(Section):
+    """Which pixels the pipeline marked as bad: by default, as the image's own file says."""
+
+    file: FilePath | None = None
+    hdu: Any = None
+    bits: Annotated[Whole, Field(ge=0, lt=2**63)] | None = None  # the sum of the bad ones
+
+    @classmethod
+    def expand(cls, value: Any) -> Any:
+        return {"bits": 0} if value is False else {"file": value}
+
+
+class Cutout(Section):
+    """A square of the files, which is then the frame. Only its pixels are read."""
+
+    centre: Position | str = (0.0, 0.0)  # arcsec from the middle of the image, or RA and Dec
+    size: Length
+
+    @field_validator("centre", mode="before")
+    @classmethod
+    def _place(cls, value: Any) -> Any:
+        if not isinstance(value, str):
+            return TypeAdapter(Position).validate_python(value)
+        words = [unquoted(word) for word in value.replace(",", " ").split()]
+        if len(words) == 2 and all(isinstance(word, float) for word in words):
+            return TypeAdapter(Position).validate_python(words)
+        return str(value)
 
 
 class Mask(Section):
@@ -92,6 +139,15 @@ class Data(Section):
     image: File
     pixel_scale: Length | None = None
     noise: Noise
-    psf: PsfFile
+    psf: PsfFile | PsfProfile
+    cutout: Cutout | None = None
+    flags: Flags | None = None
     mask: Mask = Mask()
     subpixels: Annotated[Whole, Field(ge=1, le=10)] = 1
+
+    @field_validator("psf", mode="before")
+    @classmethod
+    def _file_or_profile(cls, value: Any) -> Any:
+        keys = {k for k, v in value.items() if v is not None} if isinstance(value, dict) else set()
+        profile = isinstance(value, PsfProfile) or ("file" not in keys and keys & {"type", "fwhm"})
+        return (PsfProfile if profile else PsfFile).model_validate(value)

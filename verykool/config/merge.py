@@ -1,12 +1,13 @@
 """Lay a spec over the one that it `extends`, and `--set` flags over both."""
 
 import os
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from verykool.config.reader import NAMED_SECTIONS, Text, Tree, parse, read_file
-from verykool.config.values import PRIORS, to_path
+from verykool.config.values import PRIORS, to_path, unquoted
 from verykool.core import limits
 from verykool.errors import InputError
 from verykool.lens.light import LIGHT_PROFILES
@@ -16,6 +17,7 @@ from verykool.regularization import REGULARIZATIONS
 
 # Giving one key of a group drops the inherited others.
 _ALTERNATIVES = (set(PRIORS), {"sigma", "variance", "weight"}, {"file", "annulus"})
+_FILE_NAME = re.compile(r"\.(fits?|fts|gz|fz|reg)(\[.+\])?$", re.IGNORECASE)
 _TYPES: dict[str, Parametric] = {**MASS_PROFILES, **LIGHT_PROFILES}
 
 
@@ -83,9 +85,9 @@ def _opened(tree: Tree, key: str, over: Tree) -> Tree:
     if isinstance(value, Tree):
         return value
     opened = Tree()
-    if isinstance(value, Text) and value.lower().endswith((".fits", ".fit", ".fts", ".gz", ".fz")):
+    if isinstance(value, Text) and _FILE_NAME.search(value):
         opened.put("file", value, tree.places[key])
-    elif isinstance(value, int | float) and over.keys() & PRIORS.keys():
+    elif isinstance(unquoted(value), int | float) and over.keys() & PRIORS.keys():
         opened.put("value", value, tree.places[key])
     return opened
 
@@ -97,6 +99,8 @@ def _outdated(base: Tree, over: Tree, section: str) -> set[str]:
     dropped = {key for group in _ALTERNATIVES if given & group for key in group - given}
     if "file" in given or "file" in dropped:
         dropped.add("hdu")
+    if section == "psf" and given & {"file", "fwhm"}:
+        dropped |= {"type", "fwhm", "beta"} if "file" in given else {"file", "hdu", "oversampling"}
     old, new = (str(tree.get("type")).lower() for tree in (base, over))
     table = REGULARIZATIONS if section == "regularization" else _TYPES
     if old != new and old in table and new in table:

@@ -14,7 +14,7 @@ from verykool.errors import InputError
 NAMED_SECTIONS = ("lens", "light", "subhalos")
 
 _INTEGER = re.compile(r"[-+]?[0-9]{1,30}")
-_NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _DECIMAL_COMMA = re.compile(r"[-+]?[0-9]+,[0-9]+([eE][-+]?[0-9]+)?")
 _COMMA = "a decimal comma. Write numbers with a point, as 0.9"
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
@@ -89,6 +89,8 @@ def parse(text: str, name: str, folder: Path, numbered: bool = True) -> Any:
             problem = "a tab, which YAML does not allow here. Use spaces."
         elif "\xa0" in "".join(text.split("\n")[max(line - 1, 0) : line + 1]):
             problem = "a no-break space, here or on the line above. Type an ordinary one."
+        elif mark and re.search(r"\.\w+\[\Z", text[max(mark.index - 9, 0) : mark.index + 1]):
+            problem = 'between { and }, a name with a plane needs quotes: "f.fits[SCI]".'
         else:
             begun = error.context_mark
             context = f" ({error.context}, line {begun.line + 1})" if begun and numbered else ""
@@ -166,7 +168,7 @@ class _Builder:
                 raise self._error(node, _COMMA)
             if word.lower() in _WORDS:
                 return _WORDS[word.lower()]
-            if _NUMBER.fullmatch(word):
+            if NUMBER.fullmatch(word):
                 return int(word) if _INTEGER.fullmatch(word) else float(word)
         if not word.isprintable() and re.search("[\0\ud800-\udfff]", word):
             raise self._error(node, "an escape that is not a character. Use single quotes")

@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Self
@@ -15,6 +16,7 @@ from pydantic import (
     model_validator,
 )
 
+from verykool.config.reader import NUMBER
 from verykool.errors import suggest
 from verykool.parameters import Domain, Parametric
 from verykool.sampling import priors
@@ -42,6 +44,21 @@ def to_path(text: Any) -> Path:
     return (getattr(text, "folder", Path()) / os.path.expanduser(text)).absolute()
 
 
+def split_hdu(name: Any) -> tuple[Any, str | None]:
+    """`f.fits[SCI]` as the file and its plane, unless a file has that very name."""
+    match = isinstance(name, str | Path) and re.fullmatch(r"(.+)\[([^][/]+)\]", str(name))
+    if not match or os.path.lexists(to_path(name)):
+        return name, None
+    return getattr(name, "folder", Path()) / os.path.expanduser(match[1]), match[2].strip()
+
+
+def unquoted(value: Any) -> Any:
+    """The number that some text spells, or else the value as it is."""
+    if isinstance(value, str) and NUMBER.fullmatch(value.strip()):
+        return float(value)
+    return value
+
+
 def numbers(count: int) -> BeforeValidator:
     def check(value: Any) -> Any:
         if not isinstance(value, list | tuple) or len(value) != count:
@@ -56,7 +73,7 @@ def numbers(count: int) -> BeforeValidator:
 def rectangular(value: Any) -> Any:
     rows = isinstance(value, list) and all(isinstance(row, list) for row in value)
     if not (rows and len({len(row) for row in value}) == 1 and value[0]) or any(
-        type(number) not in (int, float) for row in value for number in row
+        type(unquoted(number)) not in (int, float) for row in value for number in row
     ):
         raise Invalid("must be rows of numbers of equal length, as [[0, 0.2, 0], [0.2, 1, ...")
     return value
@@ -110,7 +127,12 @@ class Section(BaseModel):
         for key in value:
             if key not in valid:
                 raise Invalid(f"unknown key. {suggest(key, valid)}.", key)
-        return {key: item for key, item in value.items() if item is not None}
+        given = {key: item for key, item in value.items() if item is not None}
+        if "hdu" in valid and "file" in given:
+            given["file"], hdu = split_hdu(given["file"])
+            if hdu and str(given.setdefault("hdu", hdu)).upper() != hdu.upper():
+                raise Invalid(f"the file's name asks for [{hdu}]. Give the plane once.", "hdu")
+        return given
 
 
 class File(Section):
@@ -135,6 +157,7 @@ class Parameter(Section):
     def expand(cls, value: Any) -> Any:
         if isinstance(value, list):
             raise Invalid("must be a number, or a prior such as {value: 1, uniform: [0, 2]}.")
+        value = unquoted(value)
         named = isinstance(value, str) and "." in value[1:] and value[0] not in "+-0123456789"
         return {"same_as" if named else "value": value}
 

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from verykool.config.data import Data
 from verykool.config.values import File
+from verykool.core import limits
 from verykool.core.files import refuse_inputs
 
 
@@ -17,7 +18,8 @@ def input_files(data: Data) -> dict[str, Path]:
         "exclude": data.mask.exclude,
     }
     files = {name: item.file for name, item in given.items() if isinstance(item, File)}
-    return files | ({"mask": data.mask.file} if data.mask.file else {})
+    others = {"mask": data.mask.file, "flags": data.flags.file if data.flags else None}
+    return files | {name: path for name, path in others.items() if path}
 
 
 def protect_inputs(data: Data, output: Path) -> None:
@@ -25,9 +27,11 @@ def protect_inputs(data: Data, output: Path) -> None:
 
 
 def file_checksums(data: Data) -> dict[str, str]:
-    """SHA-256 of each."""
+    """SHA-256 of each, but for mosaics: the fitted pixels have their own checksums."""
     sums = {}
     for name, path in input_files(data).items():
+        if data.cutout and path.stat().st_size > limits.HASHED_BYTES:
+            continue
         with path.open("rb") as stream:
             sums[f"{name}_file"] = hashlib.file_digest(stream, "sha256").hexdigest()
     return sums

@@ -12,6 +12,8 @@ from verykool.data.psf import Psf
 from verykool.data.wcs import Sky
 from verykool.errors import InputError
 
+POWERS = {"sigma": 1.0, "variance": 0.5, "weight": -0.5}  # that make σ of each kind of noise map
+
 
 @dataclass(frozen=True)
 class Observation:
@@ -50,9 +52,8 @@ def checksum(*arrays: np.ndarray | None) -> str:
 
 def sigma_from(kind: str, values: np.ndarray) -> np.ndarray:
     """σ from a map of sigma, variance or weight. Pixels with no usable noise get ∞."""
-    power = {"sigma": 1.0, "variance": 0.5, "weight": -0.5}[kind]
     usable = np.isfinite(values) & (values > 0)
-    sigma = np.where(usable, np.where(usable, values, 1.0) ** power, np.inf)
+    sigma = np.where(usable, np.where(usable, values, 1.0) ** POWERS[kind], np.inf)
     if usable.any():
         # Pipelines blank a pixel with σ = 10⁸ whatever the unit; photon noise never spans 10⁴.
         quiet = np.quantile(sigma[usable], 0.05)
@@ -83,9 +84,13 @@ def check_mask(
 
 
 def drop_unusable(
-    image: np.ndarray, sigma: np.ndarray, mask: np.ndarray, diagnostics: list[Diagnostic]
+    image: np.ndarray,
+    sigma: np.ndarray,
+    mask: np.ndarray,
+    diagnostics: list[Diagnostic],
+    flagged: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Take pixels without a finite value and noise out of the mask, and count them."""
+    """Take out of the mask, and count, flagged pixels and those with no finite value and noise."""
     if not mask.any():
         raise InputError("data.mask selects no pixel. Non-zero means fitted; radii are in arcsec.")
     usable = np.isfinite(image) & np.isfinite(sigma)
@@ -97,9 +102,24 @@ def drop_unusable(
                 "NaN or infinite, or their noise is blanked, zero or negative.",
             )
         )
-    mask = mask & usable
-    if not mask.any():
+    if not (mask & usable).any():
         raise InputError("data.mask: none of its pixels has a finite value and a usable noise.")
+    if flagged is not None and (lost := int((mask & usable & flagged).sum())):
+        if lost == (mask & usable).sum():
+            raise InputError(
+                "data.flags: every pixel of the mask is flagged as bad. Set data.flags.bits to the "
+                "sum of the bits that are bad, or data.flags: false."
+            )
+        diagnostics.append(
+            Diagnostic(
+                "pixels_flagged",
+                f"{lost} of the mask's {mask.sum()} pixels are left out of the fit: the data's "
+                "quality flags (DQ or MASK) mark them as bad. data.flags.bits sets which are.",
+            )
+        )
+    if flagged is not None:
+        usable &= ~flagged
+    mask = mask & usable
     return np.where(usable, image, 0.0), np.where(usable, sigma, np.inf), mask
 
 

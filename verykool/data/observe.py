@@ -1,6 +1,5 @@
 """Read the files that a spec's `data` section names."""
 
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -9,27 +8,36 @@ from verykool.config.data import Data, Mask, Noise
 from verykool.config.values import File
 from verykool.core.diagnostics import Diagnostic
 from verykool.data import frame, sky
+from verykool.data.exposure import Exposure
 from verykool.data.fits import read_image
+from verykool.data.flags import flagged_pixels
 from verykool.data.inputs import file_checksums
 from verykool.data.noise import reach
+from verykool.data.noise_map import read_sigma
 from verykool.data.observation import (
     Observation,
     check_fittable,
     check_mask,
     drop_unusable,
     mask_from,
-    sigma_from,
 )
-from verykool.data.psf import prepare_psf
-from verykool.data.wcs import read_wcs
+from verykool.data.psf_file import read_psf
+from verykool.data.regions import is_region_file, region_mask
 from verykool.errors import InputError
+
+_WRONG_NOISE = 5.0  # no drizzling or stacking puts a noise map this many times off the sky
 
 
 def observe(data: Data, diagnostics: list[Diagnostic]) -> Observation:
     """Anything that the user should hear of is added to `diagnostics`."""
-    read = read_observation(data, diagnostics)
+    exposure = Exposure(data, diagnostics)
+    read = read_observation(data, diagnostics, exposure)
     check_fittable(read)
     measured = sky.measure_sky(read.image, read.sigma, read.mask)
+    if data.noise.scale is None:
+        box = frame.bounding_box(read.mask, sky.MARGIN)
+        kind = exposure.noise_kind
+        sky.refuse_wrong_noise(read.image[box], read.sigma[box], measured, kind, _WRONG_NOISE)
     return replace(
         read,
         correlation=_correlation(data.noise, measured, diagnostics),
@@ -38,56 +46,53 @@ def observe(data: Data, diagnostics: list[Diagnostic]) -> Observation:
     )
 
 
-def read_observation(data: Data, diagnostics: list[Diagnostic]) -> Observation:
+def read_observation(
+    data: Data, diagnostics: list[Diagnostic], exposure: Exposure | None = None
+) -> Observation:
     """The files' content, with no limit on the mask and no correlation of the noise."""
-    image = read_image(data.image.file, data.image.hdu, "data.image", "image")
-    shape = image.values.shape
-    pixel_scale, wcs = read_wcs(image.header, shape, data.pixel_scale, diagnostics)
-    sigma = _sigma(data.noise, shape)
-    mask = _mask(data.mask, image.values, sigma, pixel_scale, diagnostics)
-    values, sigma, mask = drop_unusable(image.values, sigma, mask, diagnostics)
-    kernel = read_image(data.psf.file, data.psf.hdu, "data.psf", "psf").values
-    psf = prepare_psf(kernel, data.psf.size, diagnostics, data.psf.oversampling, data.psf.recentre)
-    return Observation(values, sigma, mask, psf, pixel_scale, sky=wcs)
-
-
-def _map(file: File, key: str, kind: str, shape: tuple[int, ...]) -> np.ndarray:
-    values = read_image(file.file, file.hdu, key, kind).values
-    if values.shape != shape:
-        raise InputError(
-            f"{key}: {file.file} has shape {values.shape} but data.image has {shape}. "
-            "Cut both from the same pixels."
+    exposure = exposure or Exposure(data, diagnostics)
+    image = exposure.pixels(exposure.image)
+    sigma = read_sigma(data.noise, exposure, diagnostics)
+    mask = _mask(data.mask, exposure, image, sigma, diagnostics)
+    flagged = flagged_pixels(data, exposure, diagnostics)
+    image, sigma, mask = drop_unusable(image, sigma, mask, diagnostics, flagged)
+    psf = read_psf(data.psf, exposure, diagnostics)
+    if exposure.guessed:
+        diagnostics.append(
+            Diagnostic(
+                "planes_chosen",
+                f"From files of several planes, these were read: {'; '.join(exposure.guessed)}. "
+                "To choose for yourself, write file.fits[NAME].",
+            )
         )
-    return values
+    return Observation(image, sigma, mask, psf, exposure.pixel_scale, sky=exposure.sky)
 
 
-def _sigma(noise: Noise, shape: tuple[int, ...]) -> np.ndarray:
-    given = getattr(noise, noise.kind)
-    if isinstance(given, File) and given.file.suffix in (".dat", ".txt"):
-        with suppress(OSError, ValueError), given.file.open() as stream:
-            given = float(stream.read(100))
-    if isinstance(given, File):
-        return sigma_from(noise.kind, _map(given, f"data.noise.{noise.kind}", noise.kind, shape))
-    return np.full(shape, sigma_from(noise.kind, np.array([given]))[0])
+def _marked(file: File, key: str, exposure: Exposure, diagnostics: list[Diagnostic]) -> np.ndarray:
+    """The pixels that a map or a DS9 region file marks."""
+    if is_region_file(file.file):
+        return region_mask(file.file, key, exposure)
+    plane = exposure.choose(file.file, file.hdu, key, "mask")
+    return mask_from(exposure.pixels(plane, diagnostics))
 
 
 def _mask(
     given: Mask,
+    exposure: Exposure,
     image: np.ndarray,
     sigma: np.ndarray,
-    pixel_scale: float,
     diagnostics: list[Diagnostic],
 ) -> np.ndarray:
-    shape = image.shape
+    shape, pixel_scale = image.shape, exposure.pixel_scale
     mask = np.ones(shape, bool)
     if given.file:
         file = File.model_validate({"file": given.file, "hdu": given.hdu})
-        mask = mask_from(_map(file, "data.mask", "mask", shape))
+        mask = _marked(file, "data.mask", exposure, diagnostics)
         check_mask(mask, image, sigma, diagnostics)
     if given.annulus:
         mask &= frame.annulus(shape, pixel_scale, given.annulus, given.centre)
     if given.exclude:
-        mask &= ~mask_from(_map(given.exclude, "data.mask.exclude", "mask", shape))
+        mask &= ~_marked(given.exclude, "data.mask.exclude", exposure, diagnostics)
     for x, y, radius in given.exclude_circles:
         mask &= ~frame.annulus(shape, pixel_scale, (0, radius), (x, y))
     return mask

@@ -3,11 +3,18 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from verykool.core.diagnostics import Diagnostic
+from verykool.data import frame
 from verykool.errors import InputError
 
 DEFAULT_SIZE = 21
+MOFFAT_BETA = 3.0  # typical of seeing
+_LEAST_SIZE = 11
+_ENOUGH_FLUX = 0.93  # of that within DEFAULT_SIZE; the source takes up the faint wings beyond
+_LEAST_FLUX = 0.8  # of the whole, below which no crop goes unremarked
+_FINE = 9  # samples across a pixel, for a profile
 
 
 @dataclass(frozen=True)
@@ -71,6 +78,7 @@ def prepare_psf(
     if not values.sum() > 0:
         raise InputError("data.psf: its pixels do not add up to a positive flux. Is it a PSF?")
     values = values / values.sum()
+    values = _onto_a_sample(values, recentre, diagnostics)
     peak = np.array(np.unravel_index(values.argmax(), values.shape))
     origin = peak if recentre else _origin(values)
     if np.abs(peak - origin).max() >= oversampling and values[*peak] > values[*origin]:
@@ -100,7 +108,8 @@ def prepare_psf(
             "flux. Raise data.psf.size, set data.psf.recentre: true if it is off-centre, or give "
             "data.psf.oversampling if it is supersampled."
         )
-    if abs(1 - kept) >= 5e-4:
+    chosen = size and size >= enough_size(Psf(values, tuple(origin), oversampling))
+    if abs(1 - kept) >= 5e-4 and not (chosen and kept >= _LEAST_FLUX):
         diagnostics.append(
             Diagnostic(
                 "psf_cropped",
@@ -117,3 +126,65 @@ def _origin(values: np.ndarray) -> np.ndarray:
     first, last = (np.array(values.shape) - 1) // 2, np.array(values.shape) // 2
     middle = values[first[0] : last[0] + 1, first[1] : last[1] + 1]
     return first + np.unravel_index(middle.argmax(), middle.shape)
+
+
+def enough_size(psf: Psf) -> int:
+    """The smallest crop, in pixels, that keeps most of the flux. Wider ones slow every call."""
+    offsets = np.abs(np.indices(psf.values.shape) - np.reshape(psf.origin, (2, 1, 1)))
+    reach = np.rint(offsets.max(axis=0) / psf.oversampling).astype(int)
+    kept = np.bincount(reach.ravel(), psf.values.ravel())[: DEFAULT_SIZE // 2 + 1].cumsum()
+    half = max(int((kept >= _ENOUGH_FLUX * kept[-1]).argmax()), _LEAST_SIZE // 2)
+    return 2 * min(half, len(kept) - 1) + 1
+
+
+def _onto_a_sample(values: np.ndarray, recentre: bool, diagnostics: list[Diagnostic]) -> np.ndarray:
+    """Resample a PSF whose centre lies between two samples, along each axis where it does.
+
+    An array of even size may be centred on one of its two middle samples, as Tiny Tim's are, or
+    between them. Only the light can tell: in the second case the two are about as bright.
+    """
+    peak = np.unravel_index(values.argmax(), values.shape) if recentre else _origin(values)
+    shape = values.shape
+    for axis, size in enumerate(shape):
+        at = int(peak[axis])
+        if not 0 < at < size - 1 or (size % 2 and not recentre):
+            continue
+        before, top, after = np.take(values, [at - 1, at, at + 1], axis).sum(axis=1 - axis)
+        if min(before, top, after) > 0:  # the top of a Gaussian is that of a parabola in the log
+            before, top, after = np.log([before, top, after])
+        offset = (after - before) / (2 * max(2 * top - before - after, 1e-30))
+        between = abs(offset) > 0.25 if recentre else abs(at + offset - (size - 1) / 2) < 0.25
+        if between:
+            pad, shift = [(0, 0), (0, 0)], [0.0, 0.0]
+            pad[axis], shift[axis] = (0, 1), 0.5
+            values = ndimage.shift(np.pad(values, pad), shift, order=5, mode="grid-constant")
+    if values.min() < -0.02 * values.max() and values.shape != shape:
+        diagnostics.append(
+            Diagnostic(
+                "psf_undersampled",
+                "data.psf is centred between its pixels and is too sharp to be moved onto one "
+                f"cleanly: it rings by {-values.min() / values.max():.0%} of its peak. Give one "
+                "that is centred on a pixel, or an oversampled one.",
+            )
+        )
+    return values if values.shape == shape else values / values.sum()
+
+
+def profile_psf(kind: str, fwhm: float, beta: float | None, size: int | None) -> np.ndarray:
+    """A Gaussian or Moffat profile, `fwhm` pixels wide, integrated over each pixel."""
+    side = max(size or 0, min(int(12 * fwhm), 301), DEFAULT_SIZE) // 2 * 2 + 1
+    squared = (2 * np.hypot(*frame.coordinates((side * _FINE,) * 2, 1 / _FINE)) / fwhm) ** 2
+    beta = beta or MOFFAT_BETA
+    fine = 0.5**squared if kind == "gaussian" else (1 + (2 ** (1 / beta) - 1) * squared) ** -beta
+    return fine.reshape(side, _FINE, side, _FINE).sum(axis=(1, 3))
+
+
+def resampled(values: np.ndarray, step: float) -> np.ndarray:
+    """A well-sampled PSF at points `step` of its samples apart, with one at its centre."""
+    values = np.where(np.isfinite(values), values, 0.0)
+    if values.sum() > 0:
+        values = _onto_a_sample(values, False, [])
+    origin = _origin(values)
+    half = int(min(*origin, *(np.array(values.shape) - 1 - origin)) / step)
+    points = origin[:, None, None] + step * (np.indices((2 * half + 1,) * 2) - half)
+    return ndimage.map_coordinates(values, points, order=3, mode="nearest")

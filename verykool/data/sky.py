@@ -7,10 +7,15 @@ from scipy import ndimage
 
 from verykool.core.diagnostics import Diagnostic
 from verykool.data import frame
+from verykool.data.observation import POWERS
 from verykool.errors import InputError
 
+MARGIN = 150  # pixels around the mask in which sky is looked for
 _LAGS = 3
 _FEWEST_PIXELS = 500
+_CORRELATED = 0.1  # between neighbours; less changes no error bar by much
+_WHITE_TOLERANCE = 0.1  # on the sky's scatter over the map
+_SMOOTH_TOLERANCE = 0.2  # on the same over several pixels, which is harder to measure
 
 
 @dataclass(frozen=True)
@@ -30,10 +35,24 @@ class SkyNoise:
         """The scatter that independent pixels would need to be as noisy on large scales."""
         return self.scatter * float(np.sqrt(self.correlation.sum()))
 
+    @property
+    def error(self) -> float:
+        """Four times the relative uncertainty of these measures."""
+        return 4 * float(np.sqrt((self.correlation**2).sum() / self.pixels))
+
+    @property
+    def correlated(self) -> bool:
+        return self.neighbour > max(_CORRELATED, self.error)
+
+    @property
+    def tolerance(self) -> float:
+        """How far `smooth_scatter` may be from the noise's scale with no harm."""
+        return max(_SMOOTH_TOLERANCE if self.correlated else _WHITE_TOLERANCE, self.error)
+
 
 def measure_sky(image: np.ndarray, sigma: np.ndarray, mask: np.ndarray) -> SkyNoise | None:
     """The statistics of image/σ outside the mask and away from light; None without enough sky."""
-    box = frame.bounding_box(mask, margin=150)
+    box = frame.bounding_box(mask, MARGIN)
     candidates = ~mask[box] & np.isfinite(sigma[box]) & (image[box] != 0)
     blank = candidates
     for _ in range(3):
@@ -111,10 +130,15 @@ def check_correlation(kernel: np.ndarray, key: str) -> np.ndarray:
 
 
 def compare_with_map(sky: SkyNoise, scale: float | None, correlated: bool) -> list[Diagnostic]:
-    """Notes on a noise model that the sky contradicts. `scale` is None when it is sampled."""
+    """Notes on a noise model that the sky contradicts. `scale` is None when it is sampled.
+
+    Drizzled pixels scatter by less than their map, and are correlated. If the map is right on the
+    scale of the arcs, to fit them as independent is sound, and nothing is said.
+    """
     diagnostics = []
-    error = 4 * np.sqrt((sky.correlation**2).sum() / sky.pixels)
-    if scale is not None and abs(sky.scatter / scale - 1) > max(0.1, error):
+    if scale and not correlated and abs(sky.smooth_scatter / scale - 1) <= sky.tolerance:
+        return []
+    if scale and abs(sky.scatter / scale - 1) > max(_WHITE_TOLERANCE, sky.error):
         diagnostics.append(
             Diagnostic(
                 "noise_level",
@@ -123,14 +147,58 @@ def compare_with_map(sky: SkyNoise, scale: float | None, correlated: bool) -> li
                 "the map, or set or sample data.noise.scale.",
             )
         )
-    if not correlated and sky.neighbour > max(0.1, error):
+    if not correlated and sky.correlated:
         diagnostics.append(
             Diagnostic(
                 "noise_correlated",
                 f"Neighbouring sky pixels correlate at {sky.neighbour:.2f} but are fitted as "
                 f"independent. On scales of several pixels the noise is "
-                f"{sky.smooth_scatter / (scale or 1):.2f} times the map. To model it, set "
+                f"{sky.smooth_scatter / (scale or 1):.2f} times the map. Set data.noise.scale: "
+                f"{sky.smooth_scatter:.2f} to allow for that or, to model it, "
                 f"data.noise.correlation: sky and data.noise.scale: {sky.scatter:.2f}.",
             )
         )
     return diagnostics
+
+
+def _roughness(image: np.ndarray, sigma: np.ndarray) -> float | None:
+    """The scatter of image / σ from second differences, which smooth light hardly adds to."""
+    second = image[:, :-2] - 2 * image[:, 1:-1] + image[:, 2:]
+    used = np.isfinite(sigma[:, 1:-1]) & (second != 0)
+    if used.sum() < _FEWEST_PIXELS:
+        return None
+    return _spread(second[used] / sigma[:, 1:-1][used]) / 6**0.5
+
+
+def refuse_wrong_noise(
+    image: np.ndarray, sigma: np.ndarray, sky: SkyNoise | None, kind: str, factor: float
+) -> None:
+    """Refuse noise that is off by more than `factor`: it is another quantity, or in another unit.
+
+    `kind` is what the map was read as. With no blank sky the measure is cruder, and more is let by.
+    """
+    if sky:
+        low, high = sorted([sky.scatter, sky.smooth_scatter])
+    elif rough := _roughness(image, sigma):
+        low, high = rough / 3, rough * 3
+    else:
+        return
+    typical = float(np.median(sigma[np.isfinite(sigma)]))
+    ratio = sky.scatter if sky else low * 3
+    # A simulation with no noise has only smooth light or rounding errors in its sky.
+    noiseless = ratio * typical < 1e-6 * np.abs(image).max() or (sky and sky.neighbour > 0.9)
+    if (low <= factor and high >= 1 / factor) or (ratio < 1 and noiseless):
+        return
+    value = typical ** (1 / POWERS[kind])
+    misses = {other: abs(np.log(value**p / typical / ratio)) for other, p in POWERS.items()}
+    best = min(misses, key=misses.__getitem__)
+    cure = (
+        f"Read as a {best}, it would fit: give it as data.noise.{best} (--{best} for init)."
+        if misses[best] < np.log(2) and best != kind
+        else "Check its unit and its kind; a weight may be only relative, as an exposure time is."
+    )
+    raise InputError(
+        f"data.noise.{kind} gives σ = {typical:.3g}, but the image's sky scatters by "
+        f"{ratio * typical:.3g}, {ratio:.3g} times that. {cure} To use it all the same, set "
+        "data.noise.scale (--noise-scale for init)."
+    )

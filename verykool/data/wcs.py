@@ -1,6 +1,8 @@
 """What a FITS header says of the pixel scale and the sky, and headers for our own maps."""
 
 import math
+import re
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,11 +12,20 @@ from verykool.core.diagnostics import Diagnostic
 from verykool.errors import InputError
 
 _ARCSEC = {"deg": 3600.0, "arcmin": 60.0, "arcsec": 1.0, "mas": 1e-3, "rad": 206264.80625}
+_SPELLINGS = {"": "deg", "degree": "deg", "ma": "mas", "radian": "rad", "arcsecond": "arcsec"}
+_STEP_CARDS = re.compile(r"CDELT[12]|(CD|PC)[12]_[12]|PC00[12]00[12]")
+_NUMBER_CARDS = re.compile(
+    _STEP_CARDS.pattern + r"|(CRVAL|CRPIX|CROTA)[12]|PV[12]_\d+|[AB]P?_\d_\d|L(ON|AT)POLE|EQUINOX"
+)
+_OTHER_CARDS = re.compile(r"(CTYPE|CUNIT)[12]|[AB]P?_ORDER|RADEC?SYS|EPOCH")
+_SCALE_CARDS = ("PIXSCALE", "PIXSCAL1", "PIXELSCL")
+_WIDEST_PIXEL = 60.0  # arcsec; writers without a WCS leave steps of one degree
+_LEAST_TURN = 0.5  # degrees; the tiles of a survey are turned by less, and no angle is as sure
 
 
 @dataclass(frozen=True)
 class Sky:
-    """The tangent plane: `matrix` takes (x, y) steps to (east, north), and has determinant ±1."""
+    """The ICRS tangent plane: `matrix` takes (x, y) steps to (east, north), with determinant ±1."""
 
     ra: float = 0.0
     dec: float = 0.0
@@ -38,7 +49,8 @@ class Sky:
         }
 
 
-def _number(header: dict[str, Any], key: str, default: float = 0.0) -> float:
+def number(header: dict[str, Any], key: str, default: float = 0.0) -> float:
+    """A card's value, even in quotes; `default` if it is absent or no finite number."""
     try:
         value = float(header.get(key, default))
     except (TypeError, ValueError):
@@ -46,24 +58,111 @@ def _number(header: dict[str, Any], key: str, default: float = 0.0) -> float:
     return value if math.isfinite(value) else default
 
 
-def _matrix(header: dict[str, Any]) -> np.ndarray | None:
-    """Arcsec per pixel step, from CD, or from CDELT with PC or CROTA2."""
-    pairs = [(i, j) for i in (1, 2) for j in (1, 2)]
-    matrix = np.reshape([_number(header, f"CD{i}_{j}") for i, j in pairs], (2, 2))
-    if not matrix.any():
-        steps = np.array([_number(header, f"CDELT{i}", 1.0) for i in (1, 2)])
-        if any(f"PC{i}_{j}" in header for i, j in pairs):
-            pc = [_number(header, f"PC{i}_{j}", float(i == j)) for i, j in pairs]
-            matrix = steps[:, None] * np.reshape(pc, (2, 2))
+def wcs_cards(header: dict[str, Any]) -> dict[str, Any]:
+    """The cards that place the first two axes, tidied. Empty if they give no pixel step."""
+    cards = {k: v for k, v in header.items() if _OTHER_CARDS.fullmatch(k) and v is not None}
+    numbers = {k: number(header, k, math.nan) for k in header if _NUMBER_CARDS.fullmatch(k)}
+    cards |= {key: value for key, value in numbers.items() if math.isfinite(value)}
+    if not any(_STEP_CARDS.fullmatch(key) and value for key, value in cards.items()):
+        return {}
+    for key in ("CUNIT1", "CUNIT2"):
+        unit = str(cards.get(key, cards.get("CUNIT1", ""))).strip().lower().rstrip("s")
+        cards[key] = _SPELLINGS.get(unit, unit)
+    return cards if {cards["CUNIT1"], cards["CUNIT2"]} <= _ARCSEC.keys() else {}
+
+
+class Placement:
+    """A header's WCS as astropy reads it. Pixels are (column, row), counted from zero.
+
+    Attributes:
+        wcs: The astropy WCS, or None if the header has none that can be used.
+        celestial: Whether it gives places on the sky, and not only a scale.
+        fault: Why there is no WCS, for messages.
+    """
+
+    def __init__(self, header: dict[str, Any]) -> None:
+        self.wcs: Any = None
+        self.celestial, self.fault = False, "has no CD, CDELT or PIXSCALE"
+        self.cards = wcs_cards(header)
+        self.stated = next((s for k in _SCALE_CARDS if (s := number(header, k)) > 0), None)
+        if not self.cards:
+            return
+        from astropy.io import fits
+        from astropy.wcs import WCS
+
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # its remarks on cards that it has mended
+                wcs = WCS(fits.Header(self.cards), naxis=2)
+                steps = wcs.pixel_scale_matrix * [[_ARCSEC[str(u)]] for u in wcs.wcs.cunit]
+        except (ValueError, KeyError, MemoryError) as error:  # the last is wcslib's, for bad SIP
+            self.fault = f"has a WCS that astropy cannot read ({' '.join(str(error).split())})"
+            return
+        self._steps, size = steps, math.sqrt(abs(np.linalg.det(steps)))
+        if 0 < size < _WIDEST_PIXEL:
+            self.wcs = wcs
+            self.celestial = wcs.has_celestial and wcs.wcs.lngtyp in ("RA", "GLON", "ELON")
         else:
-            angle = math.radians(_number(header, "CROTA2"))
-            cos, sin = math.cos(angle), math.sin(angle)
-            matrix = np.array([[cos, -sin], [sin, cos]]) * steps
-    unit = str(header.get("CUNIT1", "")).strip().lower().rstrip("s") or "deg"
-    unit = {"degree": "deg", "ma": "mas"}.get(unit, unit)
-    matrix = matrix * _ARCSEC.get(unit, 0.0)
-    # Writers without a WCS leave steps of one degree.
-    return matrix if 0 < abs(np.linalg.det(matrix)) < 60**2 else None
+            self.fault = (
+                f"gives pixels of {size:.6g}″, which is not believed: CD and CDELT are in degrees "
+                f"unless CUNIT says otherwise, and {size / 3600:.6g}″ may have been meant"
+            )
+
+    @property
+    def plain(self) -> bool:
+        """Whether it is an undistorted ICRS tangent plane, as `Sky` is."""
+        return (
+            self.celestial
+            and list(self.wcs.wcs.ctype) == ["RA---TAN", "DEC--TAN"]
+            and self.wcs.wcs.radesys == "ICRS"
+            and self.wcs.wcs.lonpole == 180
+            and not (self.wcs.has_distortion or self.wcs.wcs.get_pv())
+        )
+
+    def to_sky(self, columns: Any, rows: Any) -> Any:
+        """An ICRS SkyCoord."""
+        from astropy.coordinates import SkyCoord
+
+        if self.wcs.wcs.lngtyp != "ELON":
+            return self.wcs.pixel_to_world(columns, rows).icrs
+        # astropy has no frame for ecliptic axes, and would take them for RA and Dec.
+        world = self.wcs.all_pix2world(columns, rows, 0)
+        angles = world[self.wcs.wcs.lng], world[self.wcs.wcs.lat]
+        return SkyCoord(*angles, unit="deg", frame="barycentricmeanecliptic").icrs
+
+    def to_pixel(self, place: Any) -> np.ndarray:
+        """Of a SkyCoord. NaN where the projection does not reach."""
+        from astropy.wcs import NoConvergence
+
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                if self.wcs.wcs.lngtyp != "ELON":
+                    return np.array(self.wcs.world_to_pixel(place))
+                ecliptic = place.barycentricmeanecliptic
+                world = [ecliptic.lon.deg, ecliptic.lat.deg][:: 1 - 2 * self.wcs.wcs.lng]
+                return np.array(self.wcs.all_world2pix(*world, 0))
+        except NoConvergence:
+            return np.full((2, *place.shape), np.nan)
+
+    def steps(self, at: tuple[float, float]) -> np.ndarray | None:
+        """Arcsec east and north for a step of one column and of one row, at this pixel."""
+        if self.wcs is None or self.plain or not self.celestial:
+            return None if self.wcs is None else self._steps
+        return self.local_steps(at)
+
+    def local_steps(self, at: tuple[float, float]) -> np.ndarray:
+        """The same, measured on the sky, with the distortion and the north of that very pixel."""
+        places = self.to_sky(at[0] + np.array([0, 1, 0, -1, 0]), at[1] + np.array([0, 0, 1, 0, -1]))
+        offsets = np.array([a.arcsec for a in places[0].spherical_offsets_to(places[1:])])
+        if not np.isfinite(offsets).all():
+            raise InputError("data.image: its WCS puts this pixel off the sky. Correct the header.")
+        return (offsets[:, :2] - offsets[:, 2:]) / 2
+
+    def scale(self, at: tuple[float, float]) -> float | None:
+        """Arcsec per pixel there."""
+        steps = self.steps(at)
+        return self.stated if steps is None else math.sqrt(abs(np.linalg.det(steps)))
 
 
 def read_wcs(
@@ -73,42 +172,56 @@ def read_wcs(
     diagnostics: list[Diagnostic],
 ) -> tuple[float, Sky]:
     """The pixel scale, which is `given` if there is one, and the place on the sky."""
-    matrix = _matrix(header)
-    stated = next((s for k in ("PIXSCALE", "PIXSCAL1") if (s := _number(header, k)) > 0), None)
-    if matrix is not None:
-        from_wcs = math.sqrt(abs(np.linalg.det(matrix)))
-        if stated and given is None and abs(stated / from_wcs - 1) > 1e-3:
-            diagnostics.append(
-                Diagnostic(
-                    "pixel_scale_conflict",
-                    f"data.image: its WCS gives {from_wcs:.6g}″ a pixel and PIXSCALE "
-                    f"{stated:.6g}″. The WCS is used. Set data.pixel_scale to choose.",
-                )
-            )
-        stated = from_wcs
-        _check_orientation(matrix / stated, "CTYPE1" in header or matrix[0, 0] < 0, diagnostics)
-    scale = given or stated
-    if scale is None:
-        raise InputError(
-            "data.pixel_scale: the image's header has no CD, CDELT or PIXSCALE. "
-            "Give the arcsec per pixel."
-        )
-    if stated and abs(scale / stated - 1) > 1e-3:
+    return locate(Placement(header), ((shape[1] - 1) / 2, (shape[0] - 1) / 2), given, diagnostics)
+
+
+def pixel_scale(placement: Placement, at: tuple[float, float], given: float | None) -> float:
+    if scale := given or placement.scale(at):
+        return scale
+    raise InputError(
+        f"data.pixel_scale: the image's header {placement.fault}. Give the arcsec per pixel "
+        "(--pixel-scale for init)."
+    )
+
+
+def locate(
+    placement: Placement,
+    middle: tuple[float, float],
+    given: float | None,
+    diagnostics: list[Diagnostic],
+) -> tuple[float, Sky]:
+    """As `read_wcs`, for a frame whose middle is at this pixel."""
+    scale, steps = pixel_scale(placement, middle, given), placement.steps(middle)
+    own, stated = placement.scale(middle) or scale, placement.stated
+    if abs(scale / own - 1) > 1e-3:
         diagnostics.append(
             Diagnostic(
                 "pixel_scale_conflict",
-                f"data.pixel_scale is {scale:.6g}″ but the image's header says {stated:.6g}″. "
+                f"data.pixel_scale is {scale:.6g}″ but the image's header says {own:.6g}″. "
                 "The spec's value is used.",
             )
         )
-    if matrix is None or stated is None or not str(header.get("CTYPE1", "")).startswith("RA"):
+    elif stated and given is None and abs(stated / own - 1) > 1e-3:
+        diagnostics.append(
+            Diagnostic(
+                "pixel_scale_conflict",
+                f"data.image: its WCS gives {own:.6g}″ a pixel and PIXSCALE {stated:.6g}″. The WCS "
+                "is used. Set data.pixel_scale to choose.",
+            )
+        )
+    if steps is None:
         return scale, Sky()
-    x, y = (
-        (_number(header, f"CRPIX{i}") - (n + 1) / 2) * scale
-        for i, n in ((1, shape[1]), (2, shape[0]))
-    )
-    a, b, c, d = (float(entry) for entry in (matrix / stated).ravel())
-    return scale, Sky(_number(header, "CRVAL1"), _number(header, "CRVAL2"), (x, y), (a, b, c, d))
+    _check_orientation(steps, "CTYPE1" in placement.cards or steps[0, 0] < 0, diagnostics)
+    if not placement.celestial:
+        return scale, Sky()
+    if placement.plain and math.isclose(scale, own, rel_tol=1e-8):
+        ra, dec = placement.wcs.wcs.crval
+        x, y = (placement.wcs.wcs.crpix - 1 - middle) * scale
+    else:  # any other WCS is a tangent plane over the few arcsec of a lens
+        place, steps = placement.to_sky(*middle), placement.local_steps(middle)
+        ra, dec, x, y = place.ra.deg, place.dec.deg, 0, 0
+    a, b, c, d = (float(entry) for entry in (steps / own).ravel())
+    return scale, Sky(float(ra), float(dec), (float(x), float(y)), (a, b, c, d))
 
 
 def _check_orientation(matrix: np.ndarray, celestial: bool, diagnostics: list[Diagnostic]) -> None:
@@ -130,7 +243,7 @@ def _check_orientation(matrix: np.ndarray, celestial: bool, diagnostics: list[Di
                 "anticlockwise from the array's +y axis, so they are not east of north.",
             )
         )
-    if abs(turn) > 0.1:
+    if abs(turn) > _LEAST_TURN:
         diagnostics.append(
             Diagnostic(
                 "wcs_rotated",

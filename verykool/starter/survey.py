@@ -11,13 +11,22 @@ from verykool.data import frame
 from verykool.data.observation import Observation
 from verykool.errors import InputError
 from verykool.starter.galaxy import Galaxy, find_centre, fit_galaxy
+from verykool.starter.places import Place, likely_places
 from verykool.starter.ring import CrudeLens, compressed, find_lens
 
 _VIEW = 6.0  # arcsec from the middle of the frame
 _VIEW_PIXELS = 130
-_LEAST_GAIN = 30.0
+_LEAST_GAIN = 30.0  # of χ²; the search finds up to about 15 in pure noise
+_MOST_LIGHT = 0.5  # a lens that explains this share of the light around it ends the search
+_PLAY = 0.6  # arcsec that the lens may lie from the middle of a view with no galaxy in it
 
 Circle = tuple[float, float, float]
+
+
+class NoLens(InputError):
+    """The image shows neither multiple images nor a galaxy that might make them."""
+
+    code = "no_ring"
 
 
 @dataclass(frozen=True)
@@ -29,15 +38,40 @@ class Survey:
     annulus: tuple[float, float]
     neighbours: list[Circle]
     peak: float  # the arcs' brightness
+    gain: float = math.inf  # the χ² that the lens explains
+    share: float = 1.0  # of that of all the light around it
+
+    @property
+    def clear(self) -> bool:
+        """Whether there are multiple images. If not, the lens and the mask are guesses."""
+        return self.gain >= _LEAST_GAIN
+
+    def moved(self, dx: float, dy: float) -> "Survey":
+        def move(p: dict[str, float]) -> dict[str, float]:
+            return p | {"x0": p["x0"] + dx, "y0": p["y0"] + dy}
+
+        return replace(
+            self,
+            galaxy=self.galaxy and replace(self.galaxy, shape=move(self.galaxy.shape)),
+            lens=replace(self.lens, mass=move(self.lens.mass)),
+            centre=(self.centre[0] + dx, self.centre[1] + dy),
+            neighbours=[(x + dx, y + dy, size) for x, y, size in self.neighbours],
+        )
 
 
-def _middle(observation: Observation) -> Observation:
-    """A cut-out with the same centre."""
-    half = max(min(_VIEW / observation.pixel_scale, 2 * _VIEW_PIXELS), 20)
-    cuts = [max(int(size / 2 - half), 0) for size in observation.mask.shape]
-    box = tuple(slice(cut, -cut or None) for cut in cuts)
-    maps = {name: getattr(observation, name)[box] for name in ("image", "sigma", "mask")}
-    return replace(observation, **maps)
+def _view(observation: Observation, at: Place) -> tuple[Observation, Place]:
+    """A cut-out about this place, and exactly where its middle is."""
+    pixel, shape = observation.pixel_scale, np.array(observation.mask.shape)
+    steps = np.rint(np.array(at[::-1]) / pixel).astype(int)
+    half = max(min(_VIEW / pixel, 2 * _VIEW_PIXELS), 20)
+    cuts = np.maximum((shape / 2 - half).astype(int), 0)
+    # Beyond the frame's edge the view is filled with unusable pixels.
+    rows, columns = (np.arange(c, n - c) + s for c, n, s in zip(cuts, shape, steps, strict=True))
+    inside = np.outer((rows >= 0) & (rows < shape[0]), (columns >= 0) & (columns < shape[1]))
+    box = np.ix_(rows.clip(0, shape[0] - 1), columns.clip(0, shape[1] - 1))
+    fills = {"image": 0.0, "sigma": np.inf, "mask": False}
+    maps = {k: np.where(inside, getattr(observation, k)[box], fill) for k, fill in fills.items()}
+    return replace(observation, **maps), (float(steps[1] * pixel), float(steps[0] * pixel))
 
 
 class _Arcs:
@@ -83,7 +117,7 @@ class _Arcs:
 
     def lens(self, radii: tuple[float, float], ignored: list[Circle]) -> tuple[CrudeLens, float]:
         x, y, light, weights = self.pixels(self.without(ignored))
-        play = 0.08 if self.centre else 0.6
+        play = 0.08 if self.centre else _PLAY
         return find_lens(x, y, light, weights, self.centre or (0.0, 0.0), play, radii)
 
     def middle(self, lens: CrudeLens) -> tuple[float, float]:
@@ -114,23 +148,62 @@ class _Arcs:
         return found
 
 
-def survey(observation: Observation, diagnostics: list[Diagnostic]) -> Survey:
-    view = _middle(observation)
-    if view.mask.sum() < 200 or min(view.mask.shape) < 16:
-        raise InputError("--image has too few usable pixels near its middle to find a lens in.")
-    arcs = _Arcs(view)
-    widest = min(3.5, 0.85 * min(arcs.x.max(), arcs.y.max()))
-    lens, gain = arcs.lens((max(0.25, 4 * arcs.pixel), max(widest, 0.3, 5 * arcs.pixel)), [])
-    if gain < _LEAST_GAIN:
+def survey(
+    observation: Observation, diagnostics: list[Diagnostic], centre: Place | None = None
+) -> Survey:
+    """The lens at `centre`. With none, that at the frame's middle, or else the best elsewhere."""
+    looks = [_look(observation, centre or (0.0, 0.0))]
+    first = looks[0]
+    # A galaxy at the middle is the one that the user means, whether or not it is a lens.
+    if centre is None and not (first and (first.galaxy or _settled(first))):
+        for place in likely_places(observation):
+            if math.hypot(*place) > _PLAY / 2:
+                looks.append(other := _look(observation, place))
+                if other and _settled(other):
+                    break
+    if not any(looks):
+        raise InputError("--image has too few usable pixels where the lens should be.")
+    best = max((look for look in looks if look), key=lambda look: look.gain)
+    if not best.clear:
+        if not (first and first.centre_seen):
+            raise NoLens(
+                "No clear multiple images were found in --image, nor a galaxy "
+                f"{'at --centre' if centre else 'at its middle'}, so no spec is written (no_ring). "
+                "Point to the lens with --centre. Arcs too faint to find need a spec by hand."
+            )
+        best = first
         diagnostics.append(
             Diagnostic(
                 "no_ring",
-                "No clear multiple images were found, so the ring's radius is a guess. The lens "
-                "must lie near the frame's middle. Look at `verykool check`, and correct b and "
-                "the mask.",
+                "No clear multiple images were found around the galaxy, so the ring's radius is a "
+                "guess. If the lens is another one, give --centre. If not, look at `verykool "
+                "check`, and correct b and the mask.",
                 doubt=True,
             )
         )
+    elif centre is None and math.hypot(*best.centre) > max(1.5, best.lens.radius):
+        diagnostics.append(
+            Diagnostic(
+                "lens_off_centre",
+                f"The lens was found at ({best.centre[0]:.2f}, {best.centre[1]:.2f})″, away from "
+                "the frame's middle. If you meant another, give --centre.",
+            )
+        )
+    return best
+
+
+def _settled(look: Survey) -> bool:
+    return look.clear and (look.centre_seen or look.share > _MOST_LIGHT)
+
+
+def _look(observation: Observation, at: Place) -> Survey | None:
+    """The best lens about one place, however poor. None if too few pixels there are usable."""
+    view, middle = _view(observation, at)
+    if view.mask.sum() < 200 or min(view.mask.shape) < 16:
+        return None
+    arcs = _Arcs(view)
+    widest = min(3.5, 0.85 * min(arcs.x.max(), arcs.y.max()))
+    lens, gain = arcs.lens((max(0.25, 4 * arcs.pixel), max(widest, 0.3, 5 * arcs.pixel)), [])
     if objects := arcs.round_objects(lens):
         # A neighbour pulls the lens askew. But if the score falls without it, it was an image.
         other, kept = arcs.lens((0.9 * lens.radius, 1.1 * lens.radius), list(objects.values()))
@@ -145,7 +218,7 @@ def survey(observation: Observation, diagnostics: list[Diagnostic]) -> Survey:
     lensed = ndimage.binary_propagation(lit & (predicted > 0.5 * arcs.light), mask=lit)
     lensed = lensed if lensed.sum() > 5 else arcs.mask & (np.abs(radius - 1) < 0.4)
     if not lensed.any():
-        raise InputError("--image has no usable pixels where its ring should be.")
+        return None
     margin = max(0.12, 3 * arcs.pixel / lens.radius)
     outer = max(np.quantile(radius[lensed], 0.995) + margin, 1.3)
     inner = np.clip(min(np.quantile(radius[lensed], 0.01) - margin, 2 - outer), 0.3, 0.7)
@@ -154,4 +227,8 @@ def survey(observation: Observation, diagnostics: list[Diagnostic]) -> Survey:
     peak = max(
         float(np.quantile(ndimage.gaussian_filter(arcs.image, 0.7)[lensed], 0.99)), arcs.noise
     )
-    return Survey(arcs.galaxy, lens, centre, arcs.centre is not None, annulus, touching, peak)
+    around = arcs.mask & (arcs.significance > 4) & (radius < 3)
+    share = gain / max((arcs.weights * arcs.light**2)[around].sum(), _LEAST_GAIN)
+    seen = arcs.centre is not None
+    found = Survey(arcs.galaxy, lens, centre, seen, annulus, touching, peak, gain, float(share))
+    return found.moved(*middle)

@@ -2,9 +2,7 @@
 
 import json
 import math
-import os
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,50 +12,61 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from verykool.config import suggested
-from verykool.config.data import Data
 from verykool.config.load import validate
 from verykool.config.reader import parse
-from verykool.config.spec import Spec
+from verykool.config.spec import Redshifts, Spec
 from verykool.core.diagnostics import Diagnostic
 from verykool.core.files import refuse_inputs, refuse_to_replace, writable_folder, write_atomically
-from verykool.data import frame
 from verykool.data.arcs import on_arcs
+from verykool.data.inputs import input_files
 from verykool.data.observation import Observation
-from verykool.data.observe import read_observation
-from verykool.data.sky import measure_sky
 from verykool.model import Model
+from verykool.starter.inputs import data_section, file_choices, noise_choices, read_inputs
 from verykool.starter.survey import Survey, survey
-
-_PSF_FLUX = 0.93
 
 
 def write_spec(
     image: Path,
-    sigma: str,
+    sigma: str | None,
     psf: Path,
     pixel_scale: float | None,
     exclude: Path | None,
     output: Path,
     overwrite: bool,
     warn: Callable[[str], None],
+    *,
+    weight: str | None = None,
+    variance: str | None = None,
+    noise_scale: float | None = None,
+    psf_oversampling: int | None = None,
+    flags: Path | None = None,
+    centre: str | None = None,
+    size: float | None = None,
+    redshifts: tuple[float, float] | None = None,
+    remark: Callable[[str], None] = lambda line: None,
+    diagnostics: list[Diagnostic] | None = None,
 ) -> str:
-    """Returns a line on what was found."""
+    """Look at the data and write a spec for them. The arguments are the options of `init`.
+
+    `warn` is told the message of each finding, and `diagnostics` gains it with its code. `remark`
+    is told each value that was chosen for the user. Returns a line on what was found.
+    """
     refuse_to_replace([output], overwrite)
-    try:
-        noise: float | Path = float(sigma)
-    except ValueError:
-        noise = Path(os.path.expanduser(sigma))
-    files = {"image": image, "sigma": noise, "psf": psf, "exclude": exclude}
-    paths = {f"the file given as --{k}": v for k, v in files.items() if isinstance(v, Path)}
-    refuse_inputs(output, paths)
-    given = {"image": image, "noise": {"sigma": noise}, "psf": psf, "mask": {"exclude": exclude}}
-    data = validate(Data, given | {"pixel_scale": pixel_scale}, "init")
-    observation = read_observation(data, [])  # its diagnostics come again with the finished spec
-    diagnostics: list[Diagnostic] = []
-    found = survey(observation, diagnostics)
+    noise = {"sigma": sigma, "weight": weight, "variance": variance, "scale": noise_scale}
+    data = data_section(image, noise, psf, psf_oversampling, pixel_scale, exclude, flags)
+    refuse_inputs(
+        output, {f"the {name} that was given": f for name, f in input_files(data).items()}
+    )
+    distances = None
+    if redshifts:
+        distances = dict(zip(("lens", "source"), redshifts, strict=True))
+        distances = validate(Redshifts, distances, "--redshifts").model_dump(exclude_unset=True)
+    inputs, findings, remarks = read_inputs(data, centre, size), list[Diagnostic](), list[str]()
+    found = survey(inputs.observation, findings, inputs.centre)
     folder = writable_folder(output.parent)
-    choices = _choices(observation, found)
-    choices |= {name: _relative(path, folder) for name, path in files.items()}
+    choices = _choices(inputs.observation, found) | {"redshifts": distances}
+    choices |= file_choices(inputs, folder, remarks)
+    choices |= noise_choices(inputs, choices, remarks, findings)
     environment = Environment(
         loader=PackageLoader("verykool.starter", ""),
         undefined=StrictUndefined,
@@ -73,21 +82,38 @@ def write_spec(
     bright = int(on_arcs(model.observation, model.lensed).sum())
     grid = suggested.source_grid(bright, model.size.pixels)
     write_atomically(output, template.render(choices, grid=grid).encode())
-    for diagnostic in diagnostics + model.diagnostics:
+    for line in remarks + _remarks(parse(output.read_text("utf-8"), str(output), folder), model):
+        remark(line)
+    for diagnostic in findings + model.diagnostics:
         warn(diagnostic.message)
+        if diagnostics is not None:
+            diagnostics.append(diagnostic)
+    about = "({:.2f}, {:.2f})".format(*np.round(found.centre, 2) + 0.0)
+    if not found.clear:
+        return f"Found no lens about {about}. The spec is only a form to fill in."
     return (
-        f"Found a ring of {found.lens.radius:.2f}″ about ({found.centre[0]:.2f}, "
-        f"{found.centre[1]:.2f}), {'with' if found.galaxy else 'without'} lens light, and left "
-        f"out {len(found.neighbours)} neighbour(s)."
+        f"Found a ring of {found.lens.radius:.2f}″ about {about}, "
+        f"{'with' if found.galaxy else 'without'} lens light, and left out "
+        f"{len(found.neighbours)} neighbour(s)."
     )
 
 
-def _relative(path: Any, folder: Path) -> Any:
-    """Relative where the spec and its data could be moved together."""
-    if not isinstance(path, Path):
-        return path
-    relative = os.path.relpath(path.parent.resolve() / path.name, folder.resolve())
-    return str(path.absolute()) if relative.startswith("../../") else os.path.join(".", relative)
+def _remarks(tree: dict[str, Any], model: Model) -> list[str]:
+    """A line for each part of the model in the written spec."""
+
+    def values(section: dict[str, Any]) -> str:
+        plain = {k: v.get("value", v) if isinstance(v, dict) else v for k, v in section.items()}
+        return ", ".join(f"{key} {value}" for key, value in plain.items())
+
+    mask, source = tree["data"]["mask"], tree["source"]
+    return [
+        f"mask: {values(mask)}: {model.size.pixels:,} pixels",
+        f"subpixels: {model.spec.data.subpixels}",
+        *(f"{part} {n}: {values(c)}" for part in ("lens", "light") for n, c in tree[part].items()),
+        f"source grid: {values(source['grid'])}",
+        f"source prior: {values(source['regularization'])}",
+        f"sampler: {values(tree['sampler'])}",
+    ]
 
 
 def _as_yaml(value: Any) -> str:
@@ -96,14 +122,6 @@ def _as_yaml(value: Any) -> str:
     if isinstance(value, str):
         return json.dumps(value, ensure_ascii=False)
     return yaml.safe_dump([value], default_flow_style=True, sort_keys=False, width=999)[1:-2]
-
-
-def _psf_size(observation: Observation) -> int:
-    """The smallest crop that keeps most of the flux. Wider ones cost time in every call."""
-    values, origin = observation.psf.values, np.reshape(observation.psf.origin, (2, 1, 1))
-    reach = np.abs(np.indices(values.shape) - origin).max(axis=0)
-    kept = np.bincount(reach.ravel(), values.ravel()).cumsum()
-    return 2 * min(max(int((kept >= _PSF_FLUX).argmax()), 5), int(reach.max())) + 1
 
 
 def _angle(value: float) -> dict[str, Any]:
@@ -118,8 +136,6 @@ def _centre(found: Survey) -> dict[str, Any]:
 
 def _choices(observation: Observation, found: Survey) -> dict[str, Any]:
     lens, pixel, radius = found.lens, observation.pixel_scale, found.lens.radius
-    ring = frame.annulus(observation.mask.shape, pixel, found.annulus, found.centre)
-    sky = measure_sky(observation.image, observation.sigma, ring | ~observation.mask)
     mass = {
         "b": suggested.around(
             round(lens.mass["b"], 3), round(0.55 * radius, 2), round(1.25 * radius, 2)
@@ -139,10 +155,7 @@ def _choices(observation: Observation, found: Survey) -> dict[str, Any]:
             **{name: round(value, 3) + 0.0 for name, value in shape.items()},
         }
     return {
-        "pixel_scale": suggested.rounded(pixel, 10),
-        "sky": sky and replace(sky, scatter=round(sky.scatter, 2)),
-        "scale": sky and suggested.rounded(sky.smooth_scatter, 2),
-        "psf_size": _psf_size(observation),
+        "doubtful": not found.clear,
         "annulus": [round(r, 2) for r in found.annulus],
         "centre": [round(c, 3) + 0.0 for c in found.centre],
         "neighbours": np.round(found.neighbours, 2).tolist(),

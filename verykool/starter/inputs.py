@@ -1,0 +1,205 @@
+"""From `init`'s options to an observation, and back to the words of a spec's `data` section."""
+
+import os
+import re
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from verykool.config import suggested
+from verykool.config.data import Cutout, Data, Flags, PsfFile
+from verykool.config.load import validate
+from verykool.config.values import File, unquoted
+from verykool.core.diagnostics import Diagnostic
+from verykool.data import frame, sky
+from verykool.data.exposure import Exposure
+from verykool.data.observation import Observation
+from verykool.data.observe import read_observation
+from verykool.data.psf import enough_size
+from verykool.data.psf_file import read_psf
+from verykool.errors import InputError
+
+_CUT = 15.0  # arcsec: the largest ring that is looked for, with sky around it
+_FEWEST_PIXELS = 64  # across a cut
+_WHOLE_WITH_CENTRE = 512  # pixels across an image that is left uncut when the lens is pointed out
+_WHOLE = 1024  # and when it has to be looked for
+_WRONG_NOISE = 3.0  # a map this many times off the sky is refused, not rescaled
+_ODD_NOISE = 1.5  # and one this far off is rescaled with a warning
+_WHOLE_PSF = 301
+_PROFILE = re.compile(r"(?i)(gaussian|moffat):([^:]*)(?::([^:]*))?")
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The data as `init` read them.
+
+    Attributes:
+        data: The options, with the cut-out if one was made.
+        observation: Its mask is every usable pixel that is not excluded, and its σ is scaled.
+        sigma: As the map has it.
+        centre: Where in the frame the user says that the lens is.
+    """
+
+    data: Data
+    exposure: Exposure
+    observation: Observation
+    sigma: np.ndarray
+    centre: tuple[float, float] | None
+
+
+def data_section(
+    image: Path,
+    noise: dict[str, Any],
+    psf: Path,
+    oversampling: int | None,
+    pixel_scale: float | None,
+    exclude: Path | None,
+    flags: Path | None,
+) -> Data:
+    """`noise` holds --sigma, --variance, --weight and the scale. Nothing is read yet."""
+    if sum(value is not None for key, value in noise.items() if key != "scale") != 1:
+        raise InputError("Give the noise as exactly one of --sigma, --weight and --variance.")
+    kernel: dict[str, Any] = {"file": psf, "oversampling": oversampling}
+    if not os.path.exists(psf) and (profile := _PROFILE.fullmatch(Path(psf).name)):
+        kernel = dict(zip(("type", "fwhm", "beta"), profile.groups(), strict=True))
+    elif not os.path.exists(psf) and isinstance(fwhm := unquoted(Path(psf).name), float):
+        kernel = {"fwhm": fwhm}
+    given = {"image": image, "noise": noise, "psf": kernel, "mask": {"exclude": exclude}}
+    given |= {"flags": False if flags and Path(flags).name == "none" else flags}
+    return validate(Data, given | {"pixel_scale": pixel_scale}, "init")
+
+
+def read_inputs(data: Data, centre: str | None, size: float | None) -> Inputs:
+    """Only a cut-out is read from a large image. Its diagnostics come with the finished spec."""
+    whole = Exposure(data, [])
+    place = validate(Cutout, {"centre": centre, "size": 1}, "init").centre
+    if centre is not None:
+        whole.position(place, "--centre")  # so that the flag is blamed, and not a key of the spec
+    if size is None and max(whole.shape) > (_WHOLE if centre is None else _WHOLE_WITH_CENTRE):
+        pixels = _WHOLE if centre is None else max(_CUT / whole.pixel_scale, _FEWEST_PIXELS)
+        size = suggested.rounded(pixels * whole.pixel_scale, 3)
+    if size is not None:
+        cutout = validate(Cutout, {"centre": place, "size": size}, "init")
+        data = data.model_copy(update={"cutout": cutout})
+    exposure = Exposure(data, [])
+    observation = read_observation(data, [], exposure)
+    sigma = observation.sigma
+    if data.noise.scale and data.noise.scale.value:
+        observation = replace(observation, sigma=sigma * data.noise.scale.value)
+    else:
+        observation = _with_checked_noise(observation, exposure.noise_kind)
+    at = None if centre is None else exposure.position(place, "--centre")
+    return Inputs(data, exposure, observation, sigma, at)
+
+
+def _with_checked_noise(observation: Observation, kind: str) -> Observation:
+    """Noise that the map understates would pass for arcs, so the search takes the sky's."""
+    middle = np.zeros(observation.mask.shape, bool)
+    middle[*np.array(middle.shape) // 2] = True
+    sigma = np.where(observation.mask, observation.sigma, np.inf)
+    measured = sky.measure_sky(observation.image, sigma, middle)
+    sky.refuse_wrong_noise(observation.image, sigma, measured, kind, _WRONG_NOISE)
+    if measured and measured.smooth_scatter > _ODD_NOISE:
+        return replace(observation, sigma=observation.sigma * measured.smooth_scatter)
+    return observation
+
+
+def _relative(path: Path, folder: Path) -> str:
+    """Relative where the spec and its data could be moved together."""
+    relative = os.path.relpath(path.parent.resolve() / path.name, folder.resolve())
+    return str(path.absolute()) if relative.startswith("../../") else os.path.join(".", relative)
+
+
+def file_choices(inputs: Inputs, folder: Path, remarks: list[str]) -> dict[str, Any]:
+    """The template's values for the files, each with its plane, and for the frame."""
+    data, exposure = inputs.data, inputs.exposure
+
+    def name(given: Any, key: str) -> Any:
+        if not isinstance(given, File):
+            return given
+        plane = exposure.planes.get(key)
+        return _relative(given.file, folder) + (f"[{exposure.selector(plane)}]" if plane else "")
+
+    kind = data.noise.kind
+    choices = {
+        "image": name(data.image, "data.image"),
+        "noise_kind": exposure.noise_kind,
+        "noise": name(getattr(data.noise, kind), f"data.noise.{kind}"),
+        "exclude": name(data.mask.exclude, "data.mask.exclude"),
+        "flags": _flags(data.flags, folder),
+        "pixel_scale": suggested.rounded(exposure.pixel_scale, 10),
+        "cutout": data.cutout and data.cutout.model_dump(mode="json"),
+    }
+    remarks.append(f"image: {choices['image']}")
+    remarks.append(f"noise: {choices['noise']}, read as {exposure.noise_kind}")
+    if data.pixel_scale is None:
+        remarks.append(f"pixel scale: {exposure.pixel_scale:.6g}″, from the image's header")
+    if data.cutout:
+        rows, columns = exposure.box
+        remarks.append(
+            f"cut-out: {data.cutout.size:g}″, columns {columns.start + 1}–{columns.stop} and rows "
+            f"{rows.start + 1}–{rows.stop}. Positions are from its middle"
+        )
+    return choices | {"psf": _psf(inputs, name(data.psf, "data.psf"), remarks)}
+
+
+def _flags(given: Flags | None, folder: Path) -> Any:
+    if given is None or given.file is None:
+        return given and False
+    return _relative(given.file, folder) + (f"[{given.hdu}]" if given.hdu else "")
+
+
+def _psf(inputs: Inputs, name: Any, remarks: list[str]) -> dict[str, Any]:
+    given = inputs.data.psf
+    if not isinstance(given, PsfFile):
+        size = len(inputs.observation.psf.values)
+        remarks.append(f"PSF: a {given.type} profile of {given.fwhm:g}″, on {size} pixels")
+        return given.model_dump(exclude_none=True) | {"size": size}
+    whole = read_psf(given.model_copy(update={"size": _WHOLE_PSF}), inputs.exposure, [])
+    size = enough_size(whole)
+    reach = size * whole.oversampling // 2
+    kept = whole.values[*(slice(max(at - reach, 0), at + reach + 1) for at in whole.origin)].sum()
+    fine = f", {whole.oversampling} times oversampled" if whole.oversampling > 1 else ""
+    remarks.append(f"PSF: {name}{fine}, on {size} pixels that hold {kept:.1%} of its flux")
+    stated = {"oversampling": given.oversampling} if given.oversampling else {}
+    return {"file": name, "size": size, **stated}
+
+
+def noise_choices(
+    inputs: Inputs, mask: dict[str, Any], remarks: list[str], diagnostics: list[Diagnostic]
+) -> dict[str, Any]:
+    """The noise's scale, from the sky outside this mask: the same that `run` will judge it by."""
+    if inputs.data.noise.scale:
+        return {"scale": inputs.data.noise.scale.value, "sky": None}
+    observation, sigma = inputs.observation, inputs.sigma
+    shape, pixel = observation.mask.shape, observation.pixel_scale
+    fitted = observation.mask & frame.annulus(shape, pixel, mask["annulus"], mask["centre"])
+    for x, y, radius in mask["neighbours"]:
+        fitted &= ~frame.annulus(shape, pixel, (0, radius), (x, y))
+    measured = sky.measure_sky(observation.image, sigma, fitted)
+    if measured is None:
+        remarks.append("noise scale: 1, unchecked, as too little blank sky lies outside the mask")
+        return {"scale": None, "sky": None}
+    level = measured.smooth_scatter
+    # Well within what `run` lets by, so that a small change to the mask brings no warning.
+    scale = suggested.rounded(level, 3) if abs(level - 1) > 0.75 * measured.tolerance else None
+    found = f"Blank sky is {level:.2f} times as noisy as the map"
+    if measured.correlated:
+        found += (
+            f" on the scale of the arcs. Its pixels correlate at {measured.neighbour:.2f} and "
+            f"scatter by {measured.scatter:.2f} σ, so a good fit has χ²/N near "
+            f"{min(measured.scatter / (scale or 1), 1) ** 2:.2f}"
+        )
+    remarks.append(f"noise scale: {scale or 1:g}. {found}")
+    if not 1 / _ODD_NOISE < level < _ODD_NOISE:
+        diagnostics.append(
+            Diagnostic(
+                "noise_rescaled",
+                f"The sky is {level:.2f} times as noisy as the noise map, so data.noise.scale is "
+                "set to that. Check the map: bright pixels may need another factor than the sky.",
+            )
+        )
+    shown = replace(measured, scatter=round(measured.scatter, 2))
+    return {"scale": scale, "sky": shown}

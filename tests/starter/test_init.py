@@ -63,7 +63,7 @@ def test_init_starts_near_the_published_radius(shared, tmp_path, name, files, ra
     assert ("stars" in model.spec.light) == (name != "j0728")
 
 
-def test_init_warns_of_blank_sky_and_keeps_an_existing_spec(own):
+def test_init_refuses_blank_sky_and_keeps_an_existing_spec(own):
     write_fits(own / "image.fits", np.random.default_rng(0).normal(size=(50, 50)), PIXSCALE=0.1)
     arguments = (
         "init",
@@ -77,7 +77,7 @@ def test_init_warns_of_blank_sky_and_keeps_an_existing_spec(own):
         own / "run.yaml",
     )
     assert "--overwrite" in verykool(*arguments, status=2).err
-    assert "No clear multiple images" in verykool(*arguments, "--overwrite").err
+    assert "No clear multiple images" in verykool(*arguments, "--overwrite", status=2).err
 
 
 def test_check_draws_and_estimates(joint, tmp_path):

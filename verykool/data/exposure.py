@@ -155,13 +155,14 @@ class Exposure:
                 f"{plane.where} has shape {plane.shape} but data.image has {self.image.shape}. "
                 "Cut both from the same pixels."
             )
+        apart = f"up to {np.abs(offset).max():.1f} pixels" if np.isfinite(offset).all() else "far"
         described = [
             f"{p.to_sky(*self.middle).to_string('hmsdms', precision=3)} with pixels of "
             f"{p.scale(self.middle):.5g}″"
             for p in (Placement(plane.cards), self.placement)
         ]
         message = (
-            f"{plane.where}: its WCS is up to {np.abs(offset).max():.1f} pixels from the image's. "
+            f"{plane.where}: its WCS is {apart} from the image's. "
             f"It puts the frame's middle at {described[0]}, and the image's at {described[1]}. Cut "
             "both from the same pixels or, if they are, correct the header."
         )
@@ -177,9 +178,11 @@ class Exposure:
         same_file = plane.beside(self.image) and plane.shape == self.image.shape
         if same_file and plane.belongs_to(self.image):
             return np.zeros((2, 4))
-        if not (self.placement.celestial and cards) or cards == self.placement.cards:
+        placed = self.placement.celestial and "CRVAL1" in self.placement.cards
+        if not (placed and "CRVAL1" in cards) or cards == self.placement.cards:
             return np.zeros((2, 4))
-        if not (other := Placement(cards)).celestial:
+        other = Placement(cards)
+        if not other.celestial or other.nominal != self.placement.nominal:
             return np.zeros((2, 4))
         ends = [(cut.start, cut.stop - 1) for cut in self.box[::-1]]
         corners = np.reshape(np.meshgrid(*ends), (2, 4))

@@ -90,18 +90,25 @@ class Placement:
         from astropy.io import fits
         from astropy.wcs import WCS
 
+        # Unnamed axes give a scale and a rotation, but astropy reads CROTA2 only on the sky's.
+        cards, named = self.cards, bool(str(self.cards.get("CTYPE1", "")).strip())
+        if not named:
+            cards = cards | {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRVAL1": 0, "CRVAL2": 0}
+        elif str(cards["CTYPE1"]).startswith("RA--"):
+            cards = {"CTYPE2": "DEC-" + cards["CTYPE1"][4:]} | cards
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # its remarks on cards that it has mended
-                wcs = WCS(fits.Header(self.cards), naxis=2)
+                wcs = WCS(fits.Header(cards), naxis=2)
                 steps = wcs.pixel_scale_matrix * [[_ARCSEC[str(u)]] for u in wcs.wcs.cunit]
         except (ValueError, KeyError, MemoryError) as error:  # the last is wcslib's, for bad SIP
-            self.fault = f"has a WCS that astropy cannot read ({' '.join(str(error).split())})"
+            reason = str(error).strip().rpartition("\n")[2]
+            self.fault = f"has a WCS that astropy cannot read ({reason})"
             return
         self._steps, size = steps, math.sqrt(abs(np.linalg.det(steps)))
         if 0 < size < _WIDEST_PIXEL:
             self.wcs = wcs
-            self.celestial = wcs.has_celestial and wcs.wcs.lngtyp in ("RA", "GLON", "ELON")
+            self.celestial = named and wcs.wcs.lngtyp in ("RA", "GLON", "ELON")
         else:
             self.fault = (
                 f"gives pixels of {size:.6g}″, which is not believed: CD and CDELT are in degrees "
@@ -118,6 +125,11 @@ class Placement:
             and self.wcs.wcs.lonpole == 180
             and not (self.wcs.has_distortion or self.wcs.wcs.get_pv())
         )
+
+    @property
+    def nominal(self) -> bool:
+        """Whether it is at (0, 0), where simulations and our own maps put an unknown place."""
+        return not self.wcs.wcs.crval.any()
 
     def to_sky(self, columns: Any, rows: Any) -> Any:
         """An ICRS SkyCoord."""

@@ -123,7 +123,7 @@ class _Gaussians:
         narrowed = images / (2**0.5 * self.widths[:, None, None] ** 2).astype(np.float32)
         harmonics = [narrowed * part(place**2).astype(np.float32) for part in (np.real, np.imag)]
         ways = [[1, 0, 0], [1, _TWIST, 0], [1, -_TWIST, 0], [1, 0, _TWIST], [1, 0, -_TWIST]]
-        mixes = block_diag(np.kron(ways, np.eye(_COUNT)), _EITHER_SIGN)
+        mixes = block_diag(np.kron(np.array(ways), np.eye(_COUNT)), _EITHER_SIGN)
         return self.columns(np.concatenate([images, *harmonics])), mixes
 
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -16,7 +17,9 @@ from verykool.starter.ring import CrudeLens, compressed, find_lens
 
 _VIEW = 6.0  # arcsec from the middle of the frame
 _VIEW_PIXELS = 130
-_LEAST_GAIN = 30.0  # of χ²; the search finds up to about 15 in pure noise
+_LEAST_GAIN = 30.0  # of χ², on light that stands out; smooth galaxies and noise give under 10
+_SIGNIFICANT = 4.0  # σ of the smoothed image
+_SYMMETRIC = 0.03  # of the light's power in its odd part, below which it is not taken for arcs
 _MOST_LIGHT = 0.5  # a lens that explains this share of the light around it ends the search
 _PLAY = 0.6  # arcsec that the lens may lie from the middle of a view with no galaxy in it
 
@@ -38,7 +41,7 @@ class Survey:
     annulus: tuple[float, float]
     neighbours: list[Circle]
     peak: float  # the arcs' brightness
-    gain: float = math.inf  # the χ² that the lens explains
+    gain: float = math.inf  # the χ² of significant light that the lens explains
     share: float = 1.0  # of that of all the light around it
 
     @property
@@ -70,7 +73,7 @@ def _view(observation: Observation, at: Place) -> tuple[Observation, Place]:
     inside = np.outer((rows >= 0) & (rows < shape[0]), (columns >= 0) & (columns < shape[1]))
     box = np.ix_(rows.clip(0, shape[0] - 1), columns.clip(0, shape[1] - 1))
     fills = {"image": 0.0, "sigma": np.inf, "mask": False}
-    maps = {k: np.where(inside, getattr(observation, k)[box], fill) for k, fill in fills.items()}
+    maps: Any = {k: np.where(inside, getattr(observation, k)[box], v) for k, v in fills.items()}
     return replace(observation, **maps), (float(steps[1] * pixel), float(steps[0] * pixel))
 
 
@@ -127,6 +130,17 @@ class _Arcs:
         """Of each pixel, in Einstein radii."""
         x, y = self.middle(lens)
         return np.hypot(self.x - x, self.y - y) / lens.radius
+
+    def is_galaxy_itself(self, lit: np.ndarray) -> bool:
+        """Whether this light is a disc's or a bar's: no ring, and the same when turned by 180°."""
+        if not (self.galaxy and self.centre):
+            return False
+        dx, dy = self.x[lit] - self.centre[0], self.y[lit] - self.centre[1]
+        opposite = np.array(np.nonzero(lit)) - 2 * np.array([dy, dx]) / self.pixel
+        here, there = self.smooth[lit], ndimage.map_coordinates(self.smooth, opposite, order=1)
+        odd = ((here - there) ** 2).sum() / (here**2 + there**2).sum()
+        sectors = np.histogram(np.arctan2(dy, dx), 12, (-np.pi, np.pi), weights=here)[0]
+        return bool(odd < _SYMMETRIC and sectors.min() < 0.05 * sectors.max())
 
     def round_objects(self, lens: CrudeLens) -> dict[tuple[int, int], Circle]:
         """Those off the ring, by their brightest pixel."""
@@ -213,7 +227,7 @@ def _look(observation: Observation, at: Place) -> Survey | None:
     alone = ndimage.maximum_filter(predicted, 3) < 0.25 * arcs.light
     neighbours = [circle for top, circle in objects.items() if alone[top]]
     radius, centre = arcs.radius(lens), arcs.middle(lens)
-    lit = (arcs.significance > 4) & (arcs.light > 0.3 * predicted.max())
+    lit = (arcs.significance > _SIGNIFICANT) & (arcs.light > 0.3 * predicted.max())
     lit &= (radius < 2.0) & arcs.without(neighbours)
     lensed = ndimage.binary_propagation(lit & (predicted > 0.5 * arcs.light), mask=lit)
     lensed = lensed if lensed.sum() > 5 else arcs.mask & (np.abs(radius - 1) < 0.4)
@@ -227,8 +241,13 @@ def _look(observation: Observation, at: Place) -> Survey | None:
     peak = max(
         float(np.quantile(ndimage.gaussian_filter(arcs.image, 0.7)[lensed], 0.99)), arcs.noise
     )
-    around = arcs.mask & (arcs.significance > 4) & (radius < 3)
-    share = gain / max((arcs.weights * arcs.light**2)[around].sum(), _LEAST_GAIN)
+    # A slight error in the sky's level is "explained" too, so only light that stands out counts.
+    around = arcs.mask & (arcs.significance > _SIGNIFICANT) & (radius < 3)
+    light, weights, model = arcs.light[around], arcs.weights[around], predicted[around].clip(0)
+    gain = float(weights @ (model * (2 * light - model)))
+    share = gain / max(weights @ light**2, _LEAST_GAIN)
+    if arcs.is_galaxy_itself(lensed):
+        gain = 0.0
     seen = arcs.centre is not None
     found = Survey(arcs.galaxy, lens, centre, seen, annulus, touching, peak, gain, float(share))
     return found.moved(*middle)

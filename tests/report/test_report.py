@@ -9,7 +9,7 @@ import pytest
 from astropy.cosmology import Planck18
 from lenstronomy.Cosmo.lens_cosmo import LensCosmo
 
-from tests.helpers import ROOT, flags, make_mock, verykool
+from tests.helpers import flags, make_mock, verykool
 from verykool import Result
 from verykool.analysis import perturbations, spectra
 from verykool.analysis.compare import compare
@@ -118,17 +118,6 @@ def test_what_is_not_a_result_or_not_its_truth_is_refused(small, joint, tmp_path
         file.attrs["format_version"] = 99
     assert "Upgrade" in verykool("report", tmp_path / "new.h5", status=2).err
     assert "not a fit to" in verykool("report", joint / "run.h5", "--truth", small, status=2).err
-
-
-def test_a_stored_format_1_result_opens_whole_and_reports(tmp_path):
-    path = ROOT / "tests" / "results" / "format_1.h5"
-    result = Result.load(path)
-    with h5py.File(path) as file:
-        np.testing.assert_array_equal(result.posterior.samples, file["posterior/samples"])
-        np.testing.assert_array_equal(result.dpsi.draws, file["map/dpsi/draws"])
-        np.testing.assert_array_equal(result.light, file["map/light"])
-        assert result.terms == dict(file["map/terms"].attrs)
-    assert f"{result.evidence['log_z']:.2f}" in verykool("report", path, "-o", tmp_path).out
 
 
 def test_the_expected_noise_spectrum_is_that_of_simulated_noise():

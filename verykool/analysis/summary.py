@@ -1,10 +1,12 @@
 """A result in plain numbers: what the tables show and `--json` prints."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from verykool.analysis import perturbations
+from verykool.analysis.diagnose import expected_chi2, judge_fit
 from verykool.results.parts import nearest
 from verykool.results.result import Result
 
@@ -36,13 +38,18 @@ def parameter_summary(result: Result) -> dict[str, dict[str, Any]]:
 
 
 def summarize(result: Result) -> dict[str, Any]:
+    """Everything that a report states, in types that JSON can hold."""
     return {
         "free": result.free,
         **result.evidence,
         "pixels": int(result.data.mask.sum()),
         "reduced_chi2": result.reduced_chi2,
+        "expected_chi2": expected_chi2(result),
+        "sky_scatter": result.data.sky_scatter,
+        "poor_fit": any(finding.code == "poor_fit" for finding in judge_fit(result)),
         "parameters": parameter_summary(result),
         "terms": {name: result.terms[name] for name in _TERMS.split() if name in result.terms},
         "dpsi": perturbations.describe(result, result.dpsi) if result.dpsi else None,
         "warnings": result.warnings,
+        "diagnostics": [asdict(diagnostic) for diagnostic in result.diagnostics],
     }

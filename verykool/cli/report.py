@@ -5,11 +5,7 @@ from pathlib import Path
 
 import click
 
-from verykool.cli.options import (
-    output_option,
-    user_path,
-    warn,
-)
+from verykool.cli.options import output_option, user_path, warn
 
 
 @click.command()

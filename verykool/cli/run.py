@@ -42,7 +42,7 @@ def run(
 
         from verykool import run as fitting
         from verykool.analysis.summary import summarize
-        from verykool.report import tables, terminal
+        from verykool.report import answer, tables, terminal
 
         def watch(status: Any) -> None:
             interrupts.check()
@@ -51,5 +51,7 @@ def run(
         with closing(terminal.Progress(quiet)) as progress:
             say, warn = progress.say, progress.warn
             result = fitting.run(loaded, output, jobs or cores(), overwrite, say, warn, watch)
-        terminal.print_tables(tables.all_tables(summarize(result)))
+        summary = summarize(result)
+        terminal.print_answer(answer.sentences(summary))
+        terminal.print_tables(tables.all_tables(summary))
         progress.say(f"Wrote {output}")

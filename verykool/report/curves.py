@@ -1,6 +1,9 @@
 """Figures of power spectra and two-point correlation functions."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,22 +14,22 @@ from scipy.interpolate import RegularGridInterpolator
 from verykool.analysis import spectra
 from verykool.analysis.perturbations import detrended, masked_spectrum
 from verykool.data import frame
-from verykool.grids.adaptive import MESHES
-from verykool.grids.base import Grid
-from verykool.grids.regular import RegularGrid
-from verykool.mock.truth import Truth
 from verykool.parameters import owned_by
 from verykool.regularization import REGULARIZATIONS
+from verykool.report.maps import source_grid
 from verykool.report.panels import literal, sheet
 from verykool.results.result import Result
 
+if TYPE_CHECKING:
+    from verykool.mock.truth import Truth
+
 _WAVENUMBER = "k (cycles per arcsec)"
-_MOST_POINTS = 1500
+_MOST_POINTS = 1500  # for a correlation function; their million pairs are plenty
 
 
 def power(results: Mapping[str, Result], truth: Truth | None) -> Figure:
     joint = {name: result for name, result in results.items() if result.dpsi}
-    figure, (axes,) = sheet(1, 1 + bool(joint), 6.2, 4.2)
+    figure, (axes,) = sheet(1, 1 + bool(joint), 6.2, 4.2, bars=False)
     for k, (name, result) in enumerate(results.items()):
         label = literal(name) if len(results) > 1 else ""
         _residual_power(axes[0], result, label or "residuals", f"C{k}", with_noise=k == 0)
@@ -79,9 +82,9 @@ def _dpsi_power(axes: Axes, result: Result, label: str, colour: str, truth: Trut
 
 
 def correlations(result: Result, truth: Truth | None) -> Figure:
-    figure, (axes,) = sheet(1, 1 + bool(result.dpsi), 6.2, 4.2)
+    figure, (axes,) = sheet(1, 1 + bool(result.dpsi), 6.2, 4.2, bars=False)
     source, spec = result.source, result.spec
-    grid, true = _source_grid(result), None
+    grid, true = source_grid(result), None
     if truth and truth.source is not None:
         picture = RegularGridInterpolator(truth.source_axes, truth.source.T, "linear", False, 0.0)
         true = picture(grid.points)
@@ -98,13 +101,6 @@ def correlations(result: Result, truth: Truth | None) -> Figure:
         flat, inside = detrended(dpsi, dpsi.value).ravel(), dpsi.inside.ravel()
         _two_point(axes[1], "δψ, less its plane", dpsi.grid.points, inside, flat, prior, true)
     return figure
-
-
-def _source_grid(result: Result) -> Grid:
-    given, x, y = result.spec.source.grid, result.source.x, result.source.y
-    if given.type == "regular":
-        return RegularGrid(given.shape, (x.min(), x.max(), y.min(), y.max()))
-    return MESHES[given.interpolation](np.column_stack([x, y]))
 
 
 def _two_point(

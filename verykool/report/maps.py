@@ -1,6 +1,9 @@
 """Figures of the image plane, the source plane and δψ."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,15 +12,29 @@ from matplotlib.patches import Circle
 
 from verykool.analysis import critical
 from verykool.analysis.perturbations import SIGNIFICANT, detrended, variance_reduction
-from verykool.mock.truth import Truth
+from verykool.grids.adaptive import MESHES
+from verykool.grids.base import Grid
+from verykool.grids.regular import RegularGrid
 from verykool.report import panels
 from verykool.report.panels import BRIGHTNESS, ERROR, Scale, positive, raster, sheet, signed
 from verykool.results.parts import DpsiMap
 from verykool.results.result import Result
 
+if TYPE_CHECKING:
+    from verykool.mock.truth import Truth
+
 _RESIDUAL = Scale("(data − model) / σ", panels.SIGNED, -4, 4)
 _DPSI = "δψ (arcsec²)"
 _FIT, _TRUE = "cyan", "lime"
+_SAMPLES = 240  # along each side of a smooth map: near one for each pixel of its panel
+
+
+def source_grid(result: Result) -> Grid:
+    """The grid on which the fit interpolated its source."""
+    given, x, y = result.spec.source.grid, result.source.x, result.source.y
+    if given.type == "regular":
+        return RegularGrid(given.shape, (x.min(), x.max(), y.min(), y.max()))
+    return MESHES[given.interpolation](np.column_stack([x, y]))
 
 
 class Planes:
@@ -38,16 +55,28 @@ class Planes:
         shown = self.points[lit if lit.sum() > 3 else seen]
         self.view = panels.square_about(np.vstack([shown, *self.caustics]), 1.4)
         self.seen = seen
+        self.across = np.linspace(*self.view[:2], _SAMPLES), np.linspace(*self.view[2:], _SAMPLES)
+        self._weights = source_grid(result).weights(*(a.ravel() for a in np.meshgrid(*self.across)))
+        # The weights sum to one within the grid, and fall to zero beyond it.
+        self._total = self._weights.sum(axis=1).reshape(_SAMPLES, _SAMPLES)
+        self.brightness = self.interpolated(source.value)
+
+    def interpolated(self, values: np.ndarray) -> np.ndarray:
+        """From the source's vertices to the points `across` its view; masked beyond its grid."""
+        image = (self._weights @ values).reshape(self._total.shape)
+        return np.ma.array(image, mask=self._total < 0.5)
 
     def image(self, axes: Axes, title: str, values: np.ndarray, scale: Scale) -> None:
-        axes.set_facecolor("0.88")
+        axes.set_facecolor(panels.BLANK)
         raster(axes, title, np.ma.array(values[self.box], mask=~self.mask), self.where, scale)
 
     def residuals(self, axes: Axes, title: str) -> None:
         self.image(axes, title, self.result.residuals / self.result.noise, _RESIDUAL)
 
-    def source(self, axes: Axes, title: str, values: np.ndarray, scale: Scale) -> None:
-        panels.cells(axes, title, self.points, values, self.view, scale)
+    def source(self, axes: Axes, title: str, image: np.ndarray, scale: Scale) -> None:
+        """Draw an `interpolated` image, with the caustics."""
+        axes.set_facecolor(panels.BLANK)
+        raster(axes, title, image, self.across, scale)
         panels.lines(axes, self.caustics, "k" if scale.colours == panels.SIGNED else _FIT)
 
     def true_source(self, axes: Axes, truth: Truth, scale: Scale) -> None:
@@ -88,11 +117,15 @@ def fit(planes: Planes, truth: Truth | None) -> Figure:
 def source(planes: Planes, truth: Truth | None) -> Figure:
     fitted, scale = planes.result.source, planes.source_scale
     figure, (axes,) = sheet(1, 3 + bool(truth))
-    planes.source(axes[0], "Source", fitted.value, scale)
+    planes.source(axes[0], "Source", planes.brightness, scale)
     errors = positive("σ (image units)", fitted.sigma[planes.seen], colours=ERROR)
-    planes.source(axes[1], "Its 1σ error", fitted.sigma, errors)
-    ratio = fitted.value / fitted.sigma
-    planes.source(axes[2], "Its significance", ratio, signed("source / σ", ratio))
+    # The source fades to zero across a mesh's edge, but its error should not seem to.
+    sigma = planes.interpolated(fitted.sigma) / planes.interpolated(np.ones_like(fitted.sigma))
+    planes.source(axes[1], "Its 1σ error", sigma, errors)
+    ratio = planes.brightness / sigma
+    planes.source(
+        axes[2], "Its significance", ratio, signed("source / σ", fitted.value / fitted.sigma)
+    )
     if truth:
         planes.true_source(axes[3], truth, scale)
     return figure
@@ -175,7 +208,7 @@ def side_by_side(results: Mapping[str, Result], truth: Truth | None) -> Figure:
         planes = Planes(result)
         planes.image(row[0], panels.literal(name), result.model, positive(BRIGHTNESS, result.model))
         planes.residuals(row[1], f"Residuals, χ²/N = {result.reduced_chi2:.2f}")
-        planes.source(row[2], "Source", result.source.value, planes.source_scale)
+        planes.source(row[2], "Source", planes.brightness, planes.source_scale)
         if dpsi := result.dpsi:
             flat = detrended(dpsi, dpsi.value)
             _field(row[3], "δψ, less its plane", dpsi, flat, signed(_DPSI, flat[dpsi.inside]))

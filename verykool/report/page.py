@@ -16,37 +16,50 @@ from matplotlib.figure import Figure
 from verykool.analysis.compare import compare, describe_model
 from verykool.analysis.summary import summarize
 from verykool.core.files import writable_folder, write_atomically
-from verykool.mock.truth import read_truth
-from verykool.report import curves, maps, tables
+from verykool.report import answer, curves, maps, tables
 from verykool.report.corner import corner_plots
 from verykool.report.latex import to_latex
-from verykool.report.terminal import print_tables
+from verykool.report.terminal import print_answer, print_tables
 from verykool.results.result import Result
 from verykool.version import __version__
 
 _DPI = 110
+_OPENING = ("fit", "source", "models")  # the figures that come before the tables
 
 
 class Report:
+    """On the result files `paths`. `truth` is the folder of the mock that they fit, if any."""
+
     def __init__(self, paths: Sequence[Path], truth: Path | None = None) -> None:
         self._results = dict(zip(_names(paths), map(Result.load, paths), strict=True))
         self._summaries = {name: summarize(result) for name, result in self._results.items()}
         self._truth = None
-        for name, result in self._results.items() if truth else []:
-            assert truth is not None
-            self._truth, summary = read_truth(truth, result), self._summaries[name]
-            summary["truth"] = self._truth.beside(result, summary["parameters"])
+        for name, result in self._results.items():
+            summary = self._summaries[name]
+            summary["answer"] = answer.sentences(summary)
+            if truth:
+                from verykool.mock.truth import read_truth  # it loads astropy
+
+                self._truth = read_truth(truth, result)
+                summary["truth"] = self._truth.beside(result, summary["parameters"])
         self._comparison = compare(self._results) if len(paths) > 1 else None
 
     def as_json(self) -> Any:
         if self._comparison is None:
             return _finite(next(iter(self._summaries.values())))
-        return _finite({**self._comparison, "results": self._summaries})
+        return _finite({"answer": self._answer(), **self._comparison, "results": self._summaries})
 
     def print(self, warn: Callable[[str], None]) -> None:
+        print_answer(self._answer())
         print_tables(self._tables())
         for note in self._warnings():
             warn(note)
+
+    def _answer(self) -> list[str]:
+        if self._comparison is None:
+            return next(iter(self._summaries.values()))["answer"]
+        each = [f"{name}: {' '.join(s['answer'])}" for name, s in self._summaries.items()]
+        return answer.on_ranking(self._comparison) + each
 
     def _warnings(self) -> list[str]:
         if self._comparison is None:
@@ -85,7 +98,6 @@ class Report:
             warnings.simplefilter("ignore")  # matplotlib's, on glyphs and on empty log axes
             for name, figure in self._figures():
                 png = _rendered(figure, "png")
-                figure.set_layout_engine("none")  # it is laid out now
                 write_atomically(folder / f"{name}.png", png)
                 write_atomically(folder / f"{name}.pdf", _rendered(figure, "pdf"))
                 pictures[name] = base64.b64encode(png).decode(), round(figure.get_figwidth() * 90)
@@ -98,7 +110,10 @@ class Report:
         page = environment.get_template("page.html.j2").render(
             results=self._results,
             describe=describe_model,
-            warnings=self._warnings(),
+            answer=self._answer(),
+            doubtful=any(s["poor_fit"] or not s["reliable"] for s in self._summaries.values()),
+            refusal=self._comparison and self._comparison["refusal"],
+            opening=_OPENING,
             tables=shown,
             pictures=pictures,
             truth=self._truth is not None,

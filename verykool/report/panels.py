@@ -5,12 +5,9 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
-from matplotlib.collections import PolyCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import ScalarFormatter
-from scipy.spatial import Voronoi
+from matplotlib.ticker import MaxNLocator
 
 from verykool.data import frame
 
@@ -18,6 +15,12 @@ Box = tuple[float, float, float, float]
 
 LIGHT, SIGNED, ERROR = "magma", "RdBu_r", "viridis"
 BRIGHTNESS = "brightness (image units)"
+BLANK = "0.88"  # the grey of a place with no value
+
+# Inches around each panel, for its labels and colour bar. They are fixed because a layout engine
+# would draw every figure once more to measure them.
+_LEFT, _RIGHT, _BELOW, _ABOVE = 0.8, 1.1, 0.55, 0.35
+_TICKS = 6  # intervals on an axis, at most: drawing ticks is most of a figure's cost
 
 
 @dataclass(frozen=True)
@@ -47,19 +50,37 @@ def literal(text: str) -> str:
     return " " * text.startswith("_") + text.replace("$", r"\$")
 
 
-def sheet(rows: int, columns: int, width: float = 4.7, height: float = 3.5) -> tuple[Figure, Any]:
-    figure = Figure((width * columns, height * rows), layout="compressed")
-    return figure, figure.subplots(rows, columns, squeeze=False)
+def sheet(
+    rows: int, columns: int, width: float = 4.7, height: float = 3.7, bars: bool = True
+) -> tuple[Figure, Any]:
+    """A figure and its array of panels. `width` and `height` are inches for each, with margins."""
+    figure, right = Figure((width * columns, height * rows)), _RIGHT if bars else _ABOVE
+    spacing = {
+        "left": _LEFT / (width * columns),
+        "right": 1 - right / (width * columns),
+        "bottom": _BELOW / (height * rows),
+        "top": 1 - _ABOVE / (height * rows),
+        "wspace": (_LEFT + right) / (width - _LEFT - right),
+        "hspace": (_BELOW + _ABOVE) / (height - _BELOW - _ABOVE),
+    }
+    return figure, figure.subplots(rows, columns, squeeze=False, gridspec_kw=spacing)
 
 
 def finish(axes: Axes, title: str, box: Box, scale: Scale) -> None:
+    """Give a map its limits, labels and colour bar."""
     axes.set(xlim=box[:2], ylim=box[2:], xlabel="x (arcsec)", ylabel="y (arcsec)", aspect="equal")
-    axes.set_title(title, fontsize=11)
-    numbers = ScalarFormatter(useMathText=True)
-    numbers.set_powerlimits((-2, 4))
-    bar = axes.inset_axes((1.03, 0, 0.05, 1))
-    axes.figure.colorbar(ScalarMappable(**scale.style), bar, label=scale.label, format=numbers)
-    bar.yaxis.set_offset_position("left")
+    axes.set_title(title, fontsize=11, y=1.0)  # a given y saves measuring the ticks
+    # Matplotlib's own colour bar makes a PDF render the whole page as pixels, once for each bar.
+    bar, style = axes.inset_axes((1.03, 0, 0.05, 1)), scale.style
+    low, high = style["norm"].vmin, style["norm"].vmax
+    ramp, extent = np.linspace(low, high, 256)[:, None], (0, 1, low, high)
+    bar.imshow(ramp, origin="lower", extent=extent, aspect="auto", interpolation="none", **style)
+    bar.set_title("", y=1.0)
+    bar.xaxis.set_visible(False)
+    bar.yaxis.set(ticks_position="right", label_position="right", label_text=scale.label)
+    bar.ticklabel_format(axis="y", scilimits=(-2, 4))
+    for axis in (axes.xaxis, axes.yaxis, bar.yaxis):
+        axis.set_major_locator(MaxNLocator(_TICKS, steps=[1, 2, 5, 10]))
 
 
 def edges(x: np.ndarray, y: np.ndarray) -> Box:
@@ -78,20 +99,8 @@ def raster(
 ) -> None:
     box = edges(*where)
     axes.imshow(
-        values, origin="lower", extent=box, alpha=alpha, interpolation="nearest", **scale.style
+        values, origin="lower", extent=box, alpha=alpha, interpolation="none", **scale.style
     )
-    finish(axes, title, box, scale)
-
-
-def cells(
-    axes: Axes, title: str, points: np.ndarray, values: np.ndarray, box: Box, scale: Scale
-) -> None:
-    """Each value fills its point's Voronoi cell."""
-    far = points.mean(axis=0) + 20 * np.ptp(points) * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
-    diagram = Voronoi(np.vstack([points, far]), qhull_options="Qbb Qc QJ")
-    shapes = [diagram.vertices[diagram.regions[k]] for k in diagram.point_region[: len(points)]]
-    tiles = PolyCollection(shapes, array=values, edgecolors="face", linewidths=0.3, **scale.style)
-    axes.add_collection(tiles)
     finish(axes, title, box, scale)
 
 

@@ -18,8 +18,8 @@ class Table:
     note: str = ""
 
 
-def _rounded(value: float, sigma: float) -> str:
-    """To two digits of the error."""
+def rounded(value: float, sigma: float) -> str:
+    """`value` as text, to two digits of its error `sigma`."""
     if not sigma > 0:
         return f"{value:.6g}"
     place = math.floor(math.log10(sigma)) - 1
@@ -29,18 +29,18 @@ def _rounded(value: float, sigma: float) -> str:
 
 
 def _interval(ends: list[float], sigma: float) -> str:
-    return " to ".join(_rounded(end, sigma) for end in ends)
+    return " to ".join(rounded(end, sigma) for end in ends)
 
 
 def parameters(summary: Summary) -> Table:
     truth, rows = summary.get("truth", {}).get("parameters"), []
     for name, p in summary["parameters"].items():
         sigma = p.get("sigma", 0.0)
-        row = [name, _rounded(p["map"], sigma), "fixed", ""]
+        row = [name, rounded(p["map"], sigma), "fixed", ""]
         if "mean" in p:
-            row[2:] = _rounded(p["mean"], sigma), _interval(p["interval_68"], sigma)
+            row[2:] = rounded(p["mean"], sigma), _interval(p["interval_68"], sigma)
         if truth is not None:
-            row.append(_rounded(truth[name], sigma) if name in truth else "")
+            row.append(rounded(truth[name], sigma) if name in truth else "")
         rows.append(row)
     header = ["parameter", "MAP", "mean", "68% interval"] + ["truth"] * (truth is not None)
     return Table("parameters", "Parameters", header, rows)
@@ -113,7 +113,7 @@ def peaks(summary: Summary) -> Table:
         rows.append(
             [
                 f"({peak['x']:+.2f}, {peak['y']:+.2f})",
-                f"{_rounded(mass, error)} ± {_rounded(error, error)}",
+                f"{rounded(mass, error)} ± {rounded(error, error)}",
                 f"{peak['significance']:.1f}σ",
                 "yes" if peak["significant"] else "no",
             ]
@@ -138,7 +138,7 @@ def side_by_side(summaries: dict[str, Summary]) -> list[Table]:
     def cell(p: Summary) -> str:
         if "mean" not in p:
             return f"{p['map']:.6g}"
-        return f"{_rounded(p['mean'], p['sigma'])} ± {_rounded(p['sigma'], p['sigma'])}"
+        return f"{rounded(p['mean'], p['sigma'])} ± {rounded(p['sigma'], p['sigma'])}"
 
     def table(name: str, title: str, columns: dict[str, dict[str, str]]) -> Table:
         keys = dict.fromkeys(key for column in columns.values() for key in column)

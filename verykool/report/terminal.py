@@ -1,4 +1,4 @@
-"""Tables on standard output; messages and progress on standard error."""
+"""Sentences and tables on standard output; messages and progress on standard error."""
 
 import sys
 import time
@@ -14,6 +14,13 @@ from verykool.report.tables import Table
 from verykool.sampling.evaluator import Status
 
 _LOG_SECONDS = 30.0
+
+
+def print_answer(sentences: Iterable[str]) -> None:
+    console = Console(highlight=False, markup=False)
+    for sentence in sentences:
+        console.print(Text(sentence), soft_wrap=not sys.stdout.isatty())
+    console.print()
 
 
 def print_tables(tables: Iterable[Table]) -> None:

@@ -1,0 +1,83 @@
+"""The few plain sentences that open a report: θE, whether the fit is good, whether to trust it."""
+
+import re
+from typing import Any
+
+from verykool.report.tables import Summary, rounded
+
+# Fitting the source takes some χ² away, but seldom leaves less than this share of the noise's.
+_TOO_GOOD = 0.7
+
+
+def sentences(summary: Summary) -> list[str]:
+    """The answer for one result, from `analysis.summary.summarize`."""
+    return [_einstein_radius(summary["parameters"]), _goodness(summary), *_trust(summary)]
+
+
+def on_ranking(comparison: Summary) -> list[str]:
+    """The answer for several results, from `analysis.compare.compare`."""
+    said = []
+    for group in comparison["groups"]:
+        best, second = group["ranking"][:2]
+        said.append(
+            f"{best['name']} has the highest evidence. Its log Z is above that of {second['name']} "
+            f"by {abs(second['log_bayes_factor']):.2f} ± {second['log_bayes_factor_error']:.2f}."
+        )
+        if doubtful := [entry["name"] for entry in group["ranking"] if not entry["reliable"]]:
+            said.append(f"Do not trust the ranking yet: there is doubt on {', '.join(doubtful)}.")
+        said += [group["verdict"]] if group["verdict"] else []
+    return said or ["No two of these results can be ranked by their evidence."]
+
+
+def _einstein_radius(parameters: dict[str, dict[str, Any]]) -> str:
+    names = [name for name in parameters if name.endswith(".theta_E")]
+    if not names:
+        return "No component of this lens has an Einstein radius among its parameters."
+    name = max(names, key=lambda name: parameters[name]["map"])
+    p, opening = parameters[name], f"The Einstein radius of ‘{name.removesuffix('.theta_E')}’"
+    if "mean" not in p:
+        return f"{opening} was not fitted: the spec holds it at θE = {p['map']:.4g}″."
+    mean, sigma = (rounded(p[key], p["sigma"]) for key in ("mean", "sigma"))
+    return f"{opening} is θE = {mean}″ ± {sigma}″."
+
+
+def _goodness(summary: Summary) -> str:
+    found, expected = summary["reduced_chi2"], summary["expected_chi2"]
+    numbers = f"χ²/N is {found:.2f}, where noise alone gives {expected:.2f}"
+    if summary["poor_fit"]:
+        return f"The fit is poor: {numbers}."
+    if found < _TOO_GOOD * expected:
+        return (
+            f"χ² cannot tell whether the fit is good: {numbers}. The noise map may be too large, "
+            "or the model may be fitting the noise."
+        )
+    if "mean" in summary["parameters"].get("noise.scale", {}) and not summary["sky_scatter"]:
+        return (
+            f"χ² cannot tell whether the fit is good: χ²/N is {found:.2f}, but the noise's scale "
+            "was fitted, with no blank sky to check it against."
+        )
+    return f"The fit is good: {numbers}."
+
+
+def _trust(summary: Summary) -> list[str]:
+    diagnostics = summary["diagnostics"]
+    if not summary["reliable"]:
+        reasons = [
+            f"{_first_sentence(d['message'])} [{d['code']}]"
+            for d in diagnostics
+            if d["doubt"] and d["code"] != "uncoded"  # format 1 does not say which cast doubt
+        ]
+        return ["Do not trust this result yet.", *(reasons or ["Its warnings say why."])]
+    if summary["poor_fit"]:  # by today's rule, which the run that wrote an old file did not apply
+        return ["Do not trust this result yet: a poor fit makes its errors too narrow."]
+    said = "No check casts doubt on this result."
+    if summary["sampler"] != "none":
+        said += " Its errors are statistical, and hold only if the model suits the lens."
+    if diagnostics:
+        codes = ", ".join(dict.fromkeys(d["code"] for d in diagnostics if d["code"] != "uncoded"))
+        said += f" Read its warnings too [{codes}]." if codes else " Read its warnings too."
+    return [said]
+
+
+def _first_sentence(message: str) -> str:
+    return re.split(r"(?<=\.) (?=[A-Z])", message)[0]

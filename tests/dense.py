@@ -1,19 +1,24 @@
 """The evidence, slowly and plainly: dense matrices, loops, and none of the package's own code."""
 
+import functools
+
 import numpy as np
-from scipy import signal, special
+from scipy import ndimage, signal, special
 from scipy.spatial import Delaunay
 from scipy.spatial.distance import cdist
 
 DIRECTIONS = [(1, 0), (-1, 0), (0, 1), (0, -1)]
 
 
-def rays(x, y, p):
-    """Through an SIE and shear."""
+def rays(x, y, p, core=0):
+    """Through an SIE and shear. Within `core` of its centre, the SIE's deflection fades."""
     z, turn = x + 1j * y, np.exp(1j * np.radians(p["theta"] + 90))
     w, e = (z - p["x0"] - 1j * p["y0"]) / turn, np.sqrt(1 - p["q"] ** 2)
     omega = np.hypot(p["q"] * w.real, w.imag)
     alpha = p["b"] / e * (np.arctan(e * w.real / omega) + 1j * np.arctanh(e * w.imag / omega))
+    if core:
+        u = np.minimum(abs(w) / core, 1)
+        alpha *= 1.5 * u - 0.5 * u**3
     beta = z - alpha * turn - p["gamma"] * np.exp(2j * np.radians(p["phi"] + 90)) * z.conj()
     return np.column_stack([beta.real.ravel(), beta.imag.ravel()])
 
@@ -64,6 +69,53 @@ class Mesh:
                 (ahead, a), (behind, b) = (self.probe(i, d) for d in DIRECTIONS[2 * axis :][:2])
                 gradient[i, axis] = (ahead - behind) @ values / (a + b)
         return gradient
+
+
+def nearer(polygon, own, other):
+    """The part of a convex polygon that is nearer to `own` than to `other`. Points are complex."""
+    side = [((z - (own + other) / 2) / (own - other)).real for z in polygon]
+    part = []
+    for k in range(len(polygon)):
+        if (side[k - 1] > 0) != (side[k] > 0):
+            share = side[k - 1] / (side[k - 1] - side[k])
+            part.append(polygon[k - 1] + share * (polygon[k] - polygon[k - 1]))
+        if side[k] > 0:
+            part.append(polygon[k])
+    return part
+
+
+def area(polygon):
+    return sum((polygon[k - 1].conjugate() * z).imag for k, z in enumerate(polygon)) / 2
+
+
+class Sibson(Mesh):
+    """Natural neighbours by their definition, with no triangles: a target's weight on a vertex is
+    the area that it takes from that vertex's Voronoi cell. Seven distant vertices hold zero."""
+
+    def __init__(self, points):
+        self.points, self.interior = points, np.ones(len(points), bool)
+        z = points @ [1, 1j]
+        radius = np.mean(abs(z - z.mean()) ** 8) ** (1 / 8)
+        ring = z.mean() + 10 * radius * np.exp(2j * np.pi * (np.arange(7) + 0.3) / 7)
+        self.sites, self.cells = [*z.tolist(), *ring.tolist()], []
+        for site in self.sites:
+            cell = [1e3 * corner for corner in (1 + 1j, -1 + 1j, -1 - 1j, 1 - 1j)]
+            for other in set(self.sites) - {site}:
+                cell = nearer(cell, site, other)
+            self.cells.append(cell)
+
+    def weights(self, targets):
+        pairs = list(zip(self.cells, self.sites, strict=True))
+        taken = np.array(
+            [[area(nearer(cell, complex(*t), site)) for cell, site in pairs] for t in targets]
+        )
+        return taken[:, :-7] / taken.sum(axis=1, keepdims=True)
+
+    @functools.cache  # noqa: B019
+    def probe(self, i, direction):
+        """One step away: the rms distance to the six nearest vertices."""
+        step = np.sqrt(np.sort(((self.points - self.points[i]) ** 2).sum(axis=1))[1:7].mean())
+        return self.weights([self.points[i] + step * np.array(direction)])[0], step
 
 
 class Lattice(Mesh):
@@ -131,20 +183,54 @@ def noise_covariance(sigma, mask, correlation):
     return covariance * np.outer(sigma[mask], sigma[mask])
 
 
+def on_arcs(data, light):
+    """Pixels on and beside those whose smoothed light, less that of the lens, is above 2σ."""
+    mask = data["mask"]
+    d, sigma = data["image"][mask], data["sigma"][mask]
+    rest, weights = d, 1 / sigma
+    for _ in range(8 if light else 0):  # a fit that gives little weight to what rises above it
+        shapes = np.transpose(light)
+        rest = d - shapes @ np.linalg.pinv(shapes * weights[:, None]) @ (d * weights)
+        weights = 1 / sigma / (1 + (np.maximum(rest, 0) / (1.5 * sigma)) ** 2)
+    lensed = np.zeros(mask.shape)
+    lensed[mask] = rest
+    bright = mask & (ndimage.gaussian_filter(lensed, 1, mode="constant") > 2 * data["sigma"])
+    box = np.zeros_like(mask)
+    box[ndimage.find_objects(1 * mask)[0]] = True
+    return ndimage.binary_dilation(bright) & box
+
+
+def vertex_pixels(data, grid, seen, light):
+    """Rows and columns of one pixel in each n×n block. `seen` pixels send light into the mask."""
+    n, thin, chosen = grid["n"], grid.get("thin", 1), []
+    (height, width), offset, arcs = seen.shape, (n - 1) // 2, on_arcs(data, light)
+    for top in range(0, height - offset, n):
+        for left in range(0, width - offset, n):
+            row, column = height - 1 - top - offset, left + offset
+            if grid["region"] == "mask" and not seen[::-1][top : top + n, left : left + n].any():
+                continue
+            if arcs[row, column] or (row // n % thin == 0 and column // n % thin == 0):
+                chosen.append((row, column))
+    return tuple(np.transpose(chosen))
+
+
 def evidence(data, lens, grid, source, dpsi=None, light=(), correlation=((1,),), subpixels=1):
     """Every term, and the solution with its errors. `light` holds unblurred images, padded."""
     image, sigma, mask, psf, pixel = (data[k] for k in ("image", "sigma", "mask", "psf", "pixel"))
     y, x = (np.indices(image.shape) - (np.reshape(image.shape, (2, 1, 1)) - 1) / 2) * pixel
+    units = np.eye(image.size).reshape(-1, *image.shape)
+    blur = np.array([signal.convolve2d(unit, psf / psf.sum(), "same")[mask] for unit in units]).T
+    light = [signal.convolve2d(shape, psf / psf.sum(), "valid")[mask] for shape in light]
+    natural = grid.get("interpolation") == "natural"
     if "n" in grid:
-        n, offset = grid["n"], (grid["n"] - 1) // 2
-        mesh = Mesh(rays(*(a[::-1][offset::n, offset::n] for a in (x, y)), lens))
+        at = vertex_pixels(data, grid, blur.any(axis=0).reshape(image.shape), light)
+        vertices = rays(x[at], y[at], lens, core=natural * grid["n"] * pixel)
+        mesh = Sibson(vertices) if natural else Mesh(vertices)
     else:
         mesh = Lattice(grid["shape"], grid["extent"], False)
     shifts = (np.arange(subpixels) - (subpixels - 1) / 2) * pixel / subpixels
     places = [(x + dx, y + dy) for dx in shifts for dy in shifts]
     weights = [mesh.weights(rays(*place, lens)) for place in places]
-    units = np.eye(image.size).reshape(-1, *image.shape)
-    blur = np.array([signal.convolve2d(unit, psf / psf.sum(), "same")[mask] for unit in units]).T
     covariance = noise_covariance(sigma, mask, correlation)
     noise, d = np.linalg.inv(covariance), image[mask]
     terms = {"data_norm": -len(d) / 2 * np.log(2 * np.pi)}
@@ -165,14 +251,16 @@ def evidence(data, lens, grid, source, dpsi=None, light=(), correlation=((1,),),
     hessian, r = add(
         blur @ np.mean(weights, 0), precision(mesh, source), source["lambda"], "source"
     )
-    for shape in light:
-        blurred = signal.convolve2d(shape, psf / psf.sum(), "valid")[mask]
+    for blurred in light:
         hessian, r = add(10 * np.abs(d).max() * blurred[:, None], np.eye(1))
     if dpsi:
         field, p = Lattice(dpsi["shape"], dpsi["extent"], True), dpsi["regularization"]
         derivatives = np.array([field.gradient(unit) for unit in np.eye(len(field.points))]).T
         derivatives[1] *= -1 if dpsi["mirror_y"] else 1
-        slopes, response = mesh.gradient(r[: len(mesh.points)]), 0
+        s = r[: len(mesh.points)]
+        if natural:  # the slope is that of the source less its white part, the nugget
+            s = s - source.get("nugget", 0) * precision(mesh, source) @ s
+        slopes, response = mesh.gradient(s), 0
         for place, to_rays in zip(places, weights, strict=True):
             to_pixels = field.weights(np.column_stack([a.ravel() for a in place]))
             for k in (0, 1):

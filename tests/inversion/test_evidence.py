@@ -64,16 +64,25 @@ def problem(seed, folder, source="gaussian", dpsi=None, regular=False):
     return spec, (data, mass | shear, grid, prior, field)
 
 
+def add_light(spec, data):
+    """Gives the spec lens light, and returns its shapes for `dense.evidence`."""
+    stars = {"type": "multi_gaussian", "count": 2, "sigma_min": 0.4, "sigma_max": 1, "q": 0.5}
+    spec["light"] = {"stars": stars | {"theta": 0}, "sky": {"type": "sky"}}
+    shape = np.add(data["mask"].shape, (2, 4))
+    y, x = (np.indices(shape) - (shape.reshape(2, 1, 1) - 1) / 2) * 0.2
+    return [np.exp(-(y**2 + 4 * x**2) / (2 * width**2)) for width in (0.4, 1, np.inf)]
+
+
 def agree(spec, folder, expected):
     model, (terms, values, errors) = Model.from_yaml(write_spec(folder / "s.yaml", spec)), expected
     solution = model.solve()
-    assert model.log_evidence() == pytest.approx(terms["total"], abs=1e-4)
-    assert solution.terms == pytest.approx(terms, abs=1e-4)
+    assert model.log_evidence() == pytest.approx(terms["total"], abs=1e-6)
+    assert solution.terms == pytest.approx(terms, abs=1e-6)
     size = len(solution.source)
-    np.testing.assert_allclose(solution.source, values[:size], atol=1e-5)
-    np.testing.assert_allclose(solution.source_sigma, errors[:size], rtol=1e-5)
+    np.testing.assert_allclose(solution.source, values[:size], atol=1e-7)
+    np.testing.assert_allclose(solution.source_sigma, errors[:size], rtol=1e-7)
     if spec["dpsi"]:
-        np.testing.assert_allclose(solution.dpsi, values[-len(solution.dpsi) :], atol=1e-6)
+        np.testing.assert_allclose(solution.dpsi, values[-len(solution.dpsi) :], atol=1e-8)
 
 
 @pytest.mark.parametrize("kind", REGULARIZATIONS)
@@ -95,8 +104,8 @@ def test_correlated_noise_and_its_scale(tmp_path):
     terms = dense.evidence(*arguments, correlation=KERNEL)[0]
     model = Model.from_yaml(write_spec(tmp_path / "s.yaml", spec))
     # The whitening leaves out weights below 10⁻⁴.
-    assert model.solve().terms == pytest.approx(terms, abs=0.01)
-    assert model.log_evidence() == pytest.approx(terms["total"], abs=0.01)
+    assert model.solve().terms == pytest.approx(terms, abs=1e-4)
+    assert model.log_evidence() == pytest.approx(terms["total"], abs=1e-4)
 
 
 def test_subpixel_rays(tmp_path):
@@ -107,12 +116,39 @@ def test_subpixel_rays(tmp_path):
 
 def test_lens_light_is_marginalized(tmp_path):
     spec, arguments = problem(3, tmp_path, dpsi="matern")
-    stars = {"type": "multi_gaussian", "count": 2, "sigma_min": 0.4, "sigma_max": 1, "q": 0.5}
-    spec["light"] = {"stars": stars | {"theta": 0}, "sky": {"type": "sky"}}
-    shape = np.add(arguments[0]["mask"].shape, (2, 4))
-    y, x = (np.indices(shape) - (shape.reshape(2, 1, 1) - 1) / 2) * 0.2
-    light = [np.exp(-(y**2 + 4 * x**2) / (2 * width**2)) for width in (0.4, 1, np.inf)]
+    light = add_light(spec, arguments[0])
     agree(spec, tmp_path, dense.evidence(*arguments, light=light))
+
+
+@pytest.mark.parametrize(
+    ("seed", "n", "source", "dpsi"),
+    [
+        (5, 1, "exponential", None),
+        (6, 1, "exponential", "gaussian"),
+        (7, 2, "matern", "exponential"),
+        (8, 2, "curvature", "curvature"),
+    ],
+)
+def test_the_default_path_is_the_dense_one(tmp_path, seed, n, source, dpsi):
+    """Natural weights, vertices only near the mask and thinned, lens light and sub-pixels."""
+    spec, (data, lens, grid, *priors) = problem(seed, tmp_path, source, dpsi)
+    data["mask"][:4] = False
+    data["image"][5:8, 5:8] += 2  # an arc, on which the vertices are not thinned
+    for name in ("mask", "image"):
+        write_fits(tmp_path / f"{name}.fits", 1.0 * data[name])
+    lens["x0"] = spec["lens"]["galaxy"]["x0"] = lens["x0"] + 0.1  # a vertex within the faded core
+    grid |= {"n": n, "region": "mask", "interpolation": "natural", "thin": 2}
+    spec["data"]["subpixels"] = 2
+    light = add_light(spec, data)
+    expected = dense.evidence(data, lens, grid, *priors, light=light, subpixels=2)
+    agree(spec, tmp_path, expected)
+
+    def vertices(change):
+        return Model.from_yaml(tmp_path / "s.yaml", [f"source.grid={change}"]).source.size
+
+    # Each option does something here.
+    assert vertices("{thin: 1}") > vertices("{thin: 2}") < vertices("{region: frame}")
+    assert vertices("{thin: 50}") > 4
 
 
 def test_reused_stages_give_what_a_fresh_model_gives(tmp_path):

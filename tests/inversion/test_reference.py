@@ -10,6 +10,8 @@ from tests.helpers import flags, verykool, write_spec
 from verykool import Model, Result
 from verykool.mock.truth import Truth
 
+TOLERANCE = 0.0051  # the reference is rounded to two decimals, which alone accounts for 0.005
+
 
 def named(shared, name):
     return next(case for case in paper.cases(shared) if case["name"] == name)
@@ -25,9 +27,9 @@ def test_every_term_matches(shared, tmp_path, index):
     model = Model.from_yaml(write_spec(tmp_path / "case.yaml", paper.spec_of(case, shared)))
     terms = model.solve().terms
     assert {name: terms.get(name, 0) for name in case["terms"]} == pytest.approx(
-        case["terms"], abs=0.3
+        case["terms"], abs=TOLERANCE
     )
-    assert model.log_evidence() == pytest.approx(case["terms"]["total"], abs=0.3)
+    assert model.log_evidence() == pytest.approx(case["terms"]["total"], abs=TOLERANCE)
 
 
 def test_a_case_through_the_command_line(shared, tmp_path):
@@ -35,7 +37,7 @@ def test_a_case_through_the_command_line(shared, tmp_path):
     printed = verykool("run", write_spec(tmp_path / "case.yaml", paper.spec_of(case, shared))).out
     with h5py.File(tmp_path / "case.h5") as file:
         terms = dict(file["map/terms"].attrs)
-    assert terms == pytest.approx(case["terms"], abs=0.3)
+    assert terms == pytest.approx(case["terms"], abs=TOLERANCE)
     assert f"{terms['total']:.2f}" in printed
 
 

@@ -5,6 +5,7 @@ import pytest
 from lenstronomy.LensModel.lens_model import LensModel
 from lenstronomy.LightModel.light_model import LightModel
 from lenstronomy.Util import param_util
+from scipy import stats
 
 from verykool.analysis import critical
 from verykool.lens.light import LIGHT_PROFILES
@@ -84,8 +85,10 @@ def test_sersic():
     p = {"r_eff": 0.8, "n": 2.5, "q": 0.6, "theta": 30, **OURS}
     theirs = {"amp": 1, "R_sersic": 0.8 * 0.6**0.5, "n_sersic": 2.5, **ellipse(0.6, 30), **THEIRS}
     expected = LightModel(["SERSIC_ELLIPSE"]).surface_brightness(X, Y, [theirs])
-    # lenstronomy approximates the constant in the exponent.
-    np.testing.assert_allclose(LIGHT_PROFILES["sersic"].shapes(X, Y, p)[0], expected, rtol=0.01)
+    # lenstronomy approximates the constant in the exponent. The true one puts half of the light
+    # within r_eff, so it is the median of a gamma distribution.
+    expected **= stats.gamma(2 * 2.5).median() / (1.9992 * 2.5 - 0.3271)
+    np.testing.assert_allclose(LIGHT_PROFILES["sersic"].shapes(X, Y, p)[0], expected, rtol=1e-9)
 
 
 def test_harmonics_absorb_a_small_shift_and_twist():
@@ -101,7 +104,8 @@ def test_harmonics_absorb_a_small_shift_and_twist():
 def test_the_critical_curve_caustic_and_potential_of_a_sphere():
     lens, axis = [(MASS_PROFILES["sis"], {"b": 0.9, "x0": 0, "y0": 0})], np.linspace(-2, 2, 301)
     (curve,) = critical.critical_curves(lens, axis, axis)
-    np.testing.assert_allclose(np.hypot(*curve.T), 0.9, atol=1e-3)
+    np.testing.assert_allclose(np.hypot(*curve.T), 0.9, atol=2e-4)
     assert np.abs(critical.caustics(lens, [curve])).max() < 1e-3
     expected = 0.9 * np.hypot(axis, axis[:, None])
-    np.testing.assert_allclose(critical.potential(lens, axis, axis), expected, atol=0.01)
+    # The trapezoid rule blunts the central cusp by b times half a step, which is 0.006.
+    np.testing.assert_allclose(critical.potential(lens, axis, axis), expected, atol=0.0061)

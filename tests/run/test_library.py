@@ -1,0 +1,88 @@
+"""verykool as a guest in someone else's program."""
+
+import subprocess
+import sys
+import tempfile
+from contextlib import closing
+
+import numpy as np
+import pytest
+
+import verykool
+from tests.helpers import QUICK
+from verykool.config.load import load_spec
+from verykool.run import run
+from verykool.sampling.journal import Journal
+
+ONLY_B = [
+    *QUICK,
+    "free=FX",
+    "sampler.type=importance",
+    "lens.galaxy={q: 0.8, theta: -135, x0: 0, y0: 0}",
+    "lens.shear={gamma: 0.03, phi: -40}",
+]
+
+
+def test_fit_writes_no_file_and_its_result_can_be_saved(own, tmp_path, monkeypatch):
+    def files():
+        return {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*")}
+
+    monkeypatch.chdir(own)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    before, seen, warned = files(), [], []
+    narrow = "lens.galaxy.b={uniform: [0.91, 0.95], value: 0.92}"  # the truth is 0.9
+    model = verykool.Model.from_yaml("run.yaml", [*ONLY_B, narrow])
+    result = verykool.fit(model, warn=warned.append, watch=lambda status: seen.append(files()))
+    assert seen and all(now == before for now in [*seen, files()])
+
+    result.save("run.h5")
+    loaded = verykool.Result.load("run.h5")
+    assert loaded.diagnostics == result.diagnostics and loaded.warnings == warned
+    assert "prior_edge" in [d.code for d in loaded.diagnostics if d.doubt] and not loaded.reliable
+    for name in ("evidence", "parameters", "terms", "config", "model", "residuals"):
+        np.testing.assert_equal(getattr(loaded, name), getattr(result, name))
+    for name in ("data", "posterior", "source"):
+        np.testing.assert_equal(vars(getattr(loaded, name)), vars(getattr(result, name)))
+
+
+def test_a_checkpoint_is_resumed_only_if_its_likelihoods_still_hold(small, tmp_path):
+    spec = load_spec(small / "run.yaml", ONLY_B)
+
+    def stop(status):
+        if status.calls >= 150:
+            raise KeyboardInterrupt
+
+    def carried_on(name, change):
+        with pytest.raises(KeyboardInterrupt):
+            run(spec, tmp_path / name, watch=stop)
+        (path,) = tmp_path.glob(f"{name}.checkpoint/*/calls")
+        with closing(Journal(path, 1)) as journal:  # as another version would have written it
+            stored = dict(journal.values)
+            journal.clear()
+            for key, value in stored.items():
+                journal.add(key, value + change)
+        said = []
+        return run(spec, tmp_path / name, say=said.append), " ".join(said)
+
+    (sound, resumed), (stale, refused) = carried_on("a.h5", 0), carried_on("b.h5", 0.05)
+    assert "Resuming" in resumed and "not resumed" in refused and "Resuming" not in refused
+    np.testing.assert_array_equal(stale.posterior.log_likelihood, sound.posterior.log_likelihood)
+
+
+ALLOCATOR = """
+import sys
+found = []
+sys.addaudithook(lambda event, given: event == "ctypes.dlsym" and found.append(given[1]))
+import verykool
+verykool.fit(verykool.Model.from_yaml(sys.argv[1], ["free=XX", "source.grid.n=3"]))
+print("mallopt" in found)
+from verykool.core.allocator import keep_freed_memory
+keep_freed_memory()
+print("mallopt" in found)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only glibc's allocator is ever changed")
+def test_a_model_leaves_the_allocator_alone(small):
+    printed = subprocess.check_output([sys.executable, "-c", ALLOCATOR, small / "run.yaml"])
+    assert printed.split() == [b"False", b"True"]  # the second shows that a call would be seen

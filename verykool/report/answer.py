@@ -7,6 +7,7 @@ from verykool.report.tables import Summary, rounded
 
 # Fitting the source takes some χ² away, but seldom leaves less than this share of the noise's.
 _TOO_GOOD = 0.7
+_TIE = 1.0  # in log Z: odds under 3 to 1 favour neither model
 
 
 def sentences(summary: Summary) -> list[str]:
@@ -19,10 +20,12 @@ def on_ranking(comparison: Summary) -> list[str]:
     said = []
     for group in comparison["groups"]:
         best, second = group["ranking"][:2]
-        said.append(
-            f"{best['name']} has the highest evidence. Its log Z is above that of {second['name']} "
-            f"by {abs(second['log_bayes_factor']):.2f} ± {second['log_bayes_factor_error']:.2f}."
-        )
+        gap, error = abs(second["log_bayes_factor"]), second["log_bayes_factor_error"]
+        if gap < max(_TIE, 2 * error):
+            opening = f"The evidence cannot choose between {best['name']} and {second['name']}"
+        else:
+            opening = f"The evidence favours {best['name']} over the next best, {second['name']}"
+        said.append(f"{opening}: their log Z differ by {gap:.2f} ± {error:.2f}.")
         if doubtful := [entry["name"] for entry in group["ranking"] if not entry["reliable"]]:
             said.append(f"Do not trust the ranking yet: there is doubt on {', '.join(doubtful)}.")
         said += [group["verdict"]] if group["verdict"] else []

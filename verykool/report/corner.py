@@ -95,7 +95,7 @@ def density(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
     The kernel has the points' own correlation, so that a narrow degeneracy stays narrow.
     """
-    counts = np.histogram2d(*points.T, _BINS, [(0, 1), (0, 1)], weights=weights)[0]
+    counts = np.histogram2d(points[:, 0], points[:, 1], _BINS, [[0, 1], [0, 1]], weights=weights)[0]
     offsets = (points - weights @ points) * _BINS
     covariance = _SMOOTHING**2 * (weights * offsets.T) @ offsets + 0.25 * np.eye(2)  # half a bin
     steps = np.moveaxis(np.mgrid[-6:7, -6:7], 0, -1)
@@ -135,7 +135,7 @@ def _frame(
 ) -> None:
     """The panels' borders, ticks and labels, and lines at `truth`, which is NaN where unknown."""
     count, square = len(labels), _SIDE * np.array([[0, 0], [1, 0], [1, 1], [0, 1], [0, 0]])
-    lines, across, up = [], {}, {}
+    lines, across, up = [], dict[float, str](), dict[float, str]()
     for i, label in enumerate(labels):
         for j in range(i, count):
             x, y = _SIDE * truth[[i, j]] + [i, -j]

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter
+from matplotlib.ticker import LogLocator, NullLocator
 from scipy.interpolate import RegularGridInterpolator
 
 from verykool.analysis import spectra
@@ -42,7 +42,11 @@ def power(results: Mapping[str, Result], truth: Truth | None) -> Figure:
     for panel in axes:
         panel.set(xscale="log", yscale="log")
         panel.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}")
-        panel.xaxis.set_minor_formatter(NullFormatter())
+        low, high = panel.get_ylim()
+        steps = (1, 2, 5) if high < 1000 * low else (1,)
+        panel.yaxis.set(major_locator=LogLocator(subs=steps), major_formatter="{x:g}")
+        for axis in (panel.xaxis, panel.yaxis):
+            axis.set_minor_locator(NullLocator())
         panel.legend(fontsize=9)
     return figure
 

@@ -64,7 +64,7 @@ def test_init_starts_near_the_published_radius(shared, tmp_path, name, files, ra
 
 
 def test_init_refuses_blank_sky_and_keeps_an_existing_spec(own):
-    write_fits(own / "image.fits", np.random.default_rng(0).normal(size=(50, 50)), PIXSCALE=0.1)
+    write_fits(own / "image.fits", np.random.default_rng(0).normal(size=(50, 50)), PIXSCALE=0.09)
     arguments = (
         "init",
         "--image",

@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from verykool.cli.options import output_option, overwrite_option, user_path, warn
+from verykool.core.diagnostics import Diagnostic
 
 
 @click.command()
@@ -50,15 +51,17 @@ from verykool.cli.options import output_option, overwrite_option, user_path, war
 @click.option("--psf-oversampling", type=int, help="PSF pixels across one of the image's.")
 @output_option("SPEC.yaml", "The spec to write. By default run.yaml.")
 @overwrite_option
-def init(output: Path | None, **options: Any) -> None:
+def init(output: Path | None, **options: Any) -> list[Diagnostic]:
     """Look at the data, and write a commented spec that runs as it stands."""
     from verykool.starter.write import write_spec
 
     output, chosen = output or Path("run.yaml"), list[str]()
-    warnings = list[str]()
-    found = write_spec(output=output, warn=warnings.append, remark=chosen.append, **options)
+    findings = list[Diagnostic]()
+    options |= {"warn": lambda message: None, "remark": chosen.append, "diagnostics": findings}
+    found = write_spec(output=output, **options)
     click.echo("\n  ".join([f"{found} Chosen for you:", *chosen]), err=True)
-    for message in warnings:
-        warn(message)
+    for finding in findings:  # last, where they are seen
+        warn(finding.message)
     click.echo(f"See the mask with: verykool check {output}", err=True)
     click.echo(output)
+    return findings  # for commands that invoke this one

@@ -30,7 +30,7 @@ def read_psf(given: PsfFile | PsfProfile, exposure: Exposure, diagnostics: list[
         size = given.size or enough_size(Psf(values, (len(values) // 2,) * 2))
         return prepare_psf(values, size, diagnostics)
     plane = _plane(given, exposure)
-    values, oversampling = _sampled(plane, given.oversampling, exposure.pixel_scale, diagnostics)
+    values, oversampling = _sampled(plane, given.oversampling, exposure, diagnostics)
     return prepare_psf(values, given.size, diagnostics, oversampling, given.recentre)
 
 
@@ -41,9 +41,7 @@ def _plane(given: PsfFile, exposure: Exposure) -> Plane:
     if given.hdu is not None or len(versions) < 2:
         return exposure.choose(given.file, given.hdu, "data.psf", "psf")
     suitable = [
-        plane
-        for plane in versions
-        if _alike(_stated(plane, exposure.pixel_scale)[0], given.oversampling or 1)
+        plane for plane in versions if _alike(_stated(plane, exposure)[0], given.oversampling or 1)
     ]
     finest = [plane for plane in versions if plane.name.startswith("OVER")]
     return exposure.record("data.psf", (suitable or finest or versions)[0], None)
@@ -53,10 +51,13 @@ def _alike(ratio: float | None, whole: int) -> bool:
     return ratio is not None and abs(ratio / whole - 1) <= _SAME_SCALE
 
 
-def _stated(plane: Plane, pixel_scale: float) -> tuple[float | None, str]:
+def _stated(plane: Plane, exposure: Exposure) -> tuple[float | None, str]:
     """The samples across one of the image's pixels that the header implies, and its words."""
-    rows, columns = plane.shape
+    (rows, columns), pixel_scale = plane.shape, exposure.pixel_scale
     if scale := Placement(plane.cards).scale((columns / 2, rows / 2)):
+        # Where the spec corrects the image's header, a PSF's that agrees with it is as wrong.
+        if _alike((exposure.placement.scale(exposure.middle) or 0) / scale, 1):
+            pixel_scale = scale
         return (
             pixel_scale / scale,
             f"its pixels are {scale:.5g}″ and the image's {pixel_scale:.5g}″",
@@ -68,10 +69,10 @@ def _stated(plane: Plane, pixel_scale: float) -> tuple[float | None, str]:
 
 
 def _sampled(
-    plane: Plane, given: int | None, pixel_scale: float, diagnostics: list[Diagnostic]
+    plane: Plane, given: int | None, exposure: Exposure, diagnostics: list[Diagnostic]
 ) -> tuple[np.ndarray, int]:
     """The PSF's samples, and the whole number of them across a pixel."""
-    values, (ratio, words) = read_plane(plane), _stated(plane, pixel_scale)
+    values, (ratio, words) = read_plane(plane), _stated(plane, exposure)
     if given and ratio and not _alike(ratio, given):
         diagnostics.append(
             Diagnostic(

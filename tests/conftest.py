@@ -81,7 +81,7 @@ def multinest():
     require(multinest_library.find(False), "no MultiNest library: see docs/samplers.md")
 
 
-@pytest.fixture(params=["importance", "nautilus", "multinest"])
+@pytest.fixture(params=["laplace", "importance", "nautilus", "multinest"])
 def sampler(request):
     if request.param == "multinest":
         request.getfixturevalue("multinest")

@@ -19,6 +19,7 @@ ONLY_B = [
     "lens.galaxy={q: 0.8, theta: -135, x0: 0, y0: 0}",
     "lens.shear={gamma: 0.03, phi: -40}",
 ]
+FLAT = "source.regularization.adapt=false"
 
 
 def fit(folder, output, *settings):
@@ -94,7 +95,9 @@ def test_a_source_that_is_all_speckle_is_warned_of(small, tmp_path):
 
 def test_only_the_search_sees_a_coarser_grid(small):
     fine, coarse = (
-        Model.from_yaml(small / "run.yaml", [*ONLY_B, f"source.grid={{n: {n}, thin: 1}}"])
+        Model.from_yaml(
+            small / "run.yaml", [*ONLY_B, f"source.grid={{n: {n}, vertices: null}}", FLAT]
+        )
         for n in (1, 2)
     )
     target, b = Target(fine), np.array([0.9])

@@ -12,7 +12,7 @@ from verykool.model.guard import Guard
 def started(image, sigma, psf, output, *more):
     verykool("init", "--image", image, "--sigma", sigma, "--psf", psf, "-o", output, *more)
     model = Model.from_yaml(output)
-    assert model.spec.sampler.type == "importance" and Guard(model).penalty(model.point()) == 0
+    assert model.spec.sampler.type == "laplace" and Guard(model).penalty(model.point()) == 0
     return model
 
 

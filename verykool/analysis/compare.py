@@ -11,12 +11,17 @@ from verykool.results.result import Result
 FALSE_GAIN = 30.0
 
 _CONDITIONS = ("data", "mask", "noise")
+_UNSHARED = (
+    "DO NOT TRUST THIS RANKING: these fits have different weights in their source priors. Weights "
+    "are made from the data, which can raise log Z by hundreds. Fit each rival again with "
+    "`verykool run SPEC --weights SIMPLEST.h5`."
+)
 
 
 def describe_model(result: Result) -> str:
     spec = result.spec
     parts = ["+".join(component.type for component in spec.lens.values())]
-    parts.append(f"{spec.source.regularization.type} source")
+    parts.append(f"{spec.source.regularization.type} source{', adapted' * bool(result.weights)}")
     parts += [f"{spec.dpsi.regularization.type} δψ"] if spec.dpsi else []
     return ", ".join([*parts, result.free])
 
@@ -43,15 +48,27 @@ def compare(results: Mapping[str, Result]) -> dict[str, Any]:
             f"be compared. Only results within one of these sets are ranked: {sets}."
         )
     ranked = [_rank(group) for group in groups.values() if len(group) > 1]
-    return {"comparable": refusal is None, "refusal": refusal, "groups": ranked}
+    comparable = refusal is None and all(group["same_weights"] for group in ranked)
+    return {"comparable": comparable, "refusal": refusal, "groups": ranked}
+
+
+def _best_estimate(evidence: dict[str, Any]) -> dict[str, Any]:
+    """MultiNest's plain log Z is biased high, so its other estimate is ranked instead."""
+    if "log_z_importance" not in evidence:
+        return evidence
+    return evidence | {
+        "log_z": evidence["log_z_importance"],
+        "log_z_error": evidence["log_z_importance_error"],
+    }
 
 
 def _rank(results: Mapping[str, Result]) -> dict[str, Any]:
-    order = sorted(results, key=lambda name: -results[name].evidence["log_z"])
-    best = results[order[0]].evidence
+    evidences = {name: _best_estimate(result.evidence) for name, result in results.items()}
+    order = sorted(results, key=lambda name: -evidences[name]["log_z"])
+    best = evidences[order[0]]
     ranking: list[dict[str, Any]] = []
     for name in order:
-        evidence = results[name].evidence
+        evidence = evidences[name]
         error = math.hypot(evidence["log_z_error"], best["log_z_error"])
         ranking.append(
             {
@@ -62,10 +79,11 @@ def _rank(results: Mapping[str, Result]) -> dict[str, Any]:
                 "log_bayes_factor_error": error if ranking else 0.0,
             }
         )
-    remarks = [_detection([results[name] for name in order])]
+    shared = len({result.checksums.get("weights") for result in results.values()}) == 1
+    remarks = [_detection([results[name] for name in order]) if shared else _UNSHARED]
     if len({result.free[:2] for result in results.values()}) > 1:
         remarks.append("A held parameter pays no Occam penalty, and these hold different ones.")
-    return {"ranking": ranking, "verdict": " ".join(filter(None, remarks))}
+    return {"ranking": ranking, "same_weights": shared, "verdict": " ".join(filter(None, remarks))}
 
 
 def _detection(ranked: list[Result]) -> str:
@@ -73,7 +91,7 @@ def _detection(ranked: list[Result]) -> str:
     smooth = next((result for result in ranked if not result.dpsi), None)
     if joint is None or smooth is None:
         return ""
-    gain = joint.evidence["log_z"] - smooth.evidence["log_z"]
+    gain = _best_estimate(joint.evidence)["log_z"] - _best_estimate(smooth.evidence)["log_z"]
     opening = f"δψ changes log Z by {gain:+.1f} from the best smooth model."
     if gain <= FALSE_GAIN:
         return f"{opening} That is no detection: it takes a gain above {FALSE_GAIN:g}."

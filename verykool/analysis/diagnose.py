@@ -10,6 +10,9 @@ from verykool.core.diagnostics import Diagnostic
 from verykool.results.result import Result
 from verykool.sampling.priors import Normal, Prior
 
+_ENDLESS = (
+    10.0  # arcsec: a kernel this long is flat across any source, so a longer one is no better
+)
 _POOR_FIT = 0.2  # the excess in χ², as a share of the noise's, that real lenses stay under
 
 
@@ -35,6 +38,8 @@ def prior_edges(
         # A Gaussian that is cut 1.4σ from its mean has this much weight this near the cut.
         reach = 0.25 * np.sqrt(weights @ (column - mean) ** 2)
         ends = [("lower", prior.low, column), ("upper", prior.high, 1 - column)]
+        if name == "source.length" and prior.high > _ENDLESS:
+            ends.pop()
         pressed = [
             f"{side} edge ({end:g})"
             for side, end, distance in ends

@@ -6,7 +6,6 @@ P(k) = |FFT(field) / N_pixels|², the variance in each mode, with k in cycles pe
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import signal
 from scipy.spatial.distance import pdist
 
 
@@ -46,6 +45,8 @@ def power_spectrum(field: np.ndarray, dx: float, dy: float) -> Spectrum:
 
 def noise_spectrum(mask: np.ndarray, correlation: np.ndarray | None, pixel: float) -> Spectrum:
     """What `power_spectrum` gives on average for noise of unit variance, zero outside the mask."""
+    from scipy import signal  # slow to import
+
     kernel = np.ones((1, 1)) if correlation is None else correlation
     pairs = signal.correlate(np.pad(1.0 * mask, [(n // 2,) for n in kernel.shape]), mask, "valid")
     lags, (rows, columns) = np.zeros(mask.shape), np.indices(kernel.shape)

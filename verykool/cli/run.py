@@ -1,5 +1,6 @@
 """`verykool run`."""
 
+import json
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,12 @@ from verykool.core.files import refuse_inputs
 @click.argument("spec", type=user_path)
 @output_option("OUT.h5", "The result. By default the spec's `output`, or else the spec's name.")
 @click.option("--free", metavar="XFX", help="F samples, X holds: lens, source prior, δψ prior.")
+@click.option(
+    "--weights",
+    type=user_path,
+    metavar="RESULT.h5",
+    help="Take the source weights of this fit, so that the two evidences compare.",
+)
 @settings_option
 @click.option("--jobs", type=click.IntRange(1, 4096), help="Processes. By default, every core.")
 @overwrite_option
@@ -23,6 +30,7 @@ def run(
     spec: Path,
     output: Path | None,
     free: str | None,
+    weights: Path | None,
     settings: tuple[str, ...],
     jobs: int | None,
     overwrite: bool,
@@ -36,7 +44,12 @@ def run(
             return
         from verykool.config.load import load_spec
 
-        loaded = load_spec(spec, [*settings, f"free={free}"] if free is not None else settings)
+        changes = [*settings, f"free={free}"] if free is not None else [*settings]
+        if weights is not None:
+            changes.append(
+                f"source.regularization.adapt={json.dumps(str(weights), ensure_ascii=False)}"
+            )
+        loaded = load_spec(spec, changes)
         output = output or loaded.output or spec.with_suffix(".h5")
         refuse_inputs(output, {"the spec itself": spec})
 

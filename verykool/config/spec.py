@@ -3,9 +3,17 @@
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PrivateAttr,
+    field_validator,
+    model_validator,
+)
 
 from verykool.config.data import Data
 from verykool.config.values import (
@@ -23,6 +31,7 @@ from verykool.config.values import (
     Whole,
     numbers,
     one_of,
+    to_path,
 )
 from verykool.errors import suggest
 from verykool.grids.adaptive import MESHES
@@ -30,6 +39,7 @@ from verykool.lens.light import LIGHT_PROFILES
 from verykool.lens.mass import MASS_PROFILES
 from verykool.parameters import POSITIVE, Domain
 from verykool.regularization import REGULARIZATIONS
+from verykool.regularization.weights import Weights
 from verykool.sampling import SAMPLERS
 from verykool.sampling.priors import Prior
 
@@ -76,10 +86,24 @@ class RegularizationSpec(Component):
     table = REGULARIZATIONS
 
 
+class SourcePrior(RegularizationSpec):
+    adapt: bool | Path = False  # or a result, whose weights are taken
+
+    @field_validator("adapt", mode="before")
+    @classmethod
+    def _flag_or_file(cls, value: Any) -> Any:
+        if isinstance(value, str) and value.lower() in ("true", "false"):
+            return value.lower() == "true"
+        if not isinstance(value, bool | str | Path):
+            raise Invalid("must be true, false, or the result whose weights are to be taken.")
+        return value if isinstance(value, bool) else to_path(value)
+
+
 class SourceGrid(Section):
     type: Annotated[str, one_of("adaptive", "regular")] = "adaptive"
     n: Annotated[Whole, Field(ge=1, le=100)] = 3
     thin: Annotated[Whole, Field(ge=1, le=100)] = 1
+    vertices: Annotated[Whole, Field(ge=20)] | None = None
     region: Annotated[str, one_of("mask", "frame")] = "mask"
     interpolation: Annotated[str, one_of(*MESHES)] = "natural"
     shape: Shape = (30, 30)
@@ -88,7 +112,7 @@ class SourceGrid(Section):
 
 class SourceSpec(Section):
     grid: SourceGrid = SourceGrid()
-    regularization: RegularizationSpec
+    regularization: SourcePrior
 
 
 class Stepped(Section):
@@ -191,6 +215,7 @@ class Spec(Section):
     free: Annotated[str, BeforeValidator(lambda letters: str(letters).upper())] = "FFF"
     sampler: Sampler = Sampler()
     output: FilePath | None = None
+    _weights: Weights | None = PrivateAttr(None)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -212,6 +237,16 @@ class Spec(Section):
             elif entry.given.value is None and self.free[entry.group] == "X":
                 raise Invalid(f"needs a value, since free: {self.free} holds it.", *entry.key)
         return self
+
+    @property
+    def weights(self) -> Weights | None:
+        """The source's weights, if this is the spec of a result. A model of it is then that fit's."""
+        return self._weights if self.source.regularization.adapt else None
+
+    def with_weights(self, weights: Weights | None) -> Self:
+        other = self.model_copy()
+        other._weights = weights
+        return other
 
     @property
     def letters(self) -> str:

@@ -1,10 +1,6 @@
 """Priors for specs that verykool writes itself, scaled to the data."""
 
-import math
 from typing import Any
-
-_VERTICES = 1000
-_VERTICES_AT_ONE = 1500  # more, since the search then runs on a coarser grid
 
 
 def rounded(value: float, digits: int = 4) -> float:
@@ -25,28 +21,25 @@ def scaled(value: float, down: float, up: float) -> dict[str, Any]:
 
 
 def subpixels(radius: float, pixel_scale: float) -> int:
-    """One ray to a pixel biases the lens when the ring is only a few pixels in radius."""
-    return 2 if radius < 20 * pixel_scale else 1
+    """With one ray to a pixel, each vertex has a ray on it. That roughens log P, and biases it."""
+    return 2 if radius > 8 * pixel_scale else 3
 
 
 def source_grid(bright: int, fitted: int) -> dict[str, int]:
-    """The finest that stays quick, for this many pixels on the arcs and in the mask.
-
-    A grid too coarse for the source's knots makes the lens's error bars too narrow.
-    """
-    if bright + (fitted - bright) / 3**2 <= _VERTICES_AT_ONE:
-        return {"n": 1, "thin": 3}
-    vertices = bright + (fitted - bright) / 2**2
-    return {"n": max(math.ceil(math.sqrt(vertices / _VERTICES)), 2), "thin": 2}
+    """For this many pixels on the arcs and in the mask. A call costs as the vertices' cube."""
+    return {"n": 1, "vertices": int(round(min(550 + bright / 4, 1000, max(fitted, 50)), -1))}
 
 
 def source_prior(kind: str, peak: float, radius: float) -> dict[str, Any]:
-    """For arcs of this peak brightness, about a ring of this radius."""
-    strength, length = (50, 0.085) if kind == "gaussian" else (20, 0.3)
+    """For arcs of this peak brightness, about a ring of this radius.
+
+    The weights carry the source's outline, so the kernel may be far longer than the source.
+    """
     return {
         "type": kind,
-        "lambda": scaled(strength / peak**2, 1e3, 1e3),
-        "length": scaled(length * radius, 30, 10),
+        "adapt": True,
+        "lambda": scaled(10 / peak**2, 1e4, 1e3),
+        "length": scaled(0.4 * radius, 40, 50),
     }
 
 

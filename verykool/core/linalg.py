@@ -37,6 +37,11 @@ def solve_lower(factor: np.ndarray, right: np.ndarray, transposed: bool = False)
     return lapack.dtrtrs(factor, right, lower=1, trans=int(transposed))[0]
 
 
+def solve_factored(factor: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """H⁻¹ right, given H's Cholesky factor."""
+    return lapack.dpotrs(factor, right, lower=1)[0]
+
+
 def invert_lower(factor: np.ndarray) -> np.ndarray:
     """G⁻¹, written over `factor`."""
     return lapack.dtrtri(factor, lower=1, overwrite_c=1)[0]

@@ -36,3 +36,10 @@ def on_arcs(observation: Observation, lensed: np.ndarray) -> np.ndarray:
     bright[mask] = smoothed(observation, lensed) > _ON_ARC * observation.sigma[mask]
     bright[box] = ndimage.binary_dilation(bright[box])
     return bright
+
+
+def signal_to_noise(observation: Observation, lensed: np.ndarray) -> np.ndarray:
+    """A map of the frame: the smoothed lensed light over one pixel's σ, and zero off the mask."""
+    ratio = np.zeros(observation.mask.shape)
+    ratio[observation.mask] = smoothed(observation, lensed) / observation.sigma[observation.mask]
+    return ratio

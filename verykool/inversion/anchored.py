@@ -55,12 +55,12 @@ class Anchored(Inversion):
         anchor, imaging, coupling = self._anchor, self.imaging, self._at_anchor
         whole = imaging.noise.matrix @ images / anchor.noise_scale
         weighted = whole / anchor.noise_scale
-        with_source = imaging.tiles.project(self.geometry(anchor).design, weighted)
+        with_source = self.geometry(anchor).design.transposed_times(weighted)
         with_light = self.normal(anchor).vectors[:, :-1].T @ weighted
         explained = linalg.solve_lower(
             self.smooth(anchor).factor, np.vstack([with_source, with_light])
         )
-        with_dpsi = imaging.tiles.project(coupling.design, weighted) - coupling.below @ explained
+        with_dpsi = coupling.design.transposed_times(weighted) - coupling.below @ explained
         return _Images(whole, explained, with_dpsi)
 
     def _moved(self, point: Point) -> tuple[Coupling, float]:

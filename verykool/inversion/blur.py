@@ -1,7 +1,7 @@
 """The PSF as an operator from cells of the sky to the fitted pixels."""
 
 import numpy as np
-from scipy import fft, signal, sparse
+from scipy import fft, sparse
 
 from verykool.data import frame
 from verykool.data.observation import Observation
@@ -24,7 +24,9 @@ class Blur:
         self.pixels = np.argwhere(mask)
         fitted = np.zeros((np.array(mask.shape) - 1) * self.split + 1)
         fitted[:: self.split, :: self.split] = mask
-        self.lit = signal.fftconvolve(fitted, np.ones(self._kernel.shape)) > 0.5
+        self.lit = np.pad(fitted > 0, [(n - 1, 0) for n in self._kernel.shape])
+        for k, n in enumerate(self._kernel.shape):  # spread each pixel over the kernel's box
+            self.lit = np.any([np.roll(self.lit, -step, k) for step in range(n)], axis=0)
         self._indices, axes = [], []
         for k, size in enumerate(observation.mask.shape):
             first = self.box[k].start * self.split + origin[k] - self._kernel.shape[k] + 1

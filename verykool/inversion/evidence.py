@@ -31,10 +31,16 @@ T = TypeVar("T")
 @dataclass(frozen=True)
 class Geometry:
     grid: Grid
-    weights: sparse.csr_array  # L, from every vertex to the rays
+    rays: np.ndarray  # where they land in the source plane: (2, rays)
+    weights: sparse.csr_array  # the interpolation, from every vertex to the rays
+    scale: np.ndarray | None  # w at every vertex, if the prior follows the light
     kept: np.ndarray | None  # the vertices solved for; None for all
     design: Design
     gram: np.ndarray
+
+    @property
+    def solved(self) -> np.ndarray | slice:
+        return slice(None) if self.kept is None else self.kept
 
 
 @dataclass(frozen=True)
@@ -111,7 +117,11 @@ class Inversion:
                 grid: Grid = source.grid
             else:
                 grid = source.grid(np.stack(self.trace(point, *source.vertices, source.core), 1))
-            weights = grid.weights(*self.trace(point, imaging.x, imaging.y))
+            rays = np.array(self.trace(point, imaging.x, imaging.y))
+            weights, scale = grid.weights(*rays), None
+            if source.weights is not None:
+                landed = np.stack(self.trace(point, *source.weights.markers.T), axis=1)
+                scale = source.weights.at(grid.points, landed)
             solved, kept = imaging.cells(weights), None
             if (
                 source.regularization.marginalizes
@@ -124,7 +134,7 @@ class Inversion:
                     entries = solved.data, (used.cumsum() - 1)[solved.indices], solved.indptr
                     solved = sparse.csr_array(entries, shape=(solved.shape[0], len(kept)))
             design = imaging.tiles.design(solved)
-            return Geometry(grid, weights, kept, design, design.gram())
+            return Geometry(grid, rays, weights, scale, kept, design, design.gram())
 
         return self._stage("geometry", point.lens, compute)
 
@@ -135,21 +145,24 @@ class Inversion:
         def compute() -> Normal:
             imaging = self.imaging
             vectors = np.column_stack([imaging.noise.matrix @ self.light(point), imaging.data])
-            with_source = imaging.tiles.project(self.geometry(point).design, vectors)
+            with_source = self.geometry(point).design.transposed_times(vectors)
             return Normal(vectors, with_source, vectors.T @ vectors)
 
         return self._stage("normal", (point.lens, point.light), compute)
 
     def source_prior(self, point: Point) -> Precision:
         geometry = self.geometry(point)
-        moving = None if geometry.grid is self.source.grid else point.lens
-        return self._stage(
-            "source prior",
-            (moving, _shape(point.source)),
-            lambda: self.source.regularization.precision(
-                geometry.grid, point.source, geometry.kept
-            ),
+        moving = (
+            None if geometry.grid is self.source.grid and geometry.scale is None else point.lens
         )
+
+        def compute() -> Precision:
+            prior = self.source.regularization.precision(geometry.grid, point.source, geometry.kept)
+            return (
+                prior if geometry.scale is None else prior.scaled(geometry.scale[geometry.solved])
+            )
+
+        return self._stage("source prior", (moving, _shape(point.source)), compute)
 
     def dpsi_prior(self, point: Point) -> Precision:
         field = self.perturbation
@@ -174,26 +187,39 @@ class Inversion:
 
         return self._stage("smooth", _smooth_key(point), compute)
 
+    def source_values(self, point: Point) -> np.ndarray:
+        """The smooth solution ŝ at every vertex, solved for or not."""
+        geometry, prior = self.geometry(point), self.source_prior(point)
+        values = self.smooth(point).mean[: geometry.design.size]
+        if geometry.kept is None:
+            return values
+        scale = np.ones(len(geometry.grid.points)) if geometry.scale is None else geometry.scale
+        pull = scale[geometry.kept] * linalg.symmetric_dot(prior.matrix, values)
+        rest = self.source.regularization.extend(geometry.grid, point.source, geometry.kept, pull)
+        rest *= scale
+        rest[geometry.kept] = values
+        return rest
+
+    def source_gradient(self, point: Point) -> np.ndarray:
+        """∇ŝ where each ray lands, with shape (2, rays)."""
+        geometry, prior = self.geometry(point), self.source_prior(point)
+        values, solved = self.source_values(point), geometry.solved
+        if geometry.grid.smooth and prior.nugget:
+            # A nugget is white noise, which has no slope: left in, it only makes log P rough.
+            white = prior.nugget * linalg.symmetric_dot(prior.matrix, values[solved])
+            values[solved] -= (
+                white if geometry.scale is None else geometry.scale[solved] ** 2 * white
+            )
+        return np.array([geometry.weights @ part for part in geometry.grid.gradient(values)])
+
     def coupling(self, point: Point) -> Coupling:
         def compute() -> Coupling:
             assert self.perturbation is not None
             geometry, smooth, normal = self.geometry(point), self.smooth(point), self.normal(point)
-            values = smooth.mean[: geometry.design.size]
-            prior = self.source_prior(point)
-            # A nugget is white noise, which has no slope: left in, it only makes log P rough.
-            white = prior.nugget * linalg.symmetric_dot(prior.matrix, values)
-            if geometry.kept is not None:
-                values = self.source.regularization.extend(
-                    geometry.grid, point.source, geometry.kept, prior, values
-                )
-            if geometry.grid.smooth:
-                values[slice(None) if geometry.kept is None else geometry.kept] -= white
-            gradient = np.array(
-                [geometry.weights @ part for part in geometry.grid.gradient(values)]
-            )
+            gradient = self.source_gradient(point)
             response = self.perturbation.response(*gradient)
             design = self.imaging.tiles.design(self.imaging.cells(response))
-            projected = self.imaging.tiles.project(design, normal.vectors)
+            projected = design.transposed_times(normal.vectors)
             cross = geometry.design.cross(design, spare=projected.shape[1] - 1)
             cross[:, geometry.design.size :] = projected[:, :-1]
             weight = point.noise_scale**-2

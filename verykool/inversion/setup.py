@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -19,6 +20,7 @@ from verykool.lens.light import Light
 from verykool.lens.tracing import Lens
 from verykool.parameters import Values
 from verykool.regularization.base import Regularization
+from verykool.regularization.weights import Weights
 
 Rows = TypeVar("Rows", np.ndarray, sparse.csr_array)
 
@@ -51,8 +53,18 @@ class Imaging:
         brightest = max(np.abs(self.fitted).max(), observation.sigma[observation.mask].min())
         self.light_width = LIGHT_PRIOR_WIDTH * float(brightest)
 
+    @cached_property
+    def rays_in_mask(self) -> np.ndarray:
+        """The numbers of the rays that pass through fitted pixels."""
+        cells = self.observation.mask[self.blur.lit_pixels()]
+        return np.flatnonzero(np.repeat(cells, len(self.x) // len(cells)))
+
     def cells(self, by_ray: Rows) -> Rows:
         return by_ray if self._average is None else self._average @ by_ray
+
+    def from_cells(self, by_cell: np.ndarray) -> np.ndarray:
+        """The transpose of `cells`."""
+        return by_cell if self._average is None else self._average.T @ by_cell
 
     def image(self, by_ray: np.ndarray) -> np.ndarray:
         """The fitted pixels' values, given the brightness along each ray."""
@@ -75,6 +87,7 @@ class Source:
     grid: RegularGrid | Callable[[np.ndarray], Grid]
     vertices: Pair = (np.zeros(0), np.zeros(0))
     core: float = 0.0  # see `trace`
+    weights: Weights | None = None  # if the prior follows the light
 
     @property
     def size(self) -> int:

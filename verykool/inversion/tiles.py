@@ -7,6 +7,7 @@ The cost grows in proportion to the number of pixels.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numba import njit
@@ -24,10 +25,26 @@ class Design:
     unknowns: np.ndarray  # the column of M that each row of `values` is; ascending in a tile
     starts: np.ndarray
     size: int
+    pixels: list[np.ndarray]  # the rows of M that each tile holds
 
     def blocks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for start, stop in zip(self.starts[:-1].tolist(), self.starts[1:].tolist(), strict=True):
             yield self.unknowns[start:stop], self.values[start:stop].T
+
+    def times(self, columns: np.ndarray) -> np.ndarray:
+        """M · columns."""
+        product = np.empty((sum(map(len, self.pixels)), columns.shape[1]))
+        columns = np.ascontiguousarray(columns)
+        for pixels, (unknowns, block) in zip(self.pixels, self.blocks(), strict=True):
+            product[pixels] = block[: len(pixels)] @ columns[unknowns]
+        return product
+
+    def transposed_times(self, columns: np.ndarray) -> np.ndarray:
+        """Mᵀ · columns."""
+        product = np.zeros((self.size, columns.shape[1]))
+        for pixels, (unknowns, block) in zip(self.pixels, self.blocks(), strict=True):
+            _add_rows(product, unknowns, block[: len(pixels)].T @ columns[pixels])
+        return product
 
     def gram(self) -> np.ndarray:
         """MᵀM, in the lower triangle."""
@@ -52,10 +69,9 @@ class Tiles:
         labels = (pixels[:, 0] // SIDE) * (pixels[:, 1].max() + 1) + pixels[:, 1] // SIDE
         order = np.argsort(labels, kind="stable")
         groups = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
-        self._slots = np.empty(len(pixels), np.int64)
+        self._pixels, self._size = groups, response.shape[1]
         cells, spans, runs = [], [], []
-        for t, group in enumerate(groups):
-            self._slots[group] = t * SIDE**2 + np.arange(len(group))
+        for group in groups:
             rows = response[group]
             seen, local = np.unique(rows.indices, return_inverse=True)
             block = np.zeros((len(seen), SIDE**2))
@@ -79,29 +95,22 @@ class Tiles:
         values = np.empty((len(unknowns), SIDE**2))
         fixed = self._bounds, self._cells, self._spans, self._runs
         _fill(*fixed, interpolation.data, *csr, size, unknowns, starts, values)
-        return Design(values, unknowns, starts, size)
+        return Design(values, unknowns, starts, size, self._pixels)
 
-    def project(self, design: Design, vectors: np.ndarray) -> np.ndarray:
-        """Mᵀ vectors, for vectors of shape (pixels, any)."""
-        tiled = np.zeros((vectors.shape[1], (len(self._bounds) - 1) * SIDE**2))
-        tiled[:, self._slots] = vectors.T
-        return _project(design.values, design.unknowns, design.starts, design.size, tiled)
+    @cached_property
+    def response(self) -> Design:
+        """The response itself."""
+        slot, values = np.arange(SIDE**2), np.zeros((len(self._cells), SIDE**2))
+        values[(slot >= self._spans[:, :1]) & (slot < self._spans[:, 1:])] = self._runs
+        return Design(values, self._cells.astype(np.uint32), self._bounds, self._size, self._pixels)
 
 
-@njit(cache=True, fastmath=True)
-def _project(
-    values: np.ndarray, unknowns: np.ndarray, starts: np.ndarray, size: int, tiled: np.ndarray
-) -> np.ndarray:
-    result = np.zeros((size, len(tiled)))
-    for t in range(len(starts) - 1):
-        for k in range(len(tiled)):
-            vector = tiled[k, t * SIDE**2 :]
-            for row in range(starts[t], starts[t + 1]):
-                total = 0.0
-                for j in range(SIDE**2):
-                    total += values[row, j] * vector[j]
-                result[unknowns[row], k] += total
-    return result
+@njit(cache=True)
+def _add_rows(total: np.ndarray, rows: np.ndarray, block: np.ndarray) -> None:
+    for i in range(len(rows)):
+        row = total[rows[i]]
+        for j in range(len(row)):
+            row[j] += block[i, j]
 
 
 @njit(cache=True)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import gammaincinv
 
 from verykool.lens.geometry import major_radius, principal_axes
-from verykool.parameters import ELLIPSE, LENGTH, Domain, Parametric, Values
+from verykool.parameters import ELLIPSE, LENGTH, MAJOR_AXIS, Domain, Parametric, Values
 
 # Near a peak, the value at a pixel's centre is a poor estimate of its mean.
 _SUBSAMPLES = 9  # along each side of such a pixel
@@ -55,7 +55,7 @@ class Sersic(Peaked):
     light lies within r_eff, where the shape is one.
     """
 
-    parameters = {"r_eff": LENGTH, "n": Domain(0.2, 10), **ELLIPSE}
+    parameters = {"r_eff": MAJOR_AXIS, "n": Domain(0.2, 10), **ELLIPSE}
 
     def shapes(self, x: np.ndarray, y: np.ndarray, p: Values) -> np.ndarray:
         k = gammaincinv(2 * p["n"], 0.5)
@@ -66,7 +66,7 @@ class Sersic(Peaked):
 class Gaussian(Peaked):
     """An elliptical Gaussian, exp(−r² / 2σ²), where σ is `sigma`, along the major axis."""
 
-    parameters = {"sigma": LENGTH, **ELLIPSE}
+    parameters = {"sigma": MAJOR_AXIS, **ELLIPSE}
 
     def shapes(self, x: np.ndarray, y: np.ndarray, p: Values) -> np.ndarray:
         return np.exp(-0.5 * (major_radius(x, y, p) / p["sigma"]) ** 2)[None]

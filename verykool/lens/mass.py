@@ -11,6 +11,7 @@ from verykool.parameters import (
     CENTRE,
     ELLIPSE,
     LENGTH,
+    MINOR_AXIS,
     ORIENTATION,
     STRENGTH,
     Domain,
@@ -47,7 +48,7 @@ class Elliptical(Mass):
 class Sie(Elliptical):
     """The singular isothermal ellipsoid: κ = b / 2ω."""
 
-    parameters = {"b": STRENGTH, **ELLIPSE}
+    parameters = {"b": MINOR_AXIS, **ELLIPSE}
 
     def along_axes(self, u: np.ndarray, v: np.ndarray, omega: np.ndarray, p: Values) -> Pair:
         e = max(math.sqrt(1 - p["q"] ** 2), 1e-9)  # the limit at q = 1, to 10⁻¹⁸
@@ -58,7 +59,7 @@ class Sie(Elliptical):
 class PowerLaw(Elliptical):
     """κ = ½ (3 − slope) (b/ω)^(slope − 1), by the series of Tessore & Metcalf (2015)."""
 
-    parameters = {"b": STRENGTH, "slope": Domain(1, 3, open_low=True), **ELLIPSE}
+    parameters = {"b": MINOR_AXIS, "slope": Domain(1, 3, open_low=True), **ELLIPSE}
 
     def along_axes(self, u: np.ndarray, v: np.ndarray, omega: np.ndarray, p: Values) -> Pair:
         q, t = p["q"], p["slope"] - 1
@@ -75,7 +76,7 @@ class PowerLaw(Elliptical):
 class Shear(Mass):
     """External shear about the frame's centre: γ1 + iγ2 = γ exp(2i(φ + 90°))."""
 
-    parameters = {"gamma": Domain(0), "phi": ORIENTATION}
+    parameters = {"gamma": Domain(0, angle="phi"), "phi": ORIENTATION}
 
     def deflection(self, x: np.ndarray, y: np.ndarray, p: Values) -> Pair:
         angle = 2 * math.radians(p["phi"] + 90)
@@ -97,7 +98,7 @@ class Multipole(Mass):
 
     parameters = {
         "m": Domain(2, 8, whole=True, setting=True),
-        "a": Domain(unit="arcsec"),
+        "a": Domain(unit="arcsec", angle="phi"),
         "phi": ORIENTATION,
         **CENTRE,
     }

@@ -87,8 +87,7 @@ def _component(component: Component, radius: float) -> dict[str, Any]:
 def run_spec(spec: MockSpec, mock: Mock) -> dict[str, Any]:
     x, y = (axis[mock.mask] for axis in frame.coordinates(mock.mask.shape, spec.data.pixel_scale))
     radius = float(np.median(np.hypot(x, y))) + spec.data.pixel_scale
-    smooth = all(component.type == "gaussian" for component in spec.source.values())
-    kernel, peak = "gaussian" if smooth else "exponential", float(mock.lensed.max())
+    peak = float(mock.lensed.max())
     bright = ndimage.binary_dilation(mock.lensed > 2 * mock.sigma)
     noise: dict[str, Any] = {"sigma": "sigma.fits"}
     if spec.data.noise.correlation:
@@ -100,7 +99,7 @@ def run_spec(spec: MockSpec, mock: Mock) -> dict[str, Any]:
         "light": {name: _component(component, radius) for name, component in spec.light.items()},
         "source": {
             "grid": suggested.source_grid(int(bright.sum()), int(mock.mask.sum())),
-            "regularization": suggested.source_prior(kernel, peak, radius),
+            "regularization": suggested.source_prior("exponential", peak, radius),
         },
     }
     run["data"]["subpixels"] = suggested.subpixels(radius, spec.data.pixel_scale)
@@ -109,8 +108,7 @@ def run_spec(spec: MockSpec, mock: Mock) -> dict[str, Any]:
         rms = without_plane(inside, np.stack([x, y], axis=1), np.ones(len(x), bool)).std()
         beta = spec.dpsi.beta if spec.dpsi and not spec.subhalos else -5.0
         prior = suggested.dpsi_prior(max(rms, 1e-6), radius, np.clip(-beta / 2 - 1, 0.5, 3))
-        run["data"]["subpixels"] = 2  # with one, each vertex has a ray on it, and log P has kinks
         run["dpsi"] = {"shape": [30, 30], "regularization": prior, "iterate": {"resample": True}}
     run["redshifts"] = spec.redshifts and spec.redshifts.model_dump()
-    run["sampler"] = {"type": "importance"}
+    run["sampler"] = {"type": "laplace"}
     return {key: section for key, section in run.items() if section}

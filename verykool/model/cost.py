@@ -55,6 +55,7 @@ def measure(spec: Spec, observation: Observation) -> Size:
     else:
         source = len(vertex_pixels(shape, grid.n, (rows + box[0].start, columns + box[1].start))[0])
     source //= grid.thin**2 if grid.type == "adaptive" else 1  # a lower bound
+    source = min(source, grid.vertices or source) if grid.type == "adaptive" else source
     pixels = int(observation.mask.sum())
     width += 2 * reach(observation.correlation)[0]
     cells = (subpixels if psf.oversampling > 1 else 1) ** 2

@@ -1,5 +1,6 @@
 """A spec and its data, as a function from named parameters to the evidence."""
 
+import copy
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
@@ -11,11 +12,12 @@ import numpy as np
 from verykool.config.load import load_spec
 from verykool.config.spec import SourceGrid, Spec
 from verykool.core.diagnostics import Diagnostic, messages
-from verykool.data.arcs import lensed_light, on_arcs
+from verykool.data.arcs import lensed_light, on_arcs, signal_to_noise
 from verykool.data.observation import Observation
 from verykool.data.observe import observe
 from verykool.errors import InputError, suggest
 from verykool.grids.adaptive import MESHES, vertex_pixels
+from verykool.grids.grading import brightest_first
 from verykool.grids.regular import RegularGrid
 from verykool.inversion.anchored import Anchored
 from verykool.inversion.evidence import Inversion
@@ -24,9 +26,11 @@ from verykool.inversion.solution import Solution, solve
 from verykool.lens.light import LIGHT_PROFILES
 from verykool.lens.mass import MASS_PROFILES
 from verykool.lens.tracing import trace
+from verykool.model.adapt import ROUNDS, read_weights, weights_from
 from verykool.model.cost import measure, refuse_if_too_big
 from verykool.parameters import Values, owned_by
 from verykool.regularization import REGULARIZATIONS
+from verykool.regularization.weights import Weights
 
 
 class Model:
@@ -35,7 +39,9 @@ class Model:
     `diagnostics` holds what reading the data gave cause to say.
     """
 
-    def __init__(self, spec: Spec, observation: Observation | None = None) -> None:
+    def __init__(
+        self, spec: Spec, observation: Observation | None = None, weights: Weights | None = None
+    ) -> None:
         self.spec, self.entries, self.priors = spec, spec.entries(), spec.priors()
         self.diagnostics: list[Diagnostic] = []
         self.observation = observation or observe(spec.data, self.diagnostics)
@@ -47,7 +53,31 @@ class Model:
         self.size = replace(self.size, source=self.source.size)
         refuse_if_too_big(self.size, jobs=1)  # a thinned grid is only now counted
         self.perturbation = self._perturbation()
-        self.inversion = Inversion(self.imaging, self.source, self.perturbation)
+        weights = weights or spec.weights
+        if weights is None and isinstance(adapt := spec.source.regularization.adapt, Path):
+            weights = read_weights(adapt, self.observation)
+        self.source = replace(self.source, weights=weights)
+
+    @property
+    def needs_weights(self) -> bool:
+        """Whether the source's prior is to follow the light, by weights that are not made yet."""
+        return self.spec.source.regularization.adapt is True and self.source.weights is None
+
+    @cached_property
+    def inversion(self) -> Inversion:
+        """Weights that no fit has made yet are made at the spec's values."""
+        source = self.source
+        for _ in range(ROUNDS if self.needs_weights else 0):
+            weights = weights_from(Inversion(self.imaging, source), self.point())
+            source = replace(source, weights=weights)
+        return Inversion(self.imaging, source, self.perturbation)
+
+    def with_weights(self, weights: Weights | None) -> Self:
+        """The same model, under these weights of the source's prior."""
+        other = copy.copy(self)
+        other.source = replace(self.source, weights=weights)
+        vars(other).pop("inversion", None)
+        return other
 
     @property
     def notes(self) -> list[str]:
@@ -77,11 +107,13 @@ class Model:
         return solve(self.complete_inversion(), self.point(parameters))
 
     def complete_inversion(self, background: np.ndarray | None = None) -> Inversion:
-        return Inversion(self.imaging, self.source, self.perturbation, True, background)
+        return Inversion(self.imaging, self.inversion.source, self.perturbation, True, background)
 
     def anchored(self, parameters: Values, dpsi: np.ndarray) -> Anchored:
         assert self.perturbation is not None
-        return Anchored(self.imaging, self.source, self.perturbation, dpsi, self.point(parameters))
+        return Anchored(
+            self.imaging, self.inversion.source, self.perturbation, dpsi, self.point(parameters)
+        )
 
     def values(self, parameters: Values | None = None) -> dict[str, float]:
         """Every parameter but the derived ones."""
@@ -146,6 +178,11 @@ class Model:
         if given.thin > 1:
             kept = on_arcs(observation, self.lensed)[pixels]
             kept |= (np.array(pixels) // given.n % given.thin == 0).all(axis=0)
+            pixels = pixels[0][kept], pixels[1][kept]
+        if given.vertices and len(pixels[0]) > given.vertices:
+            signal = signal_to_noise(observation, self.lensed)[pixels]
+            order = brightest_first(pixels[0] // given.n, pixels[1] // given.n, signal)
+            kept = np.sort(order[: given.vertices])
             pixels = pixels[0][kept], pixels[1][kept]
         if min(len(np.unique(axis)) for axis in pixels) < 2 or len(pixels[0]) < 4:
             raise InputError(

@@ -1,5 +1,6 @@
 """A model as a problem for the samplers."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -8,74 +9,121 @@ import numpy as np
 
 from verykool.config.spec import DPSI, LENS
 from verykool.inversion.evidence import Inversion
+from verykool.inversion.linearization import Linearization
 from verykool.inversion.setup import Point
 from verykool.model.guard import Guard
 from verykool.model.model import Model
-from verykool.sampling.problem import Level, Problem
+from verykool.sampling.chart import Polar
+from verykool.sampling.problem import Level, Problem, Quadratic
 
 _FINE = 400  # vertices, past which a search at n = 1 pays to start on a coarser grid
-_HOT_PEAK = 3.5  # the signal-to-noise ratio that the arcs' peak keeps in the hot likelihood
+HOT_PEAK = 3.5  # the signal-to-noise ratio that the arcs' peak keeps in the hot likelihood
 
 
 class Target:
     """The log-likelihood: the evidence, less the guard's penalty.
 
     Its rough version, for a search, omits δψ and may have a coarser source grid. The hot one
-    also swells the noise: a wrong lens then cannot be redeemed by a source that is all speckle.
+    also inflates the noise: a wrong lens then cannot be redeemed by a source that is all speckle.
     """
 
-    def __init__(self, model: Model) -> None:
-        self._model, self.guard = model, Guard(model)
+    def __init__(self, model: Model, guard: Guard | None = None) -> None:
+        self.model, self.guard = model, guard or Guard(model)
         # With the lens held, a penalty would be a constant that only spoilt log Z.
         self._guarded = model.lens_is_free
         grid = model.spec.source.grid
         sigma = model.observation.sigma[model.observation.mask]
-        self._heat = float(np.quantile(model.lensed / sigma, 0.995)) / _HOT_PEAK
+        self.heat = float(np.quantile(model.lensed / sigma, 0.995)) / HOT_PEAK
         self._fine = grid.type == "adaptive" and grid.n == 1 and model.source.size > _FINE
 
     @cached_property
     def _rough(self) -> Inversion:
-        model, grid = self._model, self._model.spec.source.grid
+        model, grid = self.model, self.model.spec.source.grid
         if not self._fine:
             return model.inversion
-        coarse = grid.model_copy(update={"n": 2, "thin": min(grid.thin, 2)})
-        return Inversion(model.imaging, model.source_on(coarse))
+        vertices = grid.vertices and grid.vertices // 2
+        coarse = grid.model_copy(update={"n": 2, "thin": min(grid.thin, 2), "vertices": vertices})
+        source = replace(model.source_on(coarse), weights=model.inversion.source.weights)
+        return Inversion(model.imaging, source)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuilt, (self._model.spec, self._model.observation)
+        model = self.model
+        return _rebuilt, (model.spec, model.observation, model.source.weights)
 
-    def _point(self, values: np.ndarray) -> Point:
-        return self._model.point(dict(zip(self._model.priors, values.tolist(), strict=True)))
+    def point(self, values: np.ndarray) -> Point:
+        return self.model.point(dict(zip(self.model.priors, values.tolist(), strict=True)))
+
+    def penalty(self, point: Point) -> float:
+        return self.guard.penalty(point) if self._guarded else 0.0
+
+    def wall(self, values: np.ndarray) -> float:
+        return self.penalty(self.point(values))
 
     def __call__(self, values: np.ndarray, level: Level) -> float:
-        point = self._point(values)
-        penalty = self.guard.penalty(point) if self._guarded else 0.0
+        point = self.point(values)
         if level == Level.FULL:
-            return self._model.inversion.log_evidence(point) + penalty
+            return self.model.inversion.log_evidence(point) + self.penalty(point)
         if level == Level.HOT:
-            point = replace(point, noise_scale=self._heat)
-        return self._rough.log_evidence(point, joint=False) + penalty
+            point = replace(point, noise_scale=self.heat)
+        return self._rough.log_evidence(point, joint=False) + self.penalty(point)
 
-    def _focus(self, values: np.ndarray) -> float:
-        point = self._point(values)
+    def curvature(self, values: np.ndarray, nearby: np.ndarray) -> Quadratic:
+        """Of the smooth model's log-likelihood."""
+        return self.quadratic(Linearization(self.model.inversion, self.point(values)), nearby)
+
+    def quadratic(self, linear: Linearization, nearby: np.ndarray) -> Quadratic:
+        """F and g for the steps to the rows of `nearby`."""
+        others = [self.point(row) for row in nearby]
+        shifts = linear.shifts(others)
+        matrix, slope = linear.curvature(linear.changes(others, shifts))
+        follows = [name == "source.length" for name in self.model.priors]
+        return Quadratic(matrix, slope, np.outer(follows, linear.growth(shifts)))
+
+    def focus(self, values: np.ndarray) -> float:
+        """Higher for a lens that gathers the arcs' light better. It costs no inversion."""
+        point = self.point(values)
         return -self.guard.spread(point) - self.guard.separation(point)
 
-    def problem(self) -> Problem:
-        model = self._model
+    def problem(self, peaks: Iterable[np.ndarray] = ()) -> Problem:
+        """`peaks` holds the values at any modes that are known already, the best first."""
+        model = self.model
         groups = [model.entries[name].group for name in model.priors]
-        start = [prior.to_unit(np.array(model.defaults[n])) for n, prior in model.priors.items()]
+        peaks = tuple(peaks)
+        values = peaks[0] if peaks else [model.defaults[name] for name in model.priors]
+        start = [p.to_unit(np.array(v)) for p, v in zip(model.priors.values(), values, strict=True)]
         periodic = [prior.period > 0 for prior in model.priors.values()]
         return Problem(
             priors=model.priors,
             likelihood=self,
             staged=(self._fine or model.perturbation is not None) and LENS in groups,
-            heated=self._guarded and self._heat > 1.5,
+            heated=self._guarded and self.heat > 1.5,
             late=tuple(k for k, group in enumerate(groups) if group == DPSI),
-            screen=self._focus if self._guarded else None,
+            screen=self.focus if self._guarded else None,
             start=np.where(periodic, np.mod(start, 1), start)
-            if model.spec.sampler.from_values
+            if peaks or model.spec.sampler.from_values
             else None,
+            curvature=self.curvature,
+            wall=self.wall,
+            linear=tuple(k for k, group in enumerate(groups) if group == LENS),
+            polars=polars(model),
+            peaks=peaks,
         )
+
+
+def polars(model: Model) -> tuple[Polar, ...]:
+    """Each free amplitude whose angle is free too."""
+    places, found = {name: k for k, name in enumerate(model.priors)}, []
+    for name in places:
+        owner, domain = name.rpartition(".")[0], model.entries[name].domain
+        if domain.angle and (angle := f"{owner}.{domain.angle}") in places:
+            ratio = domain.high == 1
+            powers = {
+                n: model.entries[n].domain.q_power for n in places if n.startswith(f"{owner}.")
+            }
+            sizes = tuple((places[n], power) for n, power in powers.items() if power and ratio)
+            period = model.entries[angle].domain.period or 0.0
+            found.append(Polar(places[name], places[angle], period, ratio, sizes))
+    return tuple(found)
 
 
 def _rebuilt(*arguments: Any) -> Target:

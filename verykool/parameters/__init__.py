@@ -19,6 +19,9 @@ class Domain:
     default: float | None = None
     whole: bool = False
     setting: bool = False  # shapes the model, so it cannot be sampled
+    # These let `laplace` pass smoothly through a round lens or zero shear: see sampling/chart.py.
+    angle: str = ""  # the angle that has no meaning when this is 0, or 1 for an axis ratio
+    q_power: float = 0.0  # times q to this power, a size is the same along every direction
 
     def __contains__(self, value: float) -> bool:
         above = value > self.low if self.open_low else value >= self.low
@@ -37,7 +40,9 @@ class Domain:
 POSITIVE = Domain(0, open_low=True)
 LENGTH = Domain(0, open_low=True, unit="arcsec")
 STRENGTH = Domain(0, unit="arcsec")
-AXIS_RATIO = Domain(0, 1, open_low=True)
+MAJOR_AXIS = Domain(0, open_low=True, unit="arcsec", q_power=0.5)
+MINOR_AXIS = Domain(0, unit="arcsec", q_power=-0.5)
+AXIS_RATIO = Domain(0, 1, open_low=True, angle="theta")
 ORIENTATION = Domain(period=180, unit="deg")
 CENTRE = {"x0": Domain(unit="arcsec", default=0.0), "y0": Domain(unit="arcsec", default=0.0)}
 ELLIPSE = {"q": AXIS_RATIO, "theta": ORIENTATION, **CENTRE}

@@ -18,6 +18,13 @@ class Precision:
     log_det_covariance: float
     nugget: float = 0.0  # as used, which may be more than asked for
 
+    def scaled(self, weights: np.ndarray) -> "Precision":
+        """That of W C W, with W = diag(weights). It takes over this one's matrix."""
+        np.divide(self.matrix, weights, out=self.matrix)
+        np.divide(self.matrix, weights[:, None], out=self.matrix)
+        log_det = self.log_det_covariance + 2 * float(np.log(weights).sum())
+        return Precision(self.matrix, log_det, self.nugget)
+
 
 class Regularization(Parametric, ABC):
     parameters = {"lambda": POSITIVE}
@@ -33,10 +40,6 @@ class Regularization(Parametric, ABC):
         """C itself, whole. Only for display: it is slow."""
         return np.linalg.inv(linalg.filled(self.precision(grid, p).matrix))
 
-    def extend(
-        self, grid: Grid, p: Values, kept: np.ndarray, precision: Precision, values: np.ndarray
-    ) -> np.ndarray:
-        """The most probable values at all nodes, given `values` at those `kept`."""
-        extended = np.zeros(len(grid.points))
-        extended[kept] = values
-        return extended
+    def extend(self, grid: Grid, p: Values, kept: np.ndarray, pull: np.ndarray) -> np.ndarray:
+        """The most probable values at the nodes not `kept`. `pull` is C⁻¹ s at those that are."""
+        return np.zeros(len(grid.points))

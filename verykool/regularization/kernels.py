@@ -7,7 +7,6 @@ from contextlib import suppress
 import numpy as np
 from numba import njit
 from scipy import special
-from scipy.interpolate import CubicSpline
 from scipy.linalg import lapack
 from scipy.spatial.distance import cdist
 
@@ -64,15 +63,11 @@ class Kernel(Regularization):
         squares = cdist(grid.points, grid.points, "sqeuclidean") / p["length"] ** 2
         return self.correlation(p)(squares) + p["nugget"] * np.eye(len(squares))
 
-    def extend(
-        self, grid: Grid, p: Values, kept: np.ndarray, precision: Precision, values: np.ndarray
-    ) -> np.ndarray:
-        extended = super().extend(grid, p, kept, precision, values)
+    def extend(self, grid: Grid, p: Values, kept: np.ndarray, pull: np.ndarray) -> np.ndarray:
+        extended = np.zeros(len(grid.points))
         rest = np.delete(np.arange(len(grid.points)), kept)
         squares = cdist(grid.points[rest], grid.points[kept], "sqeuclidean") / p["length"] ** 2
-        extended[rest] = self.correlation(p)(squares) @ linalg.symmetric_dot(
-            precision.matrix, values
-        )
+        extended[rest] = self.correlation(p)(squares) @ pull
         return extended
 
 
@@ -125,6 +120,8 @@ class Matern(Kernel):
             return np.where(squares == 0, 1.0, values)
 
         def tabulated(squares: np.ndarray) -> np.ndarray:
+            from scipy.interpolate import CubicSpline  # slow to import
+
             # Bessel functions are slow; this spline is good to 10⁻¹¹.
             knots = np.linspace(np.log(1e-24), np.log(1e4 / nu), 6000)
             if squares.size < 2 * len(knots):

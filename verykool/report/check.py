@@ -20,7 +20,7 @@ from verykool.report.tables import Table
 from verykool.run.sample import choose_sampler
 
 # Calls for each free parameter, as met on the paper's models. They vary by a factor of two.
-_CALLS = {"importance": 450, "nautilus": 2500, "multinest": 5000}
+_CALLS = {"laplace": 30, "importance": 450, "nautilus": 2500, "multinest": 5000}
 
 
 def check_spec(spec: Spec, jobs: int, output: Path, warn: Callable[[str], None]) -> Table:

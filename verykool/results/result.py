@@ -15,6 +15,7 @@ from verykool.data.wcs import Sky
 from verykool.lens.mass import MASS_PROFILES
 from verykool.lens.tracing import Lens
 from verykool.parameters import owned_by
+from verykool.regularization.weights import Weights
 from verykool.results import storage
 from verykool.results.parts import DpsiMap, Fitted, Posterior, SourceMap
 
@@ -40,6 +41,7 @@ class Result:
     versions: dict[str, str]
     checksums: dict[str, str]
     diagnostics: list[Diagnostic] = field(default_factory=list)
+    weights: Weights | None = None
 
     @staticmethod
     def load(path: Path | str) -> "Result":
@@ -64,7 +66,7 @@ class Result:
 
     @cached_property
     def spec(self) -> Spec:
-        return stored_spec(self.config)
+        return stored_spec(self.config).with_weights(self.weights)
 
     @property
     def lens(self) -> Lens:

@@ -13,6 +13,7 @@ import numpy as np
 from verykool.core.diagnostics import Diagnostic
 from verykool.data.wcs import Sky
 from verykool.errors import InputError
+from verykool.regularization.weights import Weights
 from verykool.results.parts import DpsiMap, Fitted, Posterior, SourceMap
 
 FORMAT_VERSION = 2
@@ -40,8 +41,9 @@ _GROUPS: dict[str, tuple[str, type]] = {
     "posterior": ("posterior", Posterior),
     "source": ("map/source", SourceMap),
     "dpsi": ("map/dpsi", DpsiMap),
+    "weights": ("map/source_weights", Weights),
 }
-_OPTIONAL = {"light", "amplitudes", "posterior", "dpsi"}
+_OPTIONAL = {"light", "amplitudes", "posterior", "dpsi", "weights"}
 
 
 def to_bytes(result: Mapping[str, Any]) -> bytes:
@@ -61,7 +63,8 @@ def to_bytes(result: Mapping[str, Any]) -> bytes:
         for name, (place, _) in _GROUPS.items():
             if (part := result[name]) is not None:
                 group = file.require_group(place)
-                for key, value in vars(part).items():
+                for key in (field.name for field in dataclasses.fields(part)):
+                    value = getattr(part, key)
                     if isinstance(value, int | float | tuple):
                         group.attrs[key] = value
                     else:

@@ -67,7 +67,7 @@ def assemble(
         log_evidence = model.log_evidence(best)
         model.inversion.forget()
         solution, dpsi = reconstruct(model, best, posterior, diagnostics, iterated)
-    observation, spec = model.observation, model.spec
+    observation, spec, weights = model.observation, model.spec, model.inversion.source.weights
 
     def framed(fitted: np.ndarray) -> np.ndarray:
         image = np.zeros(observation.mask.shape)
@@ -104,5 +104,8 @@ def assemble(
         dpsi=dpsi,
         warnings=[],
         versions=versions(),
-        checksums=observation.fingerprints() | observation.file_checksums,
+        checksums=observation.fingerprints()
+        | observation.file_checksums
+        | ({"weights": weights.checksum} if weights else {}),
+        weights=weights,
     )

@@ -1,7 +1,7 @@
 """How a fit is carried out, as opposed to what is fitted."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from verykool.sampling.evaluator import Status
@@ -20,3 +20,7 @@ class Control:
     warn: Say = ignore  # gets the message of each diagnostic
     watch: Callable[[Status], None] = ignore  # gets the progress
     checkpoint: Path | None = None  # a folder; without one nothing is written
+
+    def after(self, calls: int) -> "Control":
+        """For a later stage, whose count of calls is to carry on from this many."""
+        return replace(self, watch=lambda now: self.watch(replace(now, calls=now.calls + calls)))

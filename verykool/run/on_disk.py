@@ -4,6 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from verykool.config.spec import Spec
+from verykool.core.files import refuse_inputs
 from verykool.data.inputs import protect_inputs
 from verykool.model import Model
 from verykool.results.result import Result
@@ -36,6 +37,8 @@ def run(
         watch: Gets the progress.
     """
     protect_inputs(spec.data, output)
+    if isinstance(weights := spec.source.regularization.adapt, Path):
+        refuse_inputs(output, {"the result that this fit takes its weights from": weights})
     workspace = Workspace(output, overwrite)
     with workspace.claimed(say):
         model, checkpoint = Model(spec), None

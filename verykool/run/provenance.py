@@ -34,7 +34,8 @@ def fingerprint(model: Model, sampler: str) -> str:
         model.spec.data.model_dump(mode="json", include={"subpixels": True, "noise": {"scale"}}),
         observation.fingerprints(),
         observation.pixel_scale,
-        checksum(observation.psf.values, np.array(observation.psf.origin)),
+        checksum(observation.psf.values.astype("f4"), np.array(observation.psf.origin)),
         observation.psf.oversampling,
+        model.source.weights and model.source.weights.checksum,
     ]
     return hashlib.sha256(json.dumps(content).encode()).hexdigest()[:20]

@@ -19,7 +19,9 @@ from verykool.sampling import SAMPLERS, mpi, multinest_library
 from verykool.sampling.evaluator import Evaluator
 from verykool.sampling.journal import Journal
 from verykool.sampling.pool import Pool, ProcessPool
-from verykool.sampling.problem import Problem, Samples, Settings, effective_size
+from verykool.sampling.problem import Samples, Settings, effective_size
+
+_MULTINEST_KEYS = ("efficiency", "tolerance", "multimodal")
 
 
 @dataclass(frozen=True)
@@ -31,16 +33,10 @@ class Sampled:
 
 
 def sample(
-    model: Model, target: Target, control: Control, diagnostics: list[Diagnostic]
+    target: Target, name: str, pool: Pool, control: Control, diagnostics: list[Diagnostic]
 ) -> Sampled:
-    spec = model.spec
-    if not model.priors:
-        once = {"log_z_error": 0.0, "sampler": "none", "n_calls": 1, "jobs": control.jobs}
-        return Sampled({}, None, once)
-    problem, name = target.problem(), choose_sampler(spec, control.say)
-    jobs = _jobs(name, control.jobs, model, control.say)
-    path = control.checkpoint / "calls" if control.checkpoint else None
-    with closing(Journal(path, problem.size)) as journal, closing(_pool(problem, jobs)) as pool:
+    model, path = target.model, control.checkpoint / "calls" if control.checkpoint else None
+    with closing(Journal(path, pool.problem.size)) as journal:
         evaluator = Evaluator(pool, journal, control.watch)
         if journal.values and evaluator.agrees_with_journal():
             control.say(f"Resuming from a checkpoint of {len(journal.values):,} calls.")
@@ -50,9 +46,9 @@ def sample(
             )
             journal.clear()
         earlier = journal.seconds
-        samples = _sample(name, evaluator, spec, diagnostics)
+        samples = _sample(name, evaluator, model.spec, diagnostics)
     best = dict(zip(model.priors, evaluator.peak().tolist(), strict=True))
-    return Sampled(best, samples, _evidence(name, samples, journal) | {"jobs": jobs}, earlier)
+    return Sampled(best, samples, _evidence(name, samples, journal) | {"jobs": pool.size}, earlier)
 
 
 def sample_again(
@@ -72,8 +68,11 @@ def sample_again(
 def choose_sampler(spec: Spec, say: Say) -> str:
     name, parallel = spec.sampler.type, mpi.world() is not None
     if name == "auto":
-        name = "multinest" if multinest_library.find(parallel) else "nautilus"
-        missing = ", as the MultiNest library was not found" if name == "nautilus" else ""
+        # MultiNest's log Z is biased high, so it is taken only for settings that are its own.
+        given, usual = spec.sampler, Settings()
+        own = any(getattr(given, key) != getattr(usual, key) for key in _MULTINEST_KEYS)
+        name = "multinest" if own and multinest_library.find(parallel) else "nautilus"
+        missing = ", as the MultiNest library was not found" if own and name == "nautilus" else ""
         say(f"sampler: auto takes {name}{missing}.")
     if name == "multinest":
         multinest_library.load(parallel)
@@ -92,7 +91,8 @@ def _jobs(sampler: str, jobs: int, model: Model, say: Say) -> int:
     return jobs
 
 
-def _pool(problem: Problem, jobs: int) -> Pool:
+def open_pool(target: Target, sampler: str, control: Control) -> Pool:
+    problem, jobs = target.problem(), _jobs(sampler, control.jobs, target.model, control.say)
     if mpi.world():
         return mpi.MpiPool(problem)
     return ProcessPool(problem, jobs) if jobs > 1 else Pool(problem)
@@ -102,7 +102,8 @@ def _sample(name: str, evaluator: Evaluator, spec: Spec, diagnostics: list[Diagn
     given = spec.sampler
     settings = Settings(**{f.name: getattr(given, f.name) for f in dataclasses.fields(Settings)})
     sampler = import_module(SAMPLERS[name])
-    with threadpool_limits(1):  # again, for the libraries that the sampler has just loaded
+    # Limited again, for the libraries that the sampler has just loaded.
+    with threadpool_limits(1), np.errstate(all="ignore"):
         samples: Samples = sampler.sample(evaluator, settings)
         diagnostics += samples.findings
         if given.refine.steps:

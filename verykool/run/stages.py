@@ -2,18 +2,22 @@
 
 import time
 from collections.abc import Callable
+from contextlib import closing
+from dataclasses import replace
 
 from threadpoolctl import threadpool_limits
 
 from verykool.analysis.diagnose import judge_fit
+from verykool.core.diagnostics import Diagnostic
 from verykool.model import Model
 from verykool.model.target import Target
 from verykool.results.result import Result
 from verykool.run.assemble import assemble, inverting, with_diagnostics
+from verykool.run.climb import climb
 from verykool.run.control import Control, Say, ignore
 from verykool.run.reconstruct import iterate_dpsi
 from verykool.run.resample import linear_warnings
-from verykool.run.sample import sample, sample_again
+from verykool.run.sample import Sampled, choose_sampler, open_pool, sample, sample_again
 from verykool.sampling.evaluator import Status
 
 
@@ -42,8 +46,8 @@ def run_stages(model: Model, control: Control) -> Result:
     for diagnostic in diagnostics:
         control.warn(diagnostic.message)
     with threadpool_limits(1):
-        target = Target(model)
-        sampled = sample(model, target, control, diagnostics)
+        target, sampled = _sample(Target(model), control, diagnostics)
+        model = target.model
         with inverting(sampled.best):
             diagnostics += linear_warnings(model, sampled.best)
             iterated = iterate_dpsi(model, sampled.best, diagnostics)
@@ -56,3 +60,25 @@ def run_stages(model: Model, control: Control) -> Result:
         control.warn(diagnostic.message)
     result.evidence["seconds"] = time.monotonic() - began + sampled.earlier_seconds
     return with_diagnostics(result, diagnostics)
+
+
+def _sample(
+    target: Target, control: Control, diagnostics: list[Diagnostic]
+) -> tuple[Target, Sampled]:
+    model = target.model
+    if not model.priors:
+        once = {"log_z_error": 0.0, "sampler": "none", "n_calls": 1, "jobs": control.jobs}
+        return target, Sampled({}, None, once)
+    name = choose_sampler(model.spec, control.say)
+    with closing(open_pool(target, name, control)) as pool:
+        if name != "laplace" and not model.needs_weights:
+            return target, sample(target, name, pool, control, diagnostics)
+        climbed = climb(target, pool, control, diagnostics)
+        target = Target(model.with_weights(climbed.weights), target.guard)
+        pool = pool.using(target.problem(climbed.peaks))
+        control = control.after(climbed.calls)
+        sampled = sample(target, name, pool, control, diagnostics)
+    sampled.evidence["n_calls"] += climbed.calls
+    return target, replace(
+        sampled, earlier_seconds=sampled.earlier_seconds + climbed.earlier_seconds
+    )

@@ -2,6 +2,7 @@
 
 # Modules with a `sample(evaluator, settings)`. Each is imported only when chosen.
 SAMPLERS = {
+    "laplace": "verykool.sampling.laplace",
     "multinest": "verykool.sampling.multinest",
     "nautilus": "verykool.sampling.nautilus",
     "importance": "verykool.sampling.importance",

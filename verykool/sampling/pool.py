@@ -5,10 +5,12 @@ import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
@@ -16,6 +18,8 @@ from verykool.core.allocator import keep_freed_memory
 from verykool.errors import NumericalError, RunError
 from verykool.sampling.journal import point_of
 from verykool.sampling.problem import Problem
+
+T = TypeVar("T")
 
 
 def call(problem: Problem, key: bytes) -> float:
@@ -36,7 +40,7 @@ def call(problem: Problem, key: bytes) -> float:
 
 
 def for_workers(problem: Problem) -> Problem:
-    return replace(problem, screen=None)
+    return replace(problem, screen=None, curvature=None, wall=None)
 
 
 class Pool:
@@ -50,6 +54,14 @@ class Pool:
     def map(self, keys: Sequence[bytes]) -> Iterator[float]:
         return (call(self.problem, key) for key in keys)
 
+    def apply(self, function: Callable[[Problem, Any], T], items: Sequence[Any]) -> Iterator[T]:
+        """function(problem, item) for each item. Both must pickle."""
+        return (function(self.problem, item) for item in items)
+
+    def using(self, problem: Problem) -> "Pool":
+        """The same processes, for another problem."""
+        return type(self)(problem)
+
     def close(self) -> None:
         return None
 
@@ -60,14 +72,23 @@ class ProcessPool(Pool):
         self.size = size
         self._others = set(multiprocessing.active_children())
         context = multiprocessing.get_context("spawn")
-        self._executor = ProcessPoolExecutor(size, context, _start, (for_workers(problem),))
+        arguments = for_workers(problem), context.Barrier(size)
+        self._executor = ProcessPoolExecutor(size, context, _start, arguments)
 
     def map(self, keys: Sequence[bytes]) -> Iterator[float]:
+        return self.apply(call, keys)
+
+    def using(self, problem: Problem) -> Pool:
+        list(self.apply(_adopt, [for_workers(problem)] * self.size))
+        self.problem = problem
+        return self
+
+    def apply(self, function: Callable[[Problem, Any], T], items: Sequence[Any]) -> Iterator[T]:
         try:
             # Workers start on demand, and inherit this. Ctrl-C is for the main process to handle.
             blocked = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
             try:
-                answers = self._executor.map(_work, keys)
+                answers = self._executor.map(partial(_work, function), items)
             finally:
                 signal.pthread_sigmask(signal.SIG_SETMASK, blocked)
             yield from answers
@@ -84,11 +105,12 @@ class ProcessPool(Pool):
 
 
 _problem: Problem
+_barrier: Any
 
 
-def _start(problem: Problem) -> None:
-    global _problem
-    _problem = problem
+def _start(problem: Problem, barrier: Any) -> None:
+    global _problem, _barrier
+    _problem, _barrier = problem, barrier
     threadpool_limits(1)
     keep_freed_memory()
     threading.Thread(target=_die_with_parent, daemon=True).start()
@@ -101,5 +123,11 @@ def _die_with_parent() -> None:
     os._exit(1)
 
 
-def _work(key: bytes) -> float:
-    return call(_problem, key)
+def _work(function: Callable[[Problem, Any], T], item: Any) -> T:
+    return function(_problem, item)
+
+
+def _adopt(old: Problem, new: Problem) -> None:
+    global _problem
+    _problem = new
+    _barrier.wait()  # so that each worker takes exactly one of these tasks

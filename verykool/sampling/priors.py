@@ -21,6 +21,10 @@ class Prior(ABC):
     @abstractmethod
     def to_unit(self, value: np.ndarray) -> np.ndarray: ...
 
+    @abstractmethod
+    def log_density(self, value: np.ndarray) -> np.ndarray:
+        """For values from `low` to `high`."""
+
     @property
     def period(self) -> float:
         """Zero unless the two ends are the same point."""
@@ -37,6 +41,9 @@ class Uniform(Prior):
 
     def to_unit(self, value: np.ndarray) -> np.ndarray:
         return (value - self.low) / (self.high - self.low)
+
+    def log_density(self, value: np.ndarray) -> np.ndarray:
+        return np.full(np.shape(value), -math.log(self.high - self.low))
 
 
 class Periodic(Uniform):
@@ -55,6 +62,9 @@ class LogUniform(Prior):
 
     def to_unit(self, value: np.ndarray) -> np.ndarray:
         return (np.log(value) - math.log(self.low)) / (math.log(self.high) - math.log(self.low))
+
+    def log_density(self, value: np.ndarray) -> np.ndarray:
+        return -np.log(value * math.log(self.high / self.low))
 
 
 @dataclass(frozen=True)
@@ -76,6 +86,11 @@ class Normal(Prior):
     def to_unit(self, value: np.ndarray) -> np.ndarray:
         first, last = self._ends()
         return (special.ndtr((value - self.mean) / self.sigma) - first) / (last - first)
+
+    def log_density(self, value: np.ndarray) -> np.ndarray:
+        first, last = self._ends()
+        area = self.sigma * math.sqrt(2 * math.pi) * (last - first)
+        return -0.5 * ((value - self.mean) / self.sigma) ** 2 - math.log(area)
 
 
 def from_cube(priors: Mapping[str, Prior], unit: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ from enum import IntEnum
 import numpy as np
 
 from verykool.core.diagnostics import Diagnostic
+from verykool.sampling.chart import Polar
 from verykool.sampling.priors import Prior, from_cube
 
 
@@ -18,14 +19,46 @@ class Level(IntEnum):
     HOT = 2  # the rough one with its detail washed out, and so with fewer false peaks
 
 
+@dataclass(frozen=True)
+class Quadratic:
+    """log P near a point, as slope · x − ½ xᵀ matrix x for a step x in some of the parameters.
+
+    `drift` has a row for every parameter: how the logarithms of the others best follow the step.
+    """
+
+    matrix: np.ndarray
+    slope: np.ndarray
+    drift: np.ndarray | None = None
+
+    def per(self, steps: np.ndarray) -> "Quadratic":
+        """From one whose x counts these steps, to one whose x is in their unit."""
+        drift = None if self.drift is None else self.drift / steps
+        return Quadratic(self.matrix / np.outer(steps, steps), self.slope / steps, drift)
+
+    def gain(self, x: np.ndarray) -> np.ndarray:
+        return x @ self.slope - 0.5 * ((x @ self.matrix) * x).sum(axis=-1)
+
+    def spread(self, x: np.ndarray, moving: np.ndarray, size: int) -> np.ndarray:
+        """The step in all `size` parameters, for a step x in the `moving` ones."""
+        whole = np.zeros((*x.shape[:-1], size)) if self.drift is None else x @ self.drift.T
+        whole[..., moving] = x
+        return whole
+
+
 Likelihood = Callable[[np.ndarray, Level], float]
+
+# Takes values, and rows of values very near them. x then counts the steps to those rows.
+Curvature = Callable[[np.ndarray, np.ndarray], Quadratic]
+
+# A cheap part of the likelihood that is zero but for a penalty past some limit. Curvature omits it.
+Wall = Callable[[np.ndarray], float]
 
 
 @dataclass(frozen=True)
 class Problem:
     """Samplers work in the unit cube, which the priors map to values.
 
-    The last five fields are hints for a search, and never change the posterior.
+    All but the first two fields are hints for a search, and never change the posterior.
     """
 
     priors: Mapping[str, Prior]
@@ -35,6 +68,11 @@ class Problem:
     screen: Callable[[np.ndarray], float] | None = None  # very cheap; higher is more promising
     start: np.ndarray | None = None  # a point in the cube that is worth trying
     heated: bool = False  # there is a hot likelihood
+    curvature: Curvature | None = None
+    wall: Wall | None = None
+    linear: tuple[int, ...] = ()  # the parameters that `curvature` knows
+    polars: tuple[Polar, ...] = ()
+    peaks: tuple[np.ndarray, ...] = ()  # the values at modes that are known already
 
     @property
     def size(self) -> int:

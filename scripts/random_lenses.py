@@ -1,0 +1,54 @@
+"""Random mocks like HST's lenses, for the calibration. Each follows from its seed alone."""
+
+from typing import Any
+
+import numpy as np
+
+SOURCES = ("gaussian", "sersic", "spiral", "merger")
+SLOPES, LOG_POWERS = (-7.0, -4.0), (-7.7, -5.7)
+
+
+def source_kind(seed: int) -> str:
+    return SOURCES[seed % len(SOURCES)]
+
+
+def mock_spec(seed: int, light: bool, perturbed: bool = False) -> dict[str, Any]:
+    rng, kind = np.random.default_rng(seed), source_kind(seed)
+
+    def between(low: float, high: float) -> float:
+        return round(float(rng.uniform(low, high)), 4)
+
+    def place(reach: float) -> dict[str, float]:
+        return {"x0": between(-reach, reach), "y0": between(-reach, reach)}
+
+    def ellipse() -> dict[str, float]:
+        return {"q": between(0.6, 0.98), "theta": between(-90, 90)}
+
+    def blob() -> dict[str, Any]:
+        return {"type": kind, "sigma": between(0.06, 0.12), **ellipse(), **place(0.2)}
+
+    disc = {"type": kind, "r_eff": between(0.1, 0.25), "n": between(0.7, 2), **ellipse()}
+    galaxy = {"type": kind, "size": between(0.7, 1.1), "seed": seed}
+    source = {"galaxy": (disc if kind == "sersic" else galaxy) | place(0.15)}
+    source = {"first": blob(), "second": blob()} if kind == "gaussian" else source
+    mass = {"type": "sie", "b": between(0.85, 1.15), **ellipse(), **place(0.05)}
+    stars = {"type": "sersic", "r_eff": between(0.7, 1.4), "n": between(3, 5), **ellipse()}
+    stars |= {"x0": mass["x0"], "y0": mass["y0"], "amplitude": between(0.1, 0.3)}
+    spec = {
+        "seed": seed,
+        "data": {
+            "shape": [88, 88],
+            "pixel_scale": 0.05,
+            "oversampling": 5,
+            "psf": {"type": "hst", "fwhm": 0.09, "size": 15},
+            "noise": {"peak_snr": between(20, 60)},
+        },
+        "lens": {
+            "galaxy": mass,
+            "shear": {"type": "shear", "gamma": between(0, 0.08), "phi": between(-90, 90)},
+        },
+        "source": source,
+        "light": {"stars": stars} if light else {},
+    }
+    field = {"log_power": between(*LOG_POWERS), "slope": between(*SLOPES)}
+    return spec | ({"dpsi": field} if perturbed else {})

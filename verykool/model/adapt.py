@@ -1,0 +1,51 @@
+"""Make the weights of a source prior that follows the light, or take them from a result."""
+
+from dataclasses import fields
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from verykool.data.observation import Observation
+from verykool.errors import InputError
+from verykool.inversion.evidence import Inversion
+from verykool.inversion.setup import Point
+from verykool.regularization.weights import Weights
+
+ROUNDS = 2  # a third moves the lens by a small part of its error
+PLACE = "map/source_weights"  # in a result file
+_MARKERS = 200
+
+
+def weights_from(inversion: Inversion, point: Point) -> Weights:
+    """Those that follow the solution at `point`."""
+    imaging, geometry = inversion.imaging, inversion.geometry(point)
+    source = inversion.source_values(point)
+    seen = imaging.rays_in_mask
+    # The markers sample the arcs in proportion to their light, squared to keep off the noise.
+    light = ((geometry.weights @ source)[seen].clip(0) ** 2 + 1e-300).cumsum()
+    chosen = seen[np.searchsorted(light, light[-1] * (np.arange(_MARKERS) + 0.5) / _MARKERS)]
+    markers = np.column_stack([imaging.x[chosen], imaging.y[chosen]])
+    rays = geometry.rays.T
+    return Weights.following(geometry.grid, source, rays[seen], markers, rays[chosen])
+
+
+def read_weights(path: Path, observation: Observation) -> Weights:
+    """Those in the result at `path`, which must be a fit to the same image."""
+    where = f"source.regularization.adapt: {path}"
+    try:
+        with path.open("rb") as stream, h5py.File(stream, "r") as file:
+            if PLACE not in file:
+                raise InputError(f"{where} has no weights. Give a result fitted with adapt: true.")
+            weights = Weights(*(file[PLACE][field.name][()] for field in fields(Weights)))
+            image, mask = file["data/image"][()], file["data/mask"][()]
+            scale = file["data"].attrs["pixel_scale"]
+    except (OSError, KeyError):
+        raise InputError(
+            f"{where} is missing, or is not a result. Give true, false, or a result's .h5 file."
+        ) from None
+    same = mask.shape == observation.mask.shape and np.isclose(scale, observation.pixel_scale)
+    both = same and mask & observation.mask
+    if not (same and np.any(both) and np.allclose(image[both], observation.image[both], atol=0)):
+        raise InputError(f"{where} is a fit to another image. Use adapt: true for new weights.")
+    return weights

@@ -1,0 +1,128 @@
+"""Search for the lens on a coarse likeness of the model, where a call takes milliseconds."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from verykool.config.spec import SourceGrid, SourcePrior
+from verykool.data.binning import binned
+from verykool.errors import NumericalError
+from verykool.inversion.evidence import Inversion
+from verykool.inversion.linearization import Linearization
+from verykool.inversion.setup import Point
+from verykool.model.model import Model
+from verykool.model.target import HOT_PEAK, Target
+from verykool.sampling.chart import Chart
+from verykool.sampling.newton import Newton
+from verykool.sampling.priors import from_cube
+from verykool.sampling.problem import Problem, Quadratic
+
+_VERTICES = 280
+_BIN_ABOVE = 1600  # fitted pixels
+_CANDIDATES = 400  # lenses drawn from the prior, of which those that focus best are climbed from
+_COOLING = 3.0  # the factor by which the noise falls between two legs of a climb
+_LENGTH = 0.3  # of the source's kernel, in ring radii
+_RMS = 0.25  # of the source's prior, as a share of the arcs' peak
+
+
+@dataclass(frozen=True)
+class Found:
+    values: np.ndarray
+    height: float
+    calls: int
+
+
+class Climber:
+    """Newton's climb on one inversion, with a count of its calls. It leaves δψ out."""
+
+    def __init__(self, target: Target, chart: Chart, inversion: Inversion) -> None:
+        self.target, self.inversion, self.calls = target, inversion, 0
+        self.newton = Newton(chart, self._likelihood, self._curvature, target.wall)
+
+    def point(self, values: np.ndarray) -> Point:
+        return self.target.point(values)
+
+    def _likelihood(self, rows: np.ndarray) -> np.ndarray:
+        heights = np.full(len(rows), -np.inf)
+        for k, point in enumerate(map(self.point, rows)):
+            self.calls += 1
+            try:
+                heights[k] = self.inversion.log_evidence(point, False) + self.target.penalty(point)
+            except NumericalError:
+                continue
+        return heights
+
+    def _curvature(self, values: np.ndarray, nearby: np.ndarray) -> Quadratic:
+        return self.target.quadratic(Linearization(self.inversion, self.point(values)), nearby)
+
+
+class CoarseClimber(Climber):
+    """On binned pixels and few vertices, under a source prior of its own."""
+
+    def __init__(self, target: Target, chart: Chart) -> None:
+        model = _coarse(target.model)
+        super().__init__(target, chart, model.inversion)
+        sigma = model.observation.sigma[model.observation.mask]
+        self.hottest = float(np.quantile(model.lensed / sigma, 0.995)) / HOT_PEAK
+        self.heat = 1.0
+        peak = max(float(np.quantile(model.lensed, 0.995)), float(np.median(sigma)))
+        radius = np.sqrt(model.imaging.x.var() + model.imaging.y.var())
+        self._source = {"lambda": (_RMS * peak) ** -2, "length": _LENGTH * radius, "nugget": 0.0}
+
+    def point(self, values: np.ndarray) -> Point:
+        return replace(self.target.point(values), source=self._source, noise_scale=self.heat)
+
+    def climb(self, values: np.ndarray, moving: np.ndarray, hot: bool) -> Found:
+        """A hot climb begins with inflated noise, which washes out the false peaks."""
+        newton, before = self.newton, self.calls
+        u, heat = newton.chart.to_chart(values), self.hottest if hot else 1.0
+        while True:
+            self.heat = heat if heat > 1.5 else 1.0
+            spot = newton.climb(newton.spot(u), moving, True, 10, 1.0)
+            if self.heat == 1:
+                return Found(newton.chart.inside(spot.u), spot.height, self.calls - before)
+            u, heat = spot.u, heat / _COOLING
+
+
+def _coarse(model: Model) -> Model:
+    spec, observation = model.spec, model.observation
+    if (
+        model.size.pixels > _BIN_ABOVE
+        and (halved := binned(observation)).mask.sum() > _BIN_ABOVE / 8
+    ):
+        observation = halved
+    prior = SourcePrior.model_validate({"type": "exponential", "lambda": 1, "length": 1})
+    source = {"grid": SourceGrid(n=1, vertices=_VERTICES), "regularization": prior}
+    changes = {
+        "data": spec.data.model_copy(update={"subpixels": 1}),
+        "source": spec.source.model_copy(update=source),
+        "dpsi": None,
+    }
+    return Model(spec.model_copy(update=changes), observation)
+
+
+def given_values(target: Target, chart: Chart) -> np.ndarray:
+    """The spec's values, moved within their priors."""
+    defaults = np.array([target.model.defaults[name] for name in chart.priors])
+    return chart.inside(chart.to_chart(defaults))
+
+
+def starts(target: Target, chart: Chart, moving: np.ndarray) -> list[tuple[np.ndarray, bool]]:
+    """Where to climb from, and whether to begin hot. The first is the spec's values."""
+    model, settings = target.model, target.model.spec.sampler
+    given = given_values(target, chart)
+    rng, drawn = np.random.default_rng(settings.seed), np.tile(given, (_CANDIDATES, 1))
+    lens = [k for k in moving if model.entries[list(model.priors)[k]].key[0] == "lens"]
+    drawn[:, lens] = from_cube(model.priors, rng.random(drawn.shape))[:, lens]
+    # The best focus in each of several separate batches, so that the starts differ.
+    batches = np.array_split(drawn, min(2 * settings.starts, _CANDIDATES))
+    chosen = [max(batch, key=target.focus) for batch in batches]
+    return [(given, False), (given, True), *((v, k % 4 != 3) for k, v in enumerate(chosen))]
+
+
+def climb_from(problem: Problem, batch: list[tuple[np.ndarray, bool]]) -> list[Found]:
+    """One process's share of the search."""
+    assert isinstance(problem.likelihood, Target)
+    climber = CoarseClimber(problem.likelihood, Chart(problem.priors, problem.polars))
+    with np.errstate(all="ignore"):
+        return [climber.climb(values, np.array(problem.linear), hot) for values, hot in batch]

@@ -1,0 +1,176 @@
+"""The first stage of a fit: find the smooth model's peaks, and the weights of its source prior."""
+
+import time
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from verykool.core.diagnostics import Diagnostic
+from verykool.errors import RunError
+from verykool.inversion.evidence import Inversion
+from verykool.model import adapt, search
+from verykool.model.search import Climber
+from verykool.model.target import Target
+from verykool.regularization.weights import Weights
+from verykool.run import checkpoints
+from verykool.run.control import Control
+from verykool.sampling.chart import Chart
+from verykool.sampling.evaluator import SAME_LOG_P, Status
+from verykool.sampling.laplace import SAME_MODE, second_mode
+from verykool.sampling.newton import Spot
+from verykool.sampling.pool import Pool
+
+# How far below the best, in log P, a peak is still followed: on the coarse grid, which ranks them
+# poorly; on the model's own grid; and at the end.
+_COARSE_MARGIN, _FINE_MARGIN, _LAST_MARGIN = 150.0, 40.0, 10.0
+_COMPARABLE = 5.0
+_MOST_PEAKS = 3
+_APART = 0.3  # of a prior's width: coarse peaks nearer than this are one
+
+
+@dataclass(frozen=True)
+class Climbed:
+    """`peaks` has the values at each mode in its rows, the best first."""
+
+    peaks: np.ndarray
+    heights: np.ndarray
+    weights: Weights | None
+    calls: int
+    earlier_seconds: float = 0.0  # spent by the attempt that left the checkpoint
+
+
+@dataclass(frozen=True)
+class _Peak:
+    spot: Spot
+    weights: Weights | None
+
+
+class Climb:
+    """`target` is the model before any weights are made."""
+
+    def __init__(self, target: Target, control: Control) -> None:
+        self._target, self._control, self.calls = target, control, 0
+        problem = target.problem()
+        self._chart, self._linear = (
+            Chart(problem.priors, problem.polars),
+            np.array(problem.linear, int),
+        )
+        self._hyper = np.setdiff1d(np.arange(problem.size), [*problem.linear, *problem.late])
+
+    def from_scratch(self, pool: Pool) -> Climbed:
+        given = self._target.model.source.weights
+        first, *rivals = self._search(pool)
+        peaks = [self.ascend(first, given)]
+        for u in rivals:  # under the first one's hyper-parameters, which saves tuning them
+            u[self._hyper] = peaks[0].spot.u[self._hyper]
+            peaks.append(self.ascend(u, given, tune=False))
+        peaks = self._best(peaks, _FINE_MARGIN)
+        for _ in range(adapt.ROUNDS if self._target.model.needs_weights else 0):
+            peaks = [self.ascend(peak.spot.u, self._weights(peak)) for peak in peaks]
+        peaks = self._best(peaks, _LAST_MARGIN)
+        values = np.array([self._chart.inside(peak.spot.u) for peak in peaks])
+        return Climbed(
+            values, np.array([p.spot.height for p in peaks]), peaks[0].weights, self.calls
+        )
+
+    def _search(self, pool: Pool) -> list[np.ndarray]:
+        chart, target = self._chart, self._target
+        if not target.model.lens_is_free:
+            return [chart.to_chart(search.given_values(target, chart))]
+        self._report("searching on a coarse grid", -np.inf)
+        starts = search.starts(target, chart, self._linear)
+        batches = [starts[k :: pool.size] for k in range(min(pool.size, len(starts)))]
+        found = [one for batch in pool.apply(search.climb_from, batches) for one in batch]
+        found.sort(key=lambda one: -one.height)
+        self.calls += sum(one.calls for one in found)
+        kept: list[np.ndarray] = []
+        for one in found:
+            u = chart.to_chart(one.values)
+            new = all((np.abs(chart.offsets(u, k)) > _APART * chart.widths).any() for k in kept)
+            kept += [u] * (new and one.height >= found[0].height - _COARSE_MARGIN)
+        return kept[:_MOST_PEAKS]
+
+    def _climber(self, weights: Weights | None) -> Climber:
+        model = self._target.model
+        inversion = Inversion(model.imaging, replace(model.source, weights=weights))
+        return Climber(self._target, self._chart, inversion)
+
+    def ascend(self, u: np.ndarray, weights: Weights | None, tune: bool = True) -> _Peak:
+        """Climb in the hyper-parameters and the lens by turns."""
+        newton = (climber := self._climber(weights)).newton
+        spot = newton.spot(u)
+        for _ in range(4 if tune else 1):
+            tuned = newton.climb(spot, self._hyper, False, 6 * tune, 2.0)
+            spot = newton.climb(tuned, self._linear, True, 8, 0.3 if tune else 2.0)
+            if not spot.height - tuned.height > 30:  # the source has hardly changed
+                break
+        self.calls += climber.calls
+        self._report("following the light" if weights else "climbing", spot.height)
+        return _Peak(spot, weights)
+
+    def _weights(self, peak: _Peak) -> Weights:
+        climber, self.calls = self._climber(peak.weights), self.calls + 1
+        return adapt.weights_from(climber.inversion, climber.point(self._chart.inside(peak.spot.u)))
+
+    def _best(self, peaks: list[_Peak], margin: float) -> list[_Peak]:
+        """Those within `margin` of the highest, each once."""
+        peaks, linear = sorted(peaks, key=lambda peak: -peak.spot.height), self._linear
+        if not np.isfinite(top := peaks[0].spot.height):
+            raise RunError(
+                "Every point of the search failed numerically. Are the priors on lambda suited "
+                "to the data's unit?"
+            )
+        kept, rest = [], [peak for peak in peaks if peak.spot.height > top - margin]
+        while rest:
+            kept.append(peak := rest.pop(0))
+            if rest:
+                newton, u = self._climber(peak.weights).newton, peak.spot.u
+                matrix = newton.with_priors(u, linear, newton.linearized(u, linear)).matrix
+                apart = [self._chart.offsets(other.spot.u, u)[linear] for other in rest]
+                rest = [
+                    p for p, x in zip(rest, apart, strict=True) if x @ matrix @ x > SAME_MODE**2
+                ]
+        return kept
+
+    def _report(self, stage: str, height: float) -> None:
+        self._control.watch(Status(stage, self.calls, height, None))
+
+    def agrees_with(self, stored: Climbed) -> bool:
+        """Whether the stored peak has the same height now. Changed code may not."""
+        spot = self._climber(stored.weights).newton.spot(self._chart.to_chart(stored.peaks[0]))
+        return abs(spot.height - stored.heights[0]) < SAME_LOG_P
+
+    def diagnose(self, climbed: Climbed) -> list[Diagnostic]:
+        """Weights favour the peak that they were made at, so rivals are judged under their own."""
+        gaps = climbed.heights[0] - climbed.heights[1:2]
+        close = self._target.model.needs_weights and (gaps < _COMPARABLE).any()
+        return (
+            [second_mode(self._chart, climbed.peaks[0], climbed.peaks[1], gaps[0])] if close else []
+        )
+
+
+def climb(target: Target, pool: Pool, control: Control, diagnostics: list[Diagnostic]) -> Climbed:
+    began, stage = time.monotonic(), Climb(target, control)
+    with np.errstate(all="ignore"):
+        state = checkpoints.load(control.checkpoint, "climb")
+        if state and stage.agrees_with(climbed := from_state(state)):
+            control.say("Resuming from the peak that the search found.")
+        else:
+            climbed = stage.from_scratch(pool)
+            checkpoints.save(
+                control.checkpoint, "climb", to_state(climbed, time.monotonic() - began)
+            )
+    diagnostics += stage.diagnose(climbed)
+    return climbed
+
+
+def to_state(climbed: Climbed, seconds: float) -> checkpoints.State:
+    weights = {f.name: getattr(climbed.weights, f.name) for f in fields(Weights) if climbed.weights}
+    spent = np.array([climbed.calls, seconds])
+    return {"peaks": climbed.peaks, "heights": climbed.heights, "spent": spent, **weights}
+
+
+def from_state(state: checkpoints.State) -> Climbed:
+    weights = Weights(*(state[f.name] for f in fields(Weights))) if "markers" in state else None
+    calls, seconds = state["spent"].tolist()
+    return Climbed(state["peaks"], state["heights"], weights, int(calls), seconds)

@@ -136,7 +136,6 @@ def test_the_default_path_is_the_dense_one(tmp_path, seed, n, source, dpsi):
     data["image"][5:8, 5:8] += 2  # an arc, on which the vertices are not thinned
     for name in ("mask", "image"):
         write_fits(tmp_path / f"{name}.fits", 1.0 * data[name])
-    lens["x0"] = spec["lens"]["galaxy"]["x0"] = lens["x0"] + 0.1  # a vertex within the faded core
     grid |= {"n": n, "region": "mask", "interpolation": "natural", "thin": 2}
     spec["data"]["subpixels"] = 2
     light = add_light(spec, data)

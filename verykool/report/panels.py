@@ -98,8 +98,9 @@ def raster(
     alpha: np.ndarray | None = None,
 ) -> None:
     box = edges(*where)
+    # With "none" a PDF would lose `alpha`, and its viewer would blur the pixels.
     axes.imshow(
-        values, origin="lower", extent=box, alpha=alpha, interpolation="none", **scale.style
+        values, origin="lower", extent=box, alpha=alpha, interpolation="nearest", **scale.style
     )
     finish(axes, title, box, scale)
 

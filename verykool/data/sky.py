@@ -177,9 +177,11 @@ def refuse_wrong_noise(
 
     `kind` is what the map was read as. With no blank sky the measure is cruder, and more is let by.
     """
+    rough = _roughness(image, sigma)
     if sky:
         low, high = sorted([sky.scatter, sky.smooth_scatter])
-    elif rough := _roughness(image, sigma):
+        low = min(low, 3 * (rough or low))  # what was taken for sky may be full of light
+    elif rough:
         low, high = rough / 3, rough * 3
     else:
         return

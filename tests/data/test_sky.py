@@ -1,0 +1,40 @@
+"""The noise map is judged against blank sky."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from tests.data.archive import SIGMA, read, scene, tangent
+from tests.helpers import write_fits
+from verykool import InputError
+
+pytestmark = pytest.mark.usefixtures("here")
+
+
+def test_drizzled_noise_is_warned_of_only_if_wrong_on_the_scale_of_the_arcs():
+    # A kernel that sums to one keeps the noise of large scales, and lowers that of a pixel.
+    noise = ndimage.gaussian_filter(np.random.default_rng(3).normal(size=(200, 200)), 0.5)
+    write_fits("image.fits", scene(200) + SIGMA * noise, **tangent(200))
+    observation, said = read()
+    assert not said and observation.sky_scatter == pytest.approx(noise.std(), rel=0.03)
+    assert set(read(noise=f"{{sigma: {2 * SIGMA}}}")[1]) == {"noise_level", "noise_correlated"}
+    assert not read(noise=f"{{sigma: {2 * SIGMA}, scale: 0.5}}")[1]
+
+
+def test_white_noise_that_is_a_little_off():
+    assert list(read(noise=f"{{sigma: '{1.3 * SIGMA}'}}")[1]) == ["noise_level"]
+
+
+@pytest.mark.parametrize("mask", ["{annulus: [0.4, 1.5]}", "null"])
+@pytest.mark.parametrize(
+    ("value", "cure"), [(SIGMA**-2, "--weight"), (SIGMA**2, "--variance"), (40 * SIGMA, "unit")]
+)
+def test_noise_that_is_far_off_is_refused(value, cure, mask):
+    with pytest.raises(InputError, match=cure):
+        read(noise=f"{{sigma: {value}}}", mask=mask)
+    assert read(noise=f"{{sigma: {value}, scale: 1}}", mask=mask)[0].sigma[0, 0] == value
+
+
+def test_a_simulation_with_no_noise_is_not_refused():
+    write_fits("image.fits", scene(), **tangent())
+    assert read()[0].sigma[0, 0] == SIGMA

@@ -11,6 +11,8 @@
 #SBATCH --signal=B:USR1@60
 #SBATCH --open-mode=append
 
-trap 'scontrol requeue "$SLURM_JOB_ID"' USR1
 mpirun -n "$SLURM_NTASKS" verykool run "$@" &  # in the background, so that the trap can fire
-wait $!
+fit=$!
+# The ranks must end first. Any that outlived this script would keep the result's lock.
+trap 'kill "$fit"; wait "$fit"; scontrol requeue "$SLURM_JOB_ID"' USR1
+wait "$fit"

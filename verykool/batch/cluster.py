@@ -5,6 +5,7 @@ queue job, with a thread for each lens, and its lenses share its memory.
 """
 
 import logging
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -89,21 +90,28 @@ def queued_workers(file: Path, jobs: int | None, logs: Path) -> Iterator[Workers
     count = options.pop("jobs", 1)
     options = {"log_directory": str(logs), "job_name": "verykool"} | options | {"processes": 1}
     options["silence_logs"] = logging.CRITICAL
+    # Dask serves HTTP on every interface unless it is told otherwise, dashboard or no dashboard.
     scheduler = {"dashboard": False, "dashboard_address": _ANY_LOCAL_PORT}
+    worker = ["--no-dashboard", "--dashboard-address", _ANY_LOCAL_PORT]
+
+    def given(key: str, default: Any) -> Any:
+        """In the file, or else in the user's configuration of Dask."""
+        return options.get(key) or dask.config.get(f"jobqueue.{kind}.{key}", None) or default
+
     with dask.config.set(_SETTINGS):
         try:
-            options["scheduler_options"] = scheduler | options.get("scheduler_options", {})
+            options["scheduler_options"] = scheduler | given("scheduler_options", {})
+            options["worker_extra_args"] = worker + given("worker_extra_args", [])
             cluster = getattr(dask_jobqueue, _QUEUES[kind])(**options)
         except (TypeError, ValueError, RuntimeError) as error:
             raise InputError(f"{file}: {error}") from None
-        cores = options.get("cores") or dask.config.get(f"jobqueue.{kind}.cores")
 
         async def submitted() -> None:
             await cluster
 
         def submit() -> None:
             """Bring the number of jobs up to that wanted, since each ends at its walltime."""
-            cluster.scale(jobs=-(-jobs // cores) if jobs else count)
+            cluster.scale(jobs=math.ceil(jobs / given("cores", 1)) if jobs else count)
             try:
                 cluster.sync(submitted)
             except (OSError, RuntimeError) as error:

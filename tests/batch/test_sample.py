@@ -50,6 +50,12 @@ def test_astropy_tables_with_gaps_vectors_and_bands(tmp_path, suffix):
     assert found["b"].files == (tmp_path / "v.fits",)
 
 
+@pytest.mark.parametrize("cell", ["1e-3", "none", "moffat:0.7:2.5"])
+def test_what_is_not_a_path_is_left_alone(tmp_path, cell):
+    (path := tmp_path / "t.csv").write_text(f"name,image\na,{cell}")
+    assert read(path)["a"].arguments == (f"--image={cell}",)
+
+
 def test_a_scale_in_other_units_is_refused(tmp_path):
     table = Table(
         {"name": ["a"], "image": ["a"], "pixel_scale": [50]}, units={"pixel_scale": "mas"}

@@ -91,7 +91,8 @@ def test_a_doubt_of_init_outlives_the_command(lens):
 
 def test_the_real_init_gives_up_its_diagnostics(own):
     noise = np.random.default_rng(1).normal(size=(40, 40))
-    image = write_fits(own / "blank.fits", noise)
+    galaxy = 100 * np.exp(-np.hypot(*(np.indices((40, 40)) - 19.5)) / 3)
+    image = write_fits(own / "no_lens.fits", galaxy + noise)
     flags = [f"--image={image}", "--sigma=1", f"--psf={own}/psf.fits", "--pixel-scale=0.09"]
     assert "no_ring" in [found.code for found in start(flags, own / "new.yaml") if found.doubt]
 

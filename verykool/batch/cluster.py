@@ -6,6 +6,7 @@ queue job, with a thread for each lens, and its lenses share its memory.
 
 import logging
 import math
+import signal
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -47,6 +48,11 @@ class Workers:
     absent: str = "Waiting for a worker."
 
 
+def dask_setup(worker: object) -> None:
+    """Dask calls this in a local worker. Ctrl-C reaches it too, but is the command's to handle."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
 @contextmanager
 def local_workers(jobs: int) -> Iterator[Workers]:
     """`jobs` lenses at once on this machine. Every port is on loopback."""
@@ -59,6 +65,7 @@ def local_workers(jobs: int) -> Iterator[Workers]:
             host=_LOOPBACK,
             protocol="tcp://",
             dashboard_address=_ANY_LOCAL_PORT,
+            preload=[__name__],  # for `dask_setup`
             scheduler_kwargs={"dashboard": False},
             silence_logs=logging.CRITICAL,
         ) as cluster,

@@ -4,11 +4,14 @@ import hashlib
 import json
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field, replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 from verykool.batch.lens import Lens, Outcome
 from verykool.core.files import write_atomically
+
+_MOSAIC_BYTES = 1 << 24  # a larger file may serve many lenses, and is not read again for each
 
 
 @dataclass
@@ -22,7 +25,8 @@ class Record:
         findings: The diagnostics of writing it.
         outdated: The checksum of the user's spec when the arguments were found to have changed.
         fitted: The checksum of the spec and data that the result is, or is being, made from.
-        drawn: For the thumbnails and the report, the stamp of the result that they show.
+        result: The checksum of the result itself.
+        drawn: For the thumbnails and the report, the checksum of the result that they show.
         asked: All that was asked for when `outcome` was found.
         stamps: The stamp of each file that `outcome` rests on.
         outcome: The catalogue's row, once all is done.
@@ -34,6 +38,7 @@ class Record:
     findings: list[dict[str, Any]] = field(default_factory=list)
     outdated: str = ""
     fitted: str = ""
+    result: str = ""
     drawn: dict[str, str] = field(default_factory=dict)
     asked: str = ""
     stamps: dict[str, str] = field(default_factory=dict)
@@ -83,13 +88,22 @@ def stamps(paths: Iterable[Path]) -> dict[str, str]:
 def checksum(path: Path) -> str:
     """SHA-256, or nothing if there is no such file: whatever reads it will say so."""
     try:
-        sums = []
-        for file in _files_in(path):
-            with file.open("rb") as stream:
-                sums.append(hashlib.file_digest(stream, "sha256").hexdigest())
+        return " ".join(
+            _remembered(file, stamp(file)) if file.stat().st_size > _MOSAIC_BYTES else _sha256(file)
+            for file in _files_in(path)
+        )
     except OSError:
         return ""
-    return " ".join(sums)
+
+
+def _sha256(file: Path) -> str:
+    with file.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+@lru_cache(1000)
+def _remembered(file: Path, stamp: str) -> str:
+    return _sha256(file)
 
 
 def _files_in(path: Path) -> list[Path]:

@@ -110,7 +110,7 @@ def from_table(
         arguments, files = [], []
         for column, cell in sorted(given, key=lambda item: item[0]):
             option = columns[column]
-            if option.is_file and not _is_number(cell, folder):
+            if option.is_file and _is_path(cell, folder):
                 cell = str(folder / os.path.expanduser(cell))
                 files.append(Path(cell if os.path.exists(cell) else re.sub(r"\[[^/]*]$", "", cell)))
             arguments += _flags(option, cell, f"{path}, {place}: {column}")
@@ -146,12 +146,14 @@ def _check_name(name: str, place: str) -> None:
         raise InputError(f"{place}: the name {name!r} is not one line of text. Change it.")
 
 
-def _is_number(cell: str, folder: Path) -> bool:
+def _is_path(cell: str, folder: Path) -> bool:
+    """In place of a file `init` may take a number, `none`, or a shape such as `gaussian:0.1`."""
     try:
         float(cell)
     except ValueError:
-        return False
-    return not os.path.isfile(folder / cell)
+        if not re.fullmatch(r"(?i)none|[a-z]+(:[^/:]*)+", cell):
+            return True
+    return os.path.isfile(folder / cell)
 
 
 def _flags(option: Column, cell: str, place: str) -> list[str]:

@@ -16,7 +16,7 @@ from typing import Any
 import filelock
 
 from verykool.batch.lens import THUMBNAILS, Lens, Outcome, Start
-from verykool.batch.record import Record, checksum, request, stamp, stamps
+from verykool.batch.record import Record, checksum, request, stamps
 from verykool.batch.row import outcome_of
 from verykool.batch.thumbnails import draw_thumbnails
 from verykool.config.load import load_spec
@@ -83,7 +83,7 @@ def _write_spec(lens: Lens, start: Start, record: Record) -> list[Diagnostic]:
     if present and (record.started_with, record.started_from) == (arguments, files):
         return []
     # The record goes first: a spec that it does not know would be taken for the user's.
-    draft = lens.spec.with_name("draft.yaml")
+    draft = lens.spec.with_name(f".draft-{lens.spec.name}")
     for path in (lens.spec, draft):
         path.unlink(missing_ok=True)
     record.findings = [asdict(each) for each in start.write(arguments, draft)]
@@ -91,11 +91,13 @@ def _write_spec(lens: Lens, start: Start, record: Record) -> list[Diagnostic]:
     record.started_with, record.started_from = arguments, files
     record.write(lens)
     draft.replace(lens.spec)
+    print(f"{draft.name} is now {lens.spec.name}.", file=sys.stderr)
     return []
 
 
 def _keep_spec(lens: Lens, arguments: list[str], present: str, record: Record) -> list[Diagnostic]:
     """An edited spec cannot follow its row. That is a doubt until it is edited once more."""
+    print(f"{lens.spec.name} was edited, so it is used as it stands.", file=sys.stderr)
     edited_since = record.outdated not in ("", present)
     if record.started_with in ([], arguments) or edited_since:
         record.started_with, record.outdated = arguments, ""
@@ -136,24 +138,29 @@ def _fit(lens: Lens, spec: Spec, record: Record, reserve: Reserve) -> tuple[Resu
     """The result, and whether it was there already."""
     wanted = hashlib.sha256(_content(spec, checksum).encode()).hexdigest()
     if os.path.isfile(lens.result):
+        present = checksum(lens.result)
         with suppress(InputError):  # not a whole result
             earlier = Result.load(lens.result)
-            if record.fitted in ("", wanted) and _is_fit_of(earlier, spec):
-                record.fitted = wanted
+            known = (record.fitted, record.result) == (wanted, present)
+            if known or (record.fitted in ("", wanted) and _is_fit_of(earlier, spec)):
+                record.fitted, record.result = wanted, present
                 return earlier, True
-        _retire(lens, record)
-    record.fitted = wanted
+        _retire(lens, record, ours=present == record.result)
+    record.fitted, record.result = wanted, ""
     record.write(lens)
     reserve(_memory(spec, lens.jobs))
     with closing(Progress(quiet=False)) as log:
         run(spec, lens.result, lens.jobs, False, log.say, log.warn, log.watch)
+    record.result = checksum(lens.result)
+    record.write(lens)
     return Result.load(lens.result), False
 
 
 def _is_fit_of(result: Result, spec: Spec) -> bool:
     """Whether the result's own account of its spec and data agrees with these."""
     ours, theirs = (json.loads(_content(each, lambda path: "")) for each in (spec, result.spec))
-    files = {checksum(path) for path in _data_files(spec) if path.is_file()}
+    data = [path for path in _data_files(spec) if path.is_file() and path.suffix != ".h5"]
+    files = set(map(checksum, data))  # a result keeps none for another that lent it weights
     return _agrees(ours, theirs) and files <= set(result.checksums.values())
 
 
@@ -163,14 +170,14 @@ def _agrees(asked: Any, stored: Any, key: str = "") -> bool:
     return asked == stored or (asked is None and key == "pixel_scale")  # a fit fills that in
 
 
-def _retire(lens: Lens, record: Record) -> None:
+def _retire(lens: Lens, record: Record, ours: bool) -> None:
     """Clear away an outdated result. A file that we did not write is renamed, never deleted."""
     for kind in THUMBNAILS if "thumbnails" in record.drawn else []:
         lens.thumbnail(kind).unlink(missing_ok=True)
     if "report" in record.drawn:
         shutil.rmtree(lens.report_page.parent, ignore_errors=True)
     record.drawn = {}
-    if record.stamps.get(str(lens.result)) == stamp(lens.result):
+    if ours:
         lens.result.unlink()
         return
     names = (lens.result.with_suffix(f".old{number}.h5") for number in itertools.count(1))
@@ -190,7 +197,7 @@ def _memory(spec: Spec, jobs: int) -> float:
 
 def _draw(lens: Lens, result: Result, record: Record) -> list[Path]:
     """Returns the files that now show this result."""
-    shown, pictures = stamp(lens.result), [lens.thumbnail(kind) for kind in THUMBNAILS]
+    shown, pictures = record.result, [lens.thumbnail(kind) for kind in THUMBNAILS]
 
     def current(what: str, files: list[Path]) -> bool:
         return record.drawn.get(what) == shown and all(path.exists() for path in files)

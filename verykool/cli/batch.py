@@ -148,15 +148,8 @@ def columns() -> dict[str, "Column"]:
 
 def start(arguments: Sequence[str], spec: Path) -> list[Diagnostic]:
     """Run `init` in this process, and return what it had to say."""
-    from unittest import mock
-
-    # `init` prints its diagnostics' messages alone, so each is noted as it is made.
-    with mock.patch.object(
-        Diagnostic, "__init__", autospec=True, side_effect=Diagnostic.__init__
-    ) as made:
-        try:
-            with init.make_context("init", [*arguments, f"--output={spec}"]) as context:
-                init.invoke(context)
-        except click.ClickException as error:
-            raise InputError(f"Its row of the table: {error.format_message()}") from None
-    return list(dict.fromkeys(call.args[0] for call in made.call_args_list))
+    try:
+        with init.make_context("init", [*arguments, f"--output={spec}"]) as context:
+            return init.invoke(context)
+    except click.ClickException as error:
+        raise InputError(f"Its row of the table: {error.format_message()}") from None

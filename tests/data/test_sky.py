@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from tests.data.archive import SIGMA, read, scene, tangent
+from tests.data.archive import SIGMA, plane, read, scene, tangent
 from tests.helpers import write_fits
 from verykool import InputError
+from verykool.data.sky import measure_sky
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -38,3 +39,10 @@ def test_noise_that_is_far_off_is_refused(value, cure, mask):
 def test_a_simulation_with_no_noise_is_not_refused():
     write_fits("image.fits", scene(), **tangent())
     assert read()[0].sigma[0, 0] == SIGMA
+
+
+def test_a_galaxys_halo_is_not_taken_for_noise():
+    noise = ndimage.gaussian_filter(np.random.default_rng(3).normal(size=(140, 140)), 0.5)
+    halo = 80 / (0.3 + abs(plane(140))) ** 2
+    sky = measure_sky(halo + noise, np.ones(noise.shape), abs(plane(140)) < 1.8)
+    assert sky.smooth_scatter == pytest.approx(1, abs=0.1)

@@ -12,6 +12,7 @@ from verykool.errors import InputError
 
 MARGIN = 150  # pixels around the mask in which sky is looked for
 _LAGS = 3
+_SMOOTHING = 7  # pixels: well beyond the lags, and small beside a galaxy's halo
 _FEWEST_PIXELS = 500
 _CORRELATED = 0.1  # between neighbours; less changes no error bar by much
 _WHITE_TOLERANCE = 0.1  # on the sky's scatter over the map
@@ -59,7 +60,7 @@ def measure_sky(image: np.ndarray, sigma: np.ndarray, mask: np.ndarray) -> SkyNo
         if blank.sum() < _FEWEST_PIXELS:
             return None
         typical = np.median(sigma[box][blank])
-        background = _smooth(image[box] / typical, blank, 12) * typical
+        background = _background(image[box] / typical, blank) * typical
         noise = np.where(candidates, (image[box] - background) / sigma[box], 0.0)
         blobs = ndimage.gaussian_filter(noise, 1.5)
         lit = (np.abs(blobs) > 4 * _spread(blobs[blank])) | (
@@ -70,9 +71,9 @@ def measure_sky(image: np.ndarray, sigma: np.ndarray, mask: np.ndarray) -> SkyNo
         return None
     noise = np.where(blank, noise - noise[blank].mean(), 0.0)
     covariance = _lagged(noise) / np.maximum(_lagged(blank.astype(float)), 1)
-    # What is still correlated at the longest lag is faint light, such as a galaxy's halo.
+    # What is left at the longest lag is faint light or, if negative, noise lost to the background.
     halo = np.concatenate([covariance[0], covariance[:, 0]]).mean()
-    covariance = covariance[1:-1, 1:-1] - np.clip(halo, 0, 0.5 * covariance.max())
+    covariance = covariance[1:-1, 1:-1] - min(halo, 0.5 * covariance.max())
     correlation = covariance / covariance[_LAGS, _LAGS]
     pixels = int(blank.sum())
     return SkyNoise(float(np.sqrt(covariance[_LAGS, _LAGS])), _tidy(correlation, pixels), pixels)
@@ -82,9 +83,17 @@ def _spread(values: np.ndarray) -> float:
     return 1.4826 * float(np.median(np.abs(values - np.median(values))))
 
 
-def _smooth(values: np.ndarray, used: np.ndarray, width: float) -> np.ndarray:
-    weight = ndimage.gaussian_filter(used.astype(float), width)
-    return ndimage.gaussian_filter(np.where(used, values, 0.0), width) / np.maximum(weight, 1e-9)
+def _background(values: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """The smooth light under the noise.
+
+    One smoothing falls short where a galaxy's halo rises towards the mask, and what it left would
+    pass for correlated noise. So that is smoothed too, and added.
+    """
+    weight = np.maximum(ndimage.gaussian_filter(used.astype(float), _SMOOTHING), 1e-9)
+    light = np.zeros(values.shape)
+    for _ in range(2):
+        light += ndimage.gaussian_filter(np.where(used, values - light, 0.0), _SMOOTHING) / weight
+    return light
 
 
 def _lagged(values: np.ndarray) -> np.ndarray:

@@ -50,7 +50,7 @@ def test_huge_images(own, side, expected):
 
 
 def test_too_many_fitted_pixels(own):
-    write_fits(own / "image.fits", np.ones((1500, 1500), "f4"), PIXSCALE=0.05)
+    write_fits(own / "image.fits", np.ones((1500, 1500), "f4"), PIXSCALE=0.09)
     assert "mask" in refusal(
         "run", own / "run.yaml", *flags("data.mask=null", "data.noise.sigma=1")
     )

@@ -3,6 +3,7 @@
 import re
 import warnings
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from verykool.config.data import Cutout, Data
 from verykool.core.diagnostics import Diagnostic
 from verykool.data.fits import Window, list_planes, read_plane
 from verykool.data.planes import Plane, choose
-from verykool.data.wcs import Placement, locate, pixel_scale, wcs_cards
+from verykool.data.wcs import Placement, Sky, locate, pixel_scale, wcs_cards
 from verykool.errors import InputError
 
 _ALIGNED = 0.2  # pixels by which two WCS may differ and still mean the same pixels
@@ -39,9 +40,19 @@ class Exposure:
         self.window: Window | None = None
         if data.cutout:
             self.window = self._window(data.cutout, data.pixel_scale)
-        self.pixel_scale, self.sky = locate(
-            self.placement, self.middle, data.pixel_scale, diagnostics
-        )
+        self._given_scale = data.pixel_scale
+
+    @cached_property
+    def _located(self) -> tuple[float, Sky]:
+        return locate(self.placement, self.middle, self._given_scale, self._diagnostics)
+
+    @property
+    def pixel_scale(self) -> float:
+        return self._located[0]
+
+    @property
+    def sky(self) -> Sky:
+        return self._located[1]
 
     @property
     def box(self) -> Window:

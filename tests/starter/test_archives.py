@@ -107,3 +107,11 @@ def test_a_galaxy_with_no_arcs_has_no_ring(disc):
 def test_refusals(noise, more, words):
     write_fits("f.fits", IMAGE, **tangent())
     assert words in init(*more, noise=noise, status=2)
+
+
+def test_a_map_with_a_floor_is_not_lowered_to_the_sky():
+    write_fits("f.fits", IMAGE, **tangent())
+    write_fits("n.fits", SIGMA * np.maximum(2, 2 * scene()))
+    said = init(noise=("--sigma", "n.fits"))
+    assert "Warning: Blank sky scatters" in said and "not lowered" in said
+    assert Model.from_yaml("run.yaml").spec.data.noise.scale is None

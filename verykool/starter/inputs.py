@@ -185,6 +185,10 @@ def noise_choices(
     level = measured.smooth_scatter
     # Well within what `run` lets by, so that a small change to the mask brings no warning.
     scale = suggested.rounded(level, 3) if abs(level - 1) > 0.75 * measured.tolerance else None
+    # A map may have a floor. Then the sky's factor would make the errors on the arcs too small.
+    on_arcs = sigma[fitted]
+    kept = level < 1 / _ODD_NOISE and on_arcs.max() > _ODD_NOISE * on_arcs.min()
+    scale = None if kept else scale
     found = f"Blank sky is {level:.2f} times as noisy as the map"
     if measured.correlated:
         found += (
@@ -192,8 +196,10 @@ def noise_choices(
             f"scatter by {measured.scatter:.2f} σ, so a good fit has χ²/N near "
             f"{min(measured.scatter / (scale or 1), 1) ** 2:.2f}"
         )
+    if kept:
+        found += ". The map is not lowered, since it may be right where the image is bright"
     remarks.append(f"noise scale: {scale or 1:g}. {found}")
-    if not 1 / _ODD_NOISE < level < _ODD_NOISE:
+    if scale and not 1 / _ODD_NOISE < level < _ODD_NOISE:
         diagnostics.append(
             Diagnostic(
                 "noise_rescaled",

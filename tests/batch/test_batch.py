@@ -6,7 +6,6 @@ import sys
 from contextlib import ExitStack, closing, suppress
 from functools import partial
 
-import filelock
 import psutil
 from astropy.table import Table
 from distributed import LocalCluster
@@ -18,6 +17,7 @@ from verykool.batch.cluster import joined_workers
 from verykool.batch.engine import outcomes
 from verykool.batch.lens import Lens, Limits
 from verykool.batch.sample import folder_name
+from verykool.core.locks import locked
 
 FLAGS = ["--jobs", "1", "--no-report", "--set=free=XX"]
 
@@ -43,7 +43,7 @@ def test_the_catalogue(undisturbed):
 
 def test_a_second_batch_in_one_folder_is_refused(undisturbed):
     table, output = undisturbed
-    with filelock.FileLock(output / ".lock"):
+    with locked(output / ".lock"):
         assert "Another batch" in verykool("batch", table, "-o", output, status=2).err
 
 

@@ -16,6 +16,7 @@ from typing import Any
 import dask
 import yaml
 from distributed import Client, LocalCluster
+from distributed.utils import silence_logging_cmgr
 
 from verykool.core.limits import machine_memory
 from verykool.errors import InputError, RunError, suggest
@@ -84,7 +85,7 @@ def joined_workers(address: str) -> Iterator[Workers]:
             f"--scheduler: no Dask scheduler answers at {address} ({error}). Give the address "
             "that `dask scheduler` prints, such as tcp://127.0.0.1:8786."
         ) from None
-    with client:
+    with silence_logging_cmgr(logging.CRITICAL), client:
         yield Workers(client, absent=f"Waiting for a worker. Start one: dask worker {address}")
 
 

@@ -21,6 +21,7 @@ from verykool.errors import RunError
 _AHEAD = 4  # lenses at the scheduler for each thread. It never holds the whole sample.
 _TICK_SECONDS = 0.5
 _CENSUS_SECONDS = 5.0
+_SCHEDULER_LOST = "The Dask scheduler was lost or restarted. The same command carries on."
 
 
 def outcomes(
@@ -48,7 +49,7 @@ def outcomes(
     while True:
         interrupts.check()
         if client.status != "running":
-            raise RunError("The Dask scheduler was lost. The same command carries on.")
+            raise RunError(_SCHEDULER_LOST)
         if time.monotonic() > census:
             workers.replace_lost()
             threads = sum(client.nthreads().values())
@@ -99,8 +100,8 @@ def _outcome(future: Future) -> Outcome | None:
         return None
     except KilledWorker:
         return Outcome(FAILED, "Each worker that took it was lost. The same command tries again.")
-    except (CancelledError, OSError) as error:
-        raise RunError(f"Dask gave up a lens ({error}). The same command carries on.") from None
+    except (CancelledError, OSError):
+        raise RunError(_SCHEDULER_LOST) from None
     except Exception as error:
         raise RunError(
             f"A worker cannot run lenses ({type(error).__name__}: {error}). Workers need the same "

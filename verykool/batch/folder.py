@@ -3,10 +3,8 @@
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, closing, contextmanager, suppress
+from contextlib import AbstractContextManager, closing, contextmanager
 from pathlib import Path
-
-import filelock
 
 from verykool.batch.catalogue import write_catalogue
 from verykool.batch.cluster import Workers
@@ -19,6 +17,7 @@ from verykool.batch.roster import Roster
 from verykool.batch.runner import Work, model_lens
 from verykool.batch.sample import CATALOGUE, PAGE, Entry, folder_name
 from verykool.core.files import writable_folder
+from verykool.core.locks import Held, locked
 from verykool.errors import InputError
 
 # The catalogue and the page are rewritten whole, so the longer that takes the less often it is
@@ -92,18 +91,12 @@ class Batch:
 
     @contextmanager
     def _claimed(self) -> Iterator[None]:
-        lock = filelock.FileLock(writable_folder(self.folder) / ".lock")
-        with suppress(NotImplementedError, OSError):  # a file system without locks
-            try:
-                lock.acquire(timeout=0)
-            except filelock.Timeout:
+        with locked(writable_folder(self.folder) / ".lock") as held:
+            if held is Held.ELSEWHERE:
                 raise InputError(
                     f"Another batch is writing {self.folder}. Wait for it, or choose another -o."
-                ) from None
-        try:
+                )
             yield
-        finally:
-            lock.release()
 
     def _ticker(self, meter: Meter, workers: Workers) -> Callable[[int], None]:
         tell_at = time.monotonic() + _PATIENCE_SECONDS

@@ -6,14 +6,13 @@ import json
 import os
 import shutil
 import sys
+import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
-
-import filelock
 
 from verykool.batch.lens import THUMBNAILS, Lens, Outcome, Start
 from verykool.batch.record import Record, checksum, request, stamps
@@ -24,6 +23,7 @@ from verykool.config.reader import Text, read_file
 from verykool.config.spec import Spec
 from verykool.config.values import to_path
 from verykool.core.diagnostics import Diagnostic
+from verykool.core.locks import Held, locked
 from verykool.errors import InputError
 from verykool.model import Model
 from verykool.model.cost import total_memory
@@ -32,6 +32,8 @@ from verykool.results.result import Result
 from verykool.run import run
 
 Reserve = Callable[[float], None]  # waits until so many bytes are this lens's to use
+
+_LOCK_SECONDS = 0.2  # between tries
 
 
 def model_lens(lens: Lens, reserve: Reserve) -> Outcome:
@@ -65,13 +67,12 @@ def model_lens(lens: Lens, reserve: Reserve) -> Outcome:
 @contextmanager
 def _alone(lens: Lens) -> Iterator[None]:
     """Wait for any process that a lost worker or a killed command has left at work on the lens."""
-    lock = filelock.FileLock(lens.result.with_name(f".{lens.result.stem}.lock"))
-    with suppress(OSError, NotImplementedError):  # a file system without locks
-        lock.acquire()
-    try:
-        yield
-    finally:
-        lock.release()
+    while True:
+        with locked(lens.result.with_name(f".{lens.result.stem}.lock")) as held:
+            if held is not Held.ELSEWHERE:
+                yield
+                return
+        time.sleep(_LOCK_SECONDS)
 
 
 def _write_spec(lens: Lens, start: Start, record: Record) -> list[Diagnostic]:

@@ -115,3 +115,13 @@ def test_a_map_with_a_floor_is_not_lowered_to_the_sky():
     said = init(noise=("--sigma", "n.fits"))
     assert "Warning: Blank sky scatters" in said and "not lowered" in said
     assert Model.from_yaml("run.yaml").spec.data.noise.scale is None
+
+
+def test_a_cut_under_distortion_is_the_same_in_the_spec():
+    cards = {"CTYPE1": "RA---TAN-SIP", "CTYPE2": "DEC--TAN-SIP", "A_ORDER": 2, "B_ORDER": 2}
+    cards = tangent(600, **cards, A_2_0=-1e-4, B_0_2=-1e-4, PIXSCALE=0.05)
+    write_fits("f.fits", noisy(scene(600, (18, 18), galaxy=4)), **cards)
+    assert "PIXSCALE 0.05″" in init("--centre", "18 18", "--size", 6)
+    model = Model.from_yaml("run.yaml")
+    at, (x, y) = model.observation.image.argmax(), model.observation.coordinates
+    np.testing.assert_allclose([x.flat[at], y.flat[at]], model.spec.data.mask.centre, atol=PIXEL)

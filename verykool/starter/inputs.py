@@ -71,8 +71,14 @@ def data_section(
     return validate(Data, given | {"pixel_scale": pixel_scale}, "init")
 
 
-def read_inputs(data: Data, centre: str | None, size: float | None) -> Inputs:
-    """Only a cut-out is read from a large image. Its diagnostics come with the finished spec."""
+def read_inputs(
+    data: Data,
+    centre: str | None,
+    size: float | None,
+    remarks: list[str],
+    diagnostics: list[Diagnostic],
+) -> Inputs:
+    """Only a cut-out is read from a large image. Most findings come with the finished spec."""
     whole = Exposure(data, [])
     place = validate(Cutout, {"centre": centre, "size": 1}, "init").centre
     if centre is not None:
@@ -83,6 +89,13 @@ def read_inputs(data: Data, centre: str | None, size: float | None) -> Inputs:
     if size is not None:
         cutout = validate(Cutout, {"centre": place, "size": size}, "init")
         data = data.model_copy(update={"cutout": cutout})
+    if data.pixel_scale is None:
+        # The spec will state it. Under a distorted WCS that moves the cut-out, so it is set now.
+        noted: list[Diagnostic] = []
+        scale = suggested.rounded(Exposure(data, noted).pixel_scale, 10)
+        data = data.model_copy(update={"pixel_scale": scale})
+        diagnostics += [each for each in noted if each.code == "pixel_scale_conflict"]
+        remarks.append(f"pixel scale: {scale:.6g}″, from the image's header")
     exposure = Exposure(data, [])
     observation = read_observation(data, [], exposure)
     sigma = observation.sigma
@@ -134,8 +147,6 @@ def file_choices(inputs: Inputs, folder: Path, remarks: list[str]) -> dict[str, 
     }
     remarks.append(f"image: {choices['image']}")
     remarks.append(f"noise: {choices['noise']}, read as {exposure.noise_kind}")
-    if data.pixel_scale is None:
-        remarks.append(f"pixel scale: {exposure.pixel_scale:.6g}″, from the image's header")
     if data.cutout:
         rows, columns = exposure.box
         remarks.append(

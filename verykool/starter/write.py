@@ -61,7 +61,8 @@ def write_spec(
     if redshifts:
         distances = dict(zip(("lens", "source"), redshifts, strict=True))
         distances = validate(Redshifts, distances, "--redshifts").model_dump(exclude_unset=True)
-    inputs, findings, remarks = read_inputs(data, centre, size), list[Diagnostic](), list[str]()
+    findings, remarks = list[Diagnostic](), list[str]()
+    inputs = read_inputs(data, centre, size, remarks, findings)
     found = survey(inputs.observation, findings, inputs.centre)
     folder = writable_folder(output.parent)
     choices = _choices(inputs.observation, found) | {"redshifts": distances}

@@ -197,8 +197,9 @@ def noise_choices(
     # Well within what `run` lets by, so that a small change to the mask brings no warning.
     scale = suggested.rounded(level, 3) if abs(level - 1) > 0.75 * measured.tolerance else None
     # A map may have a floor. Then the sky's factor would make the errors on the arcs too small.
-    on_arcs = sigma[fitted]
-    kept = level < 1 / _ODD_NOISE and on_arcs.max() > _ODD_NOISE * on_arcs.min()
+    disc = frame.annulus(shape, pixel, (0, mask["annulus"][1]), mask["centre"])
+    lit = sigma[disc & observation.mask]
+    kept = level < 1 / _ODD_NOISE and lit.max() > _ODD_NOISE * lit.min()
     scale = None if kept else scale
     found = f"Blank sky is {level:.2f} times as noisy as the map"
     if measured.correlated:

@@ -100,7 +100,7 @@ def fitted(root: Path, seed: int, perturbed: bool, joint: bool, flags: list[str]
         run = yaml.safe_load((folder / "run.yaml").read_text())
         for owner, priors in PRIORS.items():
             run["lens"][owner] |= {name: {"uniform": ends} for name, ends in priors.items()}
-        dpsi = {"shape": DPSI_SHAPE, "regularization": suggested.unknown_dpsi_prior(0.75)}
+        dpsi = {"shape": DPSI_SHAPE, "regularization": suggested.dpsi(2, 0.065)["regularization"]}
         dpsi["iterate"] = {"resample": True}
         # A null fit is wanted only for its log Z, which few samples give well enough.
         run["sampler"] |= {"effective_samples": 25 if joint and not perturbed else 100}

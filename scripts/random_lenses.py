@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 SOURCES = ("gaussian", "sersic", "spiral", "merger")
-SLOPES, LOG_POWERS = (-7.0, -4.0), (-7.7, -5.7)
+SLOPES, LOG_POWERS = (-7.0, -4.0), (-7.9, -5.9)
 
 
 def source_kind(seed: int) -> str:
@@ -50,5 +50,5 @@ def mock_spec(seed: int, light: bool, perturbed: bool = False) -> dict[str, Any]
         "source": source,
         "light": {"stars": stars} if light else {},
     }
-    field = {"log_power": between(*LOG_POWERS), "slope": between(*SLOPES)}
+    field = {"log_power": between(*LOG_POWERS), "slope": between(*SLOPES), "box": 2}
     return spec | ({"dpsi": field} if perturbed else {})

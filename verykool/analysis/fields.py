@@ -28,6 +28,12 @@ def without_plane(values: np.ndarray, points: np.ndarray, inside: np.ndarray) ->
     return values - plane @ np.linalg.lstsq(plane[inside], values[inside])[0]
 
 
+def without_sheet(columns: np.ndarray, grid: RegularGrid, inside: np.ndarray) -> np.ndarray:
+    """Columns of δψ, each less the uniform sheet that has its mean δκ at the nodes `inside`."""
+    mean = grid.laplacian().T @ (inside.ravel() / inside.sum()) / 2
+    return columns - np.outer((grid.points**2).sum(axis=1) / 2, mean @ columns)
+
+
 def aperture_operator(grid: RegularGrid, centres: np.ndarray, radius: float) -> sparse.csr_array:
     """From δψ to ∫ δκ dA in a circle about each centre: half the flux of ∇δψ through its edge."""
     normals = np.exp(2j * np.pi * np.arange(48) / 48)

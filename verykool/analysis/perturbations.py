@@ -12,6 +12,7 @@ from verykool.results.result import Result
 
 SIGNIFICANT = 5.0  # σ, for a peak; see docs/validation.md
 CONSTRAINED = 0.5  # the share of the prior variance that the data must remove
+_SIGNED = ("dpsi.log_power", "dpsi.slope")  # hyper-parameters that are logarithms already
 
 
 def detrended(dpsi: DpsiMap, fields: np.ndarray) -> np.ndarray:
@@ -89,7 +90,7 @@ def _hyper_correlations(result: Result) -> dict[str, float]:
     columns = dict(zip(posterior.names, posterior.samples.T, strict=True))
     for first in (name for name in columns if name.startswith("source.")):
         for second in (name for name in columns if name.startswith("dpsi.")):
-            logs = np.log([columns[first], columns[second]])
+            logs = [columns[n] if n in _SIGNED else np.log(columns[n]) for n in (first, second)]
             c = np.cov(logs, aweights=posterior.weights, ddof=0)
             correlations[f"{first}, {second}"] = float(c[0, 1] / (np.sqrt(c[0, 0] * c[1, 1]) or 1))
     return correlations

@@ -49,6 +49,7 @@ from verykool.core.diagnostics import Diagnostic
 )
 @click.option("--noise-scale", type=float, help="A factor on σ. By default it is measured.")
 @click.option("--psf-oversampling", type=int, help="PSF pixels across one of the image's.")
+@click.option("--dpsi", is_flag=True, help="Fit perturbations of the potential too.")
 @output_option("SPEC.yaml", "The spec to write. By default run.yaml.")
 @overwrite_option
 def init(output: Path | None, **options: Any) -> list[Diagnostic]:

@@ -13,7 +13,7 @@ from verykool.errors import InputError
 from verykool.lens.light import LIGHT_PROFILES
 from verykool.lens.mass import MASS_PROFILES
 from verykool.parameters import Parametric
-from verykool.regularization import REGULARIZATIONS
+from verykool.regularization import DPSI_PRIORS
 
 # Giving one key of a group drops the inherited others.
 _ALTERNATIVES = (set(PRIORS), {"sigma", "variance", "weight"}, {"file", "annulus"})
@@ -102,7 +102,7 @@ def _outdated(base: Tree, over: Tree, section: str) -> set[str]:
     if section == "psf" and given & {"file", "fwhm"}:
         dropped |= {"type", "fwhm", "beta"} if "file" in given else {"file", "hdu", "oversampling"}
     old, new = (str(tree.get("type")).lower() for tree in (base, over))
-    table = REGULARIZATIONS if section == "regularization" else _TYPES
+    table = DPSI_PRIORS if section == "regularization" else _TYPES
     if old != new and old in table and new in table:
         dropped |= table[old].parameters.keys() - table[new].parameters.keys()
     return dropped

@@ -38,7 +38,7 @@ from verykool.grids.adaptive import MESHES
 from verykool.lens.light import LIGHT_PROFILES
 from verykool.lens.mass import MASS_PROFILES
 from verykool.parameters import POSITIVE, Domain
-from verykool.regularization import REGULARIZATIONS
+from verykool.regularization import DPSI_PRIORS, REGULARIZATIONS
 from verykool.regularization.weights import Weights
 from verykool.sampling import SAMPLERS
 from verykool.sampling.priors import Prior
@@ -86,6 +86,10 @@ class RegularizationSpec(Component):
     table = REGULARIZATIONS
 
 
+class DpsiPrior(Component):
+    table = DPSI_PRIORS
+
+
 class SourcePrior(RegularizationSpec):
     adapt: bool | Path = False  # or a result, whose weights are taken
 
@@ -126,7 +130,7 @@ class Stepped(Section):
 class Iterate(Stepped):
     steps: Annotated[Whole, Field(ge=0, le=1000)] = 40
     tolerance: Positive = 0.5
-    resample: bool = False
+    resample: bool = False  # accepted, as a joint fit always does what this asked for
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -139,7 +143,7 @@ class Dpsi(Section):
     shape: Shape = (30, 30)
     extent: Extent | None = None
     mirror_y: bool = False
-    regularization: RegularizationSpec
+    regularization: DpsiPrior
     iterate: Iterate = Iterate(steps=0)
     aperture: Length = 0.3
 
@@ -218,6 +222,15 @@ class Spec(Section):
     _weights: Weights | None = PrivateAttr(None)
 
     @model_validator(mode="after")
+    def _iterate_unless_published(self) -> Self:
+        """A spec of the paper's kind keeps its single linear step unless it says `iterate`."""
+        dpsi = self.dpsi
+        new = dpsi and (self.sampler.type == "laplace" or dpsi.regularization.type == "power_law")
+        if dpsi and new and "iterate" not in dpsi.model_fields_set:
+            vars(self)["dpsi"] = dpsi.model_copy(update={"iterate": Iterate()})
+        return self
+
+    @model_validator(mode="after")
     def _check(self) -> Self:
         if not re.fullmatch("[XF]{3}" if self.dpsi else "[XF]{2,3}", self.free):
             raise Invalid(
@@ -240,7 +253,7 @@ class Spec(Section):
 
     @property
     def weights(self) -> Weights | None:
-        """The source's weights, if this is the spec of a result. A model of it is then that fit's."""
+        """The source's weights, if this is a result's spec. A model of it is then that fit's."""
         return self._weights if self.source.regularization.adapt else None
 
     def with_weights(self, weights: Weights | None) -> Self:
@@ -253,10 +266,9 @@ class Spec(Section):
         return self.free[: 3 if self.dpsi else 2]
 
     @property
-    def resampled(self) -> list[str]:
-        """The parameters that are sampled a second time, about the iterated δψ."""
-        entries, wanted = self.entries(), self.dpsi and self.dpsi.iterate.resample
-        return [n for n in self.priors() if wanted and entries[n].key[0] in ("lens", "dpsi")]
+    def joint(self) -> bool:
+        """Whether δψ is fitted with the lens as one solution, not in the paper's single step."""
+        return self.dpsi is not None and self.dpsi.iterate.steps > 0
 
     def _components(self) -> Iterator[tuple[str, tuple[str, ...], int, Component]]:
         for section in ("lens", "light"):

@@ -43,16 +43,11 @@ def source_prior(kind: str, peak: float, radius: float) -> dict[str, Any]:
     }
 
 
-def dpsi_prior(rms: float, radius: float, nu: float) -> dict[str, Any]:
-    """A Matérn kernel, whose spectrum falls as a power law on scales below the ring's size.
+def dpsi(width: float, pixel_scale: float) -> dict[str, Any]:
+    """For a mask this many arcsec across, about whose perturbations nothing is known.
 
-    The length is held. The data cannot tell it, since the smooth lens mimics the longest modes. A
-    short one denies that they exist, which makes the lens's errors too small and β too flat.
+    The power runs from below what HST can see to more than any galaxy shows.
     """
-    strength, length = scaled(rms**-2, 1e3, 1e4), rounded(1.5 * radius, 2)
-    return {"type": "matern", "nu": rounded(nu), "lambda": strength, "length": length}
-
-
-def unknown_dpsi_prior(radius: float) -> dict[str, Any]:
-    """For a ring of this radius, about whose perturbations nothing is known. β is −5 ± 1."""
-    return dpsi_prior(0.015 * radius**2, radius, 1.5) | {"nu": {"value": 1.5, "normal": [1.5, 0.5]}}
+    side = min(max(round(width / (1.6 * pixel_scale)), 16), 64)  # it only holds the maps
+    prior = {"type": "power_law", "log_power": around(-7, -11, -4), "slope": around(-5.5, -8, -3)}
+    return {"shape": [side, side], "regularization": prior}

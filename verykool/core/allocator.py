@@ -1,6 +1,7 @@
-"""A setting of the C allocator, for processes that are ours: the command line and its workers."""
+"""Settings of the allocator and the garbage collector, for the command line and its workers."""
 
 import ctypes
+import gc
 import sys
 from functools import cache
 
@@ -8,6 +9,7 @@ from functools import cache
 @cache
 def keep_freed_memory() -> None:
     """Stop glibc from returning each call's matrices to the kernel, only to fault them back in."""
+    gc.set_threshold(100_000, 20, 20)  # the usual rate spends a quarter of start-up on collecting
     mallopt = getattr(ctypes.CDLL(None), "mallopt", None) if sys.platform == "linux" else None
     if mallopt is not None:
         trim_threshold, mmap_threshold = -1, -3

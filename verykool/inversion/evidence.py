@@ -7,7 +7,6 @@ model's Cholesky factor is the leading block of the joint one, so δψ adds only
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -77,10 +76,7 @@ class Coupling:
 
 
 class Inversion:
-    """With `complete`, vertices that no ray touches are solved for too, at a higher cost.
-
-    `background` is a δψ that is already part of the lens. The δψ solved for is then a step from it.
-    """
+    """With `complete`, vertices that no ray touches are solved for too, at a higher cost."""
 
     def __init__(
         self,
@@ -88,10 +84,8 @@ class Inversion:
         source: Source,
         perturbation: Perturbation | None = None,
         complete: bool = False,
-        background: np.ndarray | None = None,
     ) -> None:
         self.imaging, self.source, self.perturbation = imaging, source, perturbation
-        self.background = background
         self._complete = complete
         self._last: dict[str, tuple[Any, Any]] = {}
 
@@ -106,9 +100,7 @@ class Inversion:
         self._last.clear()
 
     def trace(self, point: Point, x: np.ndarray, y: np.ndarray, core: float = 0.0) -> Pair:
-        field, dpsi = self.perturbation, self.background
-        deflection = partial(field.deflection, dpsi) if field and dpsi is not None else None
-        return trace_perturbed(point.lens, deflection, x, y, core)
+        return trace_perturbed(point.lens, point.field, x, y, core)
 
     def geometry(self, point: Point) -> Geometry:
         def compute() -> Geometry:
@@ -136,7 +128,7 @@ class Inversion:
             design = imaging.tiles.design(solved)
             return Geometry(grid, rays, weights, scale, kept, design, design.gram())
 
-        return self._stage("geometry", point.lens, compute)
+        return self._stage("geometry", _rays_key(point), compute)
 
     def light(self, point: Point) -> np.ndarray:
         return self._stage("light", point.light, lambda: self.imaging.light(point.light))
@@ -148,12 +140,14 @@ class Inversion:
             with_source = self.geometry(point).design.transposed_times(vectors)
             return Normal(vectors, with_source, vectors.T @ vectors)
 
-        return self._stage("normal", (point.lens, point.light), compute)
+        return self._stage("normal", (_rays_key(point), point.light), compute)
 
     def source_prior(self, point: Point) -> Precision:
         geometry = self.geometry(point)
         moving = (
-            None if geometry.grid is self.source.grid and geometry.scale is None else point.lens
+            None
+            if geometry.grid is self.source.grid and geometry.scale is None
+            else _rays_key(point)
         )
 
         def compute() -> Precision:
@@ -238,18 +232,10 @@ class Inversion:
         coupling, touched = self.coupling(point), self.perturbation.touched
         hessian = point.dpsi["lambda"] * self.dpsi_prior(point).matrix
         right = np.zeros(len(hessian))
-        if self.background is not None:
-            right -= linalg.symmetric_dot(hessian, self.background)
         right[touched] += coupling.right
         add_upper(hessian.T, touched, coupling.schur.T)
         factor = linalg.cholesky(hessian)
         return Block(factor, linalg.solve_lower(factor, right))
-
-    def background_penalty(self, point: Point) -> float:
-        if self.background is None:
-            return 0.0
-        pulled = linalg.symmetric_dot(self.dpsi_prior(point).matrix, self.background)
-        return -0.5 * point.dpsi["lambda"] * float(self.background @ pulled)
 
     def normalization(self, point: Point, joint: bool) -> dict[str, float]:
         """The terms that need no solve."""
@@ -277,7 +263,7 @@ class Inversion:
 
     def _log_evidence(self, point: Point, joint: bool) -> float:
         blocks = [self.smooth(point), self.dpsi(point)] if joint else [self.smooth(point)]
-        total = sum(self.normalization(point, joint).values()) + self.background_penalty(point)
+        total = sum(self.normalization(point, joint).values())
         total -= 0.5 * self.normal(point).products[-1, -1] / point.noise_scale**2
         for block in blocks:
             total += 0.5 * (block.reduced @ block.reduced - linalg.log_det(block.factor))
@@ -289,5 +275,9 @@ def _shape(p: Values) -> Values:
     return {name: value for name, value in p.items() if name != "lambda"}
 
 
+def _rays_key(point: Point) -> tuple[Any, ...]:
+    return point.lens, point.field
+
+
 def _smooth_key(point: Point) -> tuple[Any, ...]:
-    return point.lens, point.light, point.source, point.noise_scale
+    return _rays_key(point), point.light, point.source, point.noise_scale

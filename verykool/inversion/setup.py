@@ -1,7 +1,8 @@
 """What stays the same from call to call, and the point in parameter space that does not."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeVar
 
@@ -17,7 +18,7 @@ from verykool.inversion.blur import Blur
 from verykool.inversion.tiles import Tiles
 from verykool.lens.geometry import Pair
 from verykool.lens.light import Light
-from verykool.lens.tracing import Lens
+from verykool.lens.tracing import Deflection, Lens
 from verykool.parameters import Values
 from verykool.regularization.base import Regularization
 from verykool.regularization.weights import Weights
@@ -34,9 +35,10 @@ class Point:
 
     lens: Lens
     source: Values
-    dpsi: Values = field(default_factory=dict)
+    dpsi: Values = dataclasses.field(default_factory=dict)
     light: Sequence[tuple[Light, Values]] = ()
     noise_scale: float = 1.0
+    field: Deflection | None = None  # a δψ that is part of the lens, and is traced exactly
 
 
 class Imaging:
@@ -54,17 +56,18 @@ class Imaging:
         self.light_width = LIGHT_PRIOR_WIDTH * float(brightest)
 
     @cached_property
+    def cells_in_mask(self) -> np.ndarray:
+        """For each lit cell, whether it lies in a fitted pixel."""
+        return self.observation.mask[self.blur.lit_pixels()]
+
+    @cached_property
     def rays_in_mask(self) -> np.ndarray:
         """The numbers of the rays that pass through fitted pixels."""
-        cells = self.observation.mask[self.blur.lit_pixels()]
+        cells = self.cells_in_mask
         return np.flatnonzero(np.repeat(cells, len(self.x) // len(cells)))
 
     def cells(self, by_ray: Rows) -> Rows:
         return by_ray if self._average is None else self._average @ by_ray
-
-    def from_cells(self, by_cell: np.ndarray) -> np.ndarray:
-        """The transpose of `cells`."""
-        return by_cell if self._average is None else self._average.T @ by_cell
 
     def image(self, by_ray: np.ndarray) -> np.ndarray:
         """The fitted pixels' values, given the brightness along each ray."""
@@ -101,7 +104,7 @@ class Perturbation:
         self, grid: RegularGrid, regularization: Regularization, mirror_y: bool, imaging: Imaging
     ) -> None:
         self.grid, self.regularization, self.mirror_y = grid, regularization, mirror_y
-        along_x, along_y = self._operators(imaging.x, imaging.y)
+        along_x, along_y = self.operators(imaging.x, imaging.y)
         # One complex matrix gives both components one pattern, which every call then reuses.
         both = (along_x + 1j * along_y).tocsr()
         self.touched, columns = np.unique(both.indices, return_inverse=True)
@@ -109,14 +112,11 @@ class Perturbation:
         self._along = both.data.real.copy(), both.data.imag.copy()
         self._counts = np.diff(both.indptr)
 
-    def _operators(self, x: np.ndarray, y: np.ndarray) -> tuple[sparse.csr_array, sparse.csr_array]:
+    def operators(self, x: np.ndarray, y: np.ndarray) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """From δψ at the nodes to its deflection along x and along y, at these points."""
         weights = self.grid.extrapolating_weights(x, y)
         along_x, along_y = self.grid.derivatives()
         return weights @ along_x, weights @ (-along_y if self.mirror_y else along_y)
-
-    def deflection(self, values: np.ndarray, x: np.ndarray, y: np.ndarray) -> Pair:
-        along_x, along_y = self._operators(x, y)
-        return along_x @ values, along_y @ values
 
     def response(self, gradient_x: np.ndarray, gradient_y: np.ndarray) -> sparse.csr_array:
         """−∇s · ∇: from δψ at the `touched` nodes to the change in brightness along each ray."""

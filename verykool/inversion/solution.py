@@ -25,7 +25,7 @@ class Solution:
 
 
 def solve(inversion: Inversion, point: Point) -> Solution:
-    """`inversion` must be `complete`. If it has a background, δψ is that, with no further step."""
+    """`inversion` must be `complete`."""
     imaging, field = inversion.imaging, inversion.perturbation
     geometry, smooth = inversion.geometry(point), inversion.smooth(point)
     terms = inversion.normalization(point, joint=field is not None)
@@ -35,15 +35,13 @@ def solve(inversion: Inversion, point: Point) -> Solution:
     variance = np.einsum("ij,ij->j", inverse, inverse)
     if field:
         coupling, block = inversion.coupling(point), inversion.dpsi(point)
-        dpsi = step = block.mean
-        if inversion.background is not None:
-            dpsi, step = inversion.background, np.zeros(len(step))
-        reduced = reduced - coupling.below.T @ step[field.touched]
-        by_ray = coupling.response @ step[field.touched]
+        dpsi = block.mean
+        reduced = reduced - coupling.below.T @ dpsi[field.touched]
+        by_ray = coupling.response @ dpsi[field.touched]
         log_det += linalg.log_det(block.factor)
         prior = inversion.dpsi_prior(point).matrix
         penalty = point.dpsi["lambda"] * float(dpsi @ linalg.symmetric_dot(prior, dpsi))
-        leak = np.zeros((len(step), len(inverse)))
+        leak = np.zeros((len(dpsi), len(inverse)))
         leak[field.touched] = coupling.below @ inverse
         variance += (linalg.solve_lower(block.factor, leak) ** 2).sum(axis=0)
     unknowns = linalg.solve_lower(smooth.factor, reduced, transposed=True)

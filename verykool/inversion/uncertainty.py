@@ -33,5 +33,4 @@ def draw_dpsi(
     """Draws of the field at these parameters, the source marginalized: (count, nodes)."""
     block = inversion.dpsi(point)
     noise = rng.normal(size=(len(block.reduced), count))
-    draws = linalg.solve_lower(block.factor, block.reduced[:, None] + noise, transposed=True).T
-    return draws if inversion.background is None else draws + inversion.background
+    return linalg.solve_lower(block.factor, block.reduced[:, None] + noise, transposed=True).T

@@ -45,8 +45,21 @@ class Field:
             pixel = (given.size or shape[1] * pixel) / values.shape[1]
             padded = np.pad(values, _MARGIN, "reflect", reflect_type="odd")
         else:
-            values = random_field(shape, pixel, given.log_amplitude, given.beta, rng)
+            log_power, slope = given.spectrum(area := shape[0] * shape[1] * pixel**2)
+            log_amplitude = (
+                given.log_amplitude if given.log_power is None else log_power - np.log10(area)
+            )
+            box = given.box * shape[0], given.box * shape[1]
+            values = random_field(box, pixel, log_amplitude - 2 * np.log10(given.box), slope, rng)
             padded = np.pad(values, _MARGIN, "wrap")
+            if given.box > 1:  # its mean deflection over the frame would only move the source away
+                cuts = [(n - side) // 2 for n, side in zip(padded.shape, shape, strict=True)]
+                x, y = frame.coordinates(padded.shape, pixel)
+                along_y, along_x = (
+                    a[cuts[0] : -cuts[0], cuts[1] : -cuts[1]].mean()
+                    for a in np.gradient(padded, pixel)
+                )
+                padded = padded - along_x * x - along_y * y
         self._spline = RectBivariateSpline(*(frame.axis(n, pixel) for n in padded.shape), padded)
 
     def on_grid(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:

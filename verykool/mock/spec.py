@@ -121,6 +121,9 @@ class MockDpsi(Section):
 
     log_amplitude: Annotated[Number, Field(ge=-40, le=5)] = -7.8
     beta: Annotated[Number, Field(ge=-12, le=2)] = -5.5
+    log_power: Annotated[Number, Field(ge=-30, le=5)] | None = None
+    slope: Annotated[Number, Field(ge=-12, le=2)] | None = None
+    box: Annotated[Whole, Field(ge=1, le=8)] = 1  # the field's period, in frames
     seed: Seed | None = None
     file: FilePath | None = None
     hdu: Any = None
@@ -129,6 +132,13 @@ class MockDpsi(Section):
     @classmethod
     def expand(cls, value: Any) -> Any:
         return {} if value is True else {"file": value}
+
+    def spectrum(self, area: float) -> tuple[float, float]:
+        """`log_power` and `slope`, which win over the paper's A and β, for a frame of this area."""
+        log_power = (
+            self.log_amplitude + math.log10(area) if self.log_power is None else self.log_power
+        )
+        return log_power, self.beta if self.slope is None else self.slope
 
 
 class MockSpec(Section):

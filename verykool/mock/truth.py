@@ -1,5 +1,6 @@
 """What a mock's folder says was really there."""
 
+import math
 import os
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -125,4 +126,7 @@ def true_parameters(spec: MockSpec) -> dict[str, float]:
         if name in spec.lens:
             values |= MASS_PROFILES[component.type].derived(values)
         truth |= {f"{name}.{short}": value for short, value in values.items()}
+    if spec.dpsi and not spec.dpsi.file and not spec.subhalos:
+        area = math.prod(spec.data.shape) * spec.data.pixel_scale**2
+        truth |= dict(zip(("dpsi.log_power", "dpsi.slope"), spec.dpsi.spectrum(area), strict=True))
     return truth

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from verykool.analysis.fields import without_plane
 from verykool.config import suggested
 from verykool.config.load import to_yaml
 from verykool.config.values import Component, numbers_of
@@ -104,11 +103,7 @@ def run_spec(spec: MockSpec, mock: Mock) -> dict[str, Any]:
     }
     run["data"]["subpixels"] = suggested.subpixels(radius, spec.data.pixel_scale)
     if mock.dpsi is not None:
-        inside = mock.dpsi[mock.mask]
-        rms = without_plane(inside, np.stack([x, y], axis=1), np.ones(len(x), bool)).std()
-        beta = spec.dpsi.beta if spec.dpsi and not spec.subhalos else -5.0
-        prior = suggested.dpsi_prior(max(rms, 1e-6), radius, np.clip(-beta / 2 - 1, 0.5, 3))
-        run["dpsi"] = {"shape": [30, 30], "regularization": prior, "iterate": {"resample": True}}
+        run["dpsi"] = suggested.dpsi(max(np.ptp(x), np.ptp(y)), spec.data.pixel_scale)
     run["redshifts"] = spec.redshifts and spec.redshifts.model_dump()
     run["sampler"] = {"type": "laplace"}
     return {key: section for key, section in run.items() if section}

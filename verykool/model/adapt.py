@@ -1,6 +1,6 @@
 """Make the weights of a source prior that follows the light, or take them from a result."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 
 import h5py
@@ -10,17 +10,20 @@ from verykool.data.observation import Observation
 from verykool.errors import InputError
 from verykool.inversion.evidence import Inversion
 from verykool.inversion.setup import Point
+from verykool.parameters import Values
 from verykool.regularization.weights import Weights
 
 ROUNDS = 2  # a third moves the lens by a small part of its error
 PLACE = "map/source_weights"  # in a result file
 _MARKERS = 200
+_LONGEST = 0.1  # of the mask's radius
 
 
 def weights_from(inversion: Inversion, point: Point) -> Weights:
     """Those that follow the solution at `point`."""
     imaging, geometry = inversion.imaging, inversion.geometry(point)
-    source = inversion.source_values(point)
+    radius = np.sqrt(imaging.x.var() + imaging.y.var())
+    source = inversion.source_values(replace(point, source=_shortened(point.source, radius)))
     seen = imaging.rays_in_mask
     # The markers sample the arcs in proportion to their light, squared to keep off the noise.
     light = ((geometry.weights @ source)[seen].clip(0) ** 2 + 1e-300).cumsum()
@@ -28,6 +31,21 @@ def weights_from(inversion: Inversion, point: Point) -> Weights:
     markers = np.column_stack([imaging.x[chosen], imaging.y[chosen]])
     rays = geometry.rays.T
     return Weights.following(geometry.grid, source, rays[seen], markers, rays[chosen])
+
+
+def _shortened(p: Values, radius: float) -> Values:
+    """The prior with a short kernel, and the same power on small scales.
+
+    A long kernel lets the source trade a broad pedestal with the sky and the lens light, and
+    weights that followed the pedestal would keep it.
+    """
+    if not (ratio := p.get("length", 0.0) / (_LONGEST * radius)) > 1:
+        return p
+    return {
+        **p,
+        "length": _LONGEST * radius,
+        "lambda": p["lambda"] * ratio ** (2 * p.get("nu", 0.5)),
+    }
 
 
 def read_weights(path: Path, observation: Observation) -> Weights:

@@ -19,7 +19,6 @@ from verykool.errors import InputError, suggest
 from verykool.grids.adaptive import MESHES, vertex_pixels
 from verykool.grids.grading import brightest_first
 from verykool.grids.regular import RegularGrid
-from verykool.inversion.anchored import Anchored
 from verykool.inversion.evidence import Inversion
 from verykool.inversion.setup import Imaging, Perturbation, Point, Source, mask_extent
 from verykool.inversion.solution import Solution, solve
@@ -29,7 +28,7 @@ from verykool.lens.tracing import trace
 from verykool.model.adapt import ROUNDS, read_weights, weights_from
 from verykool.model.cost import measure, refuse_if_too_big
 from verykool.parameters import Values, owned_by
-from verykool.regularization import REGULARIZATIONS
+from verykool.regularization import DPSI_PRIORS, REGULARIZATIONS
 from verykool.regularization.weights import Weights
 
 
@@ -49,10 +48,10 @@ class Model:
         self.size = measure(spec, self.observation)
         refuse_if_too_big(self.size, jobs=1)  # before the blur is built
         self.imaging = Imaging(self.observation, spec.data.subpixels)
+        self.perturbation = self._perturbation()
         self.source = self.source_on(spec.source.grid)
         self.size = replace(self.size, source=self.source.size)
         refuse_if_too_big(self.size, jobs=1)  # a thinned grid is only now counted
-        self.perturbation = self._perturbation()
         weights = weights or spec.weights
         if weights is None and isinstance(adapt := spec.source.regularization.adapt, Path):
             weights = read_weights(adapt, self.observation)
@@ -106,14 +105,8 @@ class Model:
         """The reconstruction, with every term of the evidence."""
         return solve(self.complete_inversion(), self.point(parameters))
 
-    def complete_inversion(self, background: np.ndarray | None = None) -> Inversion:
-        return Inversion(self.imaging, self.inversion.source, self.perturbation, True, background)
-
-    def anchored(self, parameters: Values, dpsi: np.ndarray) -> Anchored:
-        assert self.perturbation is not None
-        return Anchored(
-            self.imaging, self.inversion.source, self.perturbation, dpsi, self.point(parameters)
-        )
+    def complete_inversion(self) -> Inversion:
+        return Inversion(self.imaging, self.inversion.source, self.perturbation, complete=True)
 
     def values(self, parameters: Values | None = None) -> dict[str, float]:
         """Every parameter but the derived ones."""
@@ -127,12 +120,12 @@ class Model:
         return {name: values[e.given.same_as or name] for name, e in self.entries.items()}
 
     def point(self, parameters: Values | None = None) -> Point:
-        values, spec = self.values(parameters), self.spec
+        values, spec, field = self.values(parameters), self.spec, self.perturbation
         return Point(
             lens=[(MASS_PROFILES[c.type], owned_by(name, values)) for name, c in spec.lens.items()],
             light=[(LIGHT_PROFILES[c.type], owned_by(n, values)) for n, c in spec.light.items()],
             source=owned_by("source", values),
-            dpsi=owned_by("dpsi", values),
+            dpsi=field.regularization.with_strength(owned_by("dpsi", values)) if field else {},
             noise_scale=values.get("noise.scale", 1.0),
         )
 
@@ -209,5 +202,5 @@ class Model:
                     "to the pixels beyond it. Widen it, or leave it out.",
                 )
             )
-        regularization = REGULARIZATIONS[given.regularization.type]
+        regularization = DPSI_PRIORS[given.regularization.type]
         return Perturbation(grid, regularization, given.mirror_y, self.imaging)

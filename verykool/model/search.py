@@ -6,14 +6,13 @@ import numpy as np
 
 from verykool.config.spec import SourceGrid, SourcePrior
 from verykool.data.binning import binned
-from verykool.errors import NumericalError
 from verykool.inversion.evidence import Inversion
 from verykool.inversion.linearization import Linearization
 from verykool.inversion.setup import Point
 from verykool.model.model import Model
 from verykool.model.target import HOT_PEAK, Target
 from verykool.sampling.chart import Chart
-from verykool.sampling.newton import Newton
+from verykool.sampling.newton import Newton, guarded
 from verykool.sampling.priors import from_cube
 from verykool.sampling.problem import Problem, Quadratic
 
@@ -37,20 +36,14 @@ class Climber:
 
     def __init__(self, target: Target, chart: Chart, inversion: Inversion) -> None:
         self.target, self.inversion, self.calls = target, inversion, 0
-        self.newton = Newton(chart, self._likelihood, self._curvature, target.wall)
+        self.newton = Newton(chart, guarded(self._likelihood), self._curvature, target.wall)
 
     def point(self, values: np.ndarray) -> Point:
         return self.target.point(values)
 
-    def _likelihood(self, rows: np.ndarray) -> np.ndarray:
-        heights = np.full(len(rows), -np.inf)
-        for k, point in enumerate(map(self.point, rows)):
-            self.calls += 1
-            try:
-                heights[k] = self.inversion.log_evidence(point, False) + self.target.penalty(point)
-            except NumericalError:
-                continue
-        return heights
+    def _likelihood(self, values: np.ndarray) -> float:
+        point, self.calls = self.point(values), self.calls + 1
+        return self.inversion.log_evidence(point, joint=False) + self.target.penalty(point)
 
     def _curvature(self, values: np.ndarray, nearby: np.ndarray) -> Quadratic:
         return self.target.quadratic(Linearization(self.inversion, self.point(values)), nearby)

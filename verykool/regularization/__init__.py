@@ -1,6 +1,8 @@
 """A grid and hyper-parameters in, a precision matrix and log-determinant out."""
 
-from verykool.regularization import differences, kernels
+from collections import ChainMap
+
+from verykool.regularization import differences, kernels, spectrum
 from verykool.regularization.base import Regularization
 
 REGULARIZATIONS: dict[str, Regularization] = {
@@ -11,3 +13,6 @@ REGULARIZATIONS: dict[str, Regularization] = {
     "gaussian": kernels.Gaussian(),
     "matern": kernels.Matern(),
 }
+
+# δψ takes any of those, and these too.
+DPSI_PRIORS = ChainMap[str, Regularization](REGULARIZATIONS, {"power_law": spectrum.PowerLaw()})

@@ -36,6 +36,16 @@ class Regularization(Parametric, ABC):
     def precision(self, grid: Grid, p: Values, kept: np.ndarray | None = None) -> Precision:
         """The prior on the nodes `kept`, which is None for all of them."""
 
+    def with_strength(self, p: Values) -> Values:
+        """The parameters as the other methods take them, with λ among them."""
+        return p
+
+    def root(self, grid: Grid, p: Values) -> np.ndarray:
+        """The lower Cholesky factor of C."""
+        # Factorizing C⁻¹ from its last row up gives the inverse of that, without squaring errors.
+        backwards = np.asfortranarray(linalg.filled(self.precision(grid, p).matrix)[::-1, ::-1])
+        return np.asfortranarray(np.tril(linalg.inverse_factor(backwards)).T[::-1, ::-1])
+
     def covariance(self, grid: Grid, p: Values) -> np.ndarray:
         """C itself, whole. Only for display: it is slow."""
         return np.linalg.inv(linalg.filled(self.precision(grid, p).matrix))

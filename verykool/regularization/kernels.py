@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 from numba import njit
@@ -25,6 +26,18 @@ NUGGET_FLOOR = 1e-8
 Correlation = Callable[[np.ndarray], np.ndarray]
 
 
+def inverted(
+    matrix: np.ndarray, nugget: float, least_pivot: float = 0.0
+) -> tuple[np.ndarray, float]:
+    """C⁻¹ and ln det C for C = matrix + nugget · I, written over `matrix`."""
+    np.einsum("ii->i", matrix)[:] += nugget
+    root = linalg.inverse_factor(matrix)
+    if root.diagonal().max() ** -2 < least_pivot:
+        raise NumericalError("the kernel is singular")
+    log_det = -linalg.log_det(root)
+    return linalg.squared(root), log_det
+
+
 class Kernel(Regularization):
     parameters = {"lambda": POSITIVE, "length": LENGTH, "nugget": Domain(0, default=0.0)}
     marginalizes = True
@@ -41,14 +54,7 @@ class Kernel(Regularization):
     def _precision(
         self, grid: Grid, p: Values, kept: np.ndarray | None, nugget: float, least_pivot: float
     ) -> Precision:
-        def invert(matrix: np.ndarray) -> tuple[np.ndarray, float]:
-            np.einsum("ii->i", matrix)[:] += nugget
-            root = linalg.inverse_factor(matrix)
-            if root.diagonal().max() ** -2 < least_pivot:
-                raise NumericalError("the kernel is singular")
-            log_det = -linalg.log_det(root)
-            return linalg.squared(root), log_det
-
+        invert = partial(inverted, nugget=nugget, least_pivot=least_pivot)
         correlation = self.correlation(p)
         if isinstance(grid, RegularGrid) and kept is None:
             squares = ((grid.points - grid.points[0]) ** 2).sum(axis=1) / p["length"] ** 2

@@ -15,7 +15,7 @@ from verykool.analysis import spectra
 from verykool.analysis.perturbations import detrended, masked_spectrum
 from verykool.data import frame
 from verykool.parameters import owned_by
-from verykool.regularization import REGULARIZATIONS
+from verykool.regularization import DPSI_PRIORS, REGULARIZATIONS
 from verykool.report.maps import source_grid
 from verykool.report.panels import literal, sheet
 from verykool.results.result import Result
@@ -96,8 +96,8 @@ def correlations(result: Result, truth: Truth | None) -> Figure:
     prior = kind.covariance(grid, owned_by("source", result.parameters))
     _two_point(axes[0], "Source", grid.points, source.coverage > 0, source.value, prior, true)
     if (dpsi := result.dpsi) and spec.dpsi:
-        kind = REGULARIZATIONS[spec.dpsi.regularization.type]
-        prior = kind.covariance(dpsi.grid, owned_by("dpsi", result.parameters))
+        kind = DPSI_PRIORS[spec.dpsi.regularization.type]
+        prior = kind.covariance(dpsi.grid, kind.with_strength(owned_by("dpsi", result.parameters)))
         for _ in range(2):  # the plane comes out of the prior too, on both sides
             prior = detrended(dpsi, prior.reshape(-1, *dpsi.value.shape)).reshape(prior.shape).T
         known = truth is not None and truth.dpsi is not None

@@ -10,12 +10,11 @@ from verykool.analysis.diagnose import prior_edges
 from verykool.config.load import to_yaml
 from verykool.core.diagnostics import Diagnostic, messages, reliable
 from verykool.errors import InputError, NumericalError, RunError
-from verykool.inversion.iterate import Iterated
+from verykool.inversion.solution import Solution
 from verykool.model import Model
-from verykool.results.parts import Fitted, Posterior, SourceMap
+from verykool.results.parts import DpsiMap, Fitted, Posterior, SourceMap
 from verykool.results.result import Result
 from verykool.run.provenance import versions
-from verykool.run.reconstruct import reconstruct
 from verykool.run.sample import Sampled
 from verykool.sampling.priors import from_cube
 from verykool.sampling.problem import Samples
@@ -45,29 +44,29 @@ def _posterior(model: Model, samples: Samples) -> Posterior:
 
 
 @contextmanager
-def inverting(best: dict[str, float]) -> Iterator[None]:
+def inverting(model: Model) -> Iterator[None]:
     try:
         with np.errstate(all="ignore"):
             yield
     except NumericalError as error:
         # With nothing sampled, the spec's own values are what is wrong.
-        raise (RunError if best else InputError)(
+        raise (RunError if model.priors else InputError)(
             f"The inversion fails: {error}. Check the lens, and that lambda suits the data's unit."
         ) from None
 
 
 def assemble(
-    model: Model, sampled: Sampled, iterated: Iterated | None, diagnostics: list[Diagnostic]
+    model: Model,
+    sampled: Sampled,
+    solution: Solution,
+    dpsi: DpsiMap | None,
+    diagnostics: list[Diagnostic],
 ) -> Result:
     best, samples, posterior = sampled.best, sampled.samples, None
     if samples is not None:
         posterior = _posterior(model, samples)
         diagnostics += prior_edges(model.entries, model.priors, samples.unit, samples.weights)
-    with inverting(best):
-        log_evidence = model.log_evidence(best)
-        model.inversion.forget()
-        solution, dpsi = reconstruct(model, best, posterior, diagnostics, iterated)
-    observation, spec, weights = model.observation, model.spec, model.inversion.source.weights
+    observation, spec, weights = model.observation, model.spec, model.source.weights
 
     def framed(fitted: np.ndarray) -> np.ndarray:
         image = np.zeros(observation.mask.shape)
@@ -93,7 +92,7 @@ def assemble(
         ),
         sky=observation.sky,
         posterior=posterior,
-        evidence={"log_z": log_evidence, **sampled.evidence, "seed": spec.sampler.seed},
+        evidence={"log_z": solution.terms["total"], **sampled.evidence, "seed": spec.sampler.seed},
         parameters=model.values(best) | model.derived(best),
         terms=solution.terms,
         model=framed(solution.model),

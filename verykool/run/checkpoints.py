@@ -2,13 +2,17 @@
 
 import io
 import zipfile
+from dataclasses import fields
 from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 
 from verykool.core.files import write_atomically
 from verykool.errors import RunError
+from verykool.regularization.weights import Weights
 
+T = TypeVar("T")
 State = dict[str, np.ndarray]
 
 
@@ -35,3 +39,21 @@ def save(folder: Path | None, stage: str, state: State) -> None:
             f"Cannot write the checkpoint in {folder} ({error.strerror}). "
             "Free some space, and the same command carries on."
         ) from None
+
+
+def flattened(record: Any) -> State:
+    """A dataclass of numbers and arrays, which may hold the source's `weights`."""
+    state = {key: np.asarray(value) for key, value in vars(record).items() if key != "weights"}
+    return state | {
+        f"weights.{f.name}": getattr(record.weights, f.name)
+        for f in fields(Weights)
+        if record.weights
+    }
+
+
+def restored(kind: type[T], state: State) -> T:
+    parts = [value for key, value in state.items() if key.startswith("weights.")]
+    plain = {
+        key: value if value.ndim else value.item() for key, value in state.items() if "." not in key
+    }
+    return kind(**plain, weights=Weights(*parts) if parts else None)  # type: ignore[call-arg]

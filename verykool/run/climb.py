@@ -1,12 +1,12 @@
 """The first stage of a fit: find the smooth model's peaks, and the weights of its source prior."""
 
 import time
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from verykool.core.diagnostics import Diagnostic
-from verykool.errors import RunError
+from verykool.errors import NumericalError
 from verykool.inversion.evidence import Inversion
 from verykool.model import adapt, search
 from verykool.model.search import Climber
@@ -15,7 +15,7 @@ from verykool.regularization.weights import Weights
 from verykool.run import checkpoints
 from verykool.run.control import Control
 from verykool.sampling.chart import Chart
-from verykool.sampling.evaluator import SAME_LOG_P, Status
+from verykool.sampling.evaluator import SAME_LOG_P
 from verykool.sampling.laplace import SAME_MODE, second_mode
 from verykool.sampling.newton import Spot
 from verykool.sampling.pool import Pool
@@ -108,6 +108,9 @@ class Climb:
         self._report("following the light" if weights else "climbing", spot.height)
         return _Peak(spot, weights)
 
+    def peak_near(self, values: np.ndarray, weights: Weights | None) -> np.ndarray:
+        return self._chart.inside(self.ascend(self._chart.to_chart(values), weights).spot.u)
+
     def _weights(self, peak: _Peak) -> Weights:
         climber, self.calls = self._climber(peak.weights), self.calls + 1
         return adapt.weights_from(climber.inversion, climber.point(self._chart.inside(peak.spot.u)))
@@ -116,10 +119,7 @@ class Climb:
         """Those within `margin` of the highest, each once."""
         peaks, linear = sorted(peaks, key=lambda peak: -peak.spot.height), self._linear
         if not np.isfinite(top := peaks[0].spot.height):
-            raise RunError(
-                "Every point of the search failed numerically. Are the priors on lambda suited "
-                "to the data's unit?"
-            )
+            raise NumericalError("no point of the search has a finite evidence")
         kept, rest = [], [peak for peak in peaks if peak.spot.height > top - margin]
         while rest:
             kept.append(peak := rest.pop(0))
@@ -133,7 +133,7 @@ class Climb:
         return kept
 
     def _report(self, stage: str, height: float) -> None:
-        self._control.watch(Status(stage, self.calls, height, None))
+        self._control.report(stage, self.calls, height)
 
     def agrees_with(self, stored: Climbed) -> bool:
         """Whether the stored peak has the same height now. Changed code may not."""
@@ -149,28 +149,19 @@ class Climb:
         )
 
 
-def climb(target: Target, pool: Pool, control: Control, diagnostics: list[Diagnostic]) -> Climbed:
-    began, stage = time.monotonic(), Climb(target, control)
-    with np.errstate(all="ignore"):
-        state = checkpoints.load(control.checkpoint, "climb")
-        if state and stage.agrees_with(climbed := from_state(state)):
-            control.say("Resuming from the peak that the search found.")
-        else:
-            climbed = stage.from_scratch(pool)
-            checkpoints.save(
-                control.checkpoint, "climb", to_state(climbed, time.monotonic() - began)
-            )
+def climb(
+    target: Target, sampler: str, pool: Pool, control: Control, diagnostics: list[Diagnostic]
+) -> Climbed:
+    """It finds no peak where none is needed: the exact samplers do their own search."""
+    model, began = target.model, time.monotonic()
+    if not (sampler == "laplace" or model.needs_weights or model.spec.joint):
+        return Climbed(np.zeros((0, len(model.priors))), np.zeros(0), model.source.weights, 0)
+    stage, state = Climb(target, control), checkpoints.load(control.checkpoint, "climb")
+    if state and stage.agrees_with(climbed := checkpoints.restored(Climbed, state)):
+        control.say("Resuming from the peak that the search found.")
+    else:
+        climbed = stage.from_scratch(pool)
+        stored = replace(climbed, earlier_seconds=time.monotonic() - began)
+        checkpoints.save(control.checkpoint, "climb", checkpoints.flattened(stored))
     diagnostics += stage.diagnose(climbed)
     return climbed
-
-
-def to_state(climbed: Climbed, seconds: float) -> checkpoints.State:
-    weights = {f.name: getattr(climbed.weights, f.name) for f in fields(Weights) if climbed.weights}
-    spent = np.array([climbed.calls, seconds])
-    return {"peaks": climbed.peaks, "heights": climbed.heights, "spent": spent, **weights}
-
-
-def from_state(state: checkpoints.State) -> Climbed:
-    weights = Weights(*(state[f.name] for f in fields(Weights))) if "markers" in state else None
-    calls, seconds = state["spent"].tolist()
-    return Climbed(state["peaks"], state["heights"], weights, int(calls), seconds)

@@ -24,3 +24,6 @@ class Control:
     def after(self, calls: int) -> "Control":
         """For a later stage, whose count of calls is to carry on from this many."""
         return replace(self, watch=lambda now: self.watch(replace(now, calls=now.calls + calls)))
+
+    def report(self, stage: str, calls: int, best: float) -> None:
+        self.watch(Status(stage, calls, best, None))

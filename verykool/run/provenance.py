@@ -30,6 +30,7 @@ def fingerprint(model: Model, sampler: str) -> str:
     ignored = {"data": True, "output": True, "redshifts": True, **later}
     content = [
         sampler,
+        model.spec.joint,
         model.spec.model_dump(mode="json", exclude=ignored),  # type: ignore[arg-type]
         model.spec.data.model_dump(mode="json", include={"subpixels": True, "noise": {"scale"}}),
         observation.fingerprints(),

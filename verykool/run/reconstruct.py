@@ -1,6 +1,5 @@
 """From a posterior to the maps of a result."""
 
-from collections.abc import Mapping
 from contextlib import suppress
 
 import numpy as np
@@ -9,64 +8,70 @@ from verykool.analysis import fields
 from verykool.core.diagnostics import Diagnostic
 from verykool.errors import NumericalError
 from verykool.inversion.evidence import Inversion
-from verykool.inversion.iterate import Iterated, iterate
+from verykool.inversion.setup import Point
 from verykool.inversion.solution import Solution, solve
-from verykool.inversion.uncertainty import covariance_roots, draw_dpsi
+from verykool.inversion.uncertainty import Roots, covariance_roots, draw_dpsi
 from verykool.model import Model
 from verykool.parameters import Values
+from verykool.regularization.base import Precision
 from verykool.regularization.kernels import NUGGET_FLOOR
-from verykool.results.parts import DpsiMap, Posterior
+from verykool.results.parts import DpsiMap
+from verykool.run.sample import Sampled
+from verykool.sampling.priors import from_cube
 
-_DRAWS = 120
+KEPT_DRAWS = 120
 _PARAMETER_DRAWS = 40
-
-
-def iterate_dpsi(model: Model, best: Values, diagnostics: list[Diagnostic]) -> Iterated | None:
-    given, field = model.spec.dpsi, model.perturbation
-    if not (given and field and given.iterate.steps):
-        return None
-    size, settings, point = len(field.grid.points), given.iterate, model.point(best)
-    iterated = iterate(model.complete_inversion, size, point, settings.steps, settings.tolerance)
-    if not iterated.converged:
-        diagnostics.append(
-            Diagnostic(
-                "dpsi_not_converged",
-                f"δψ still moves after {settings.steps} steps. Raise dpsi.iterate.steps.",
-                doubt=True,
-            )
-        )
-    return iterated
+_MATTERS = 10.0  # what δψ must add to log P before one linear step is in doubt
 
 
 def reconstruct(
-    model: Model,
-    best: Values,
-    posterior: Posterior | None,
-    diagnostics: list[Diagnostic],
-    iterated: Iterated | None = None,
+    model: Model, sampled: Sampled, diagnostics: list[Diagnostic]
 ) -> tuple[Solution, DpsiMap | None]:
-    point, given, field = model.point(best), model.spec.dpsi, model.perturbation
-    iterated = iterated or iterate_dpsi(model, best, diagnostics)
-    inversion = model.complete_inversion(iterated.dpsi if iterated else None)
+    """At the MAP, for a smooth model or the paper's single linear step in δψ."""
+    point = model.point(sampled.best)
+    diagnostics += _one_step(model, point)
+    model.inversion.forget()
+    inversion = model.complete_inversion()
     solution = solve(inversion, point)
-    nuggets = {"source": (inversion.source_prior(point), point.source)}
-    if field:
-        nuggets["dpsi"] = inversion.dpsi_prior(point), point.dpsi
-    for name, (prior, p) in nuggets.items():
-        if prior.nugget > p.get("nugget", np.inf):
-            diagnostics.append(
-                Diagnostic(
-                    "nugget_added",
-                    f"The {name} kernel is singular in floating point at the MAP, so it has a "
-                    f"nugget of {NUGGET_FLOOR:g}. Set {name}.regularization.nugget to choose one.",
-                )
-            )
-    if not (given and field and solution.dpsi is not None):
+    check_nugget("source", inversion.source_prior(point), point.source, diagnostics)
+    if solution.dpsi is None:
         return solution, None
-    grid, observation = field.grid, model.observation
+    check_nugget("dpsi", inversion.dpsi_prior(point), point.dpsi, diagnostics)
+    roots = covariance_roots(inversion, point)
+    return solution, dpsi_map(model, solution.dpsi, roots, _draws(model, inversion, sampled))
+
+
+def check_nugget(name: str, prior: Precision, p: Values, diagnostics: list[Diagnostic]) -> None:
+    if prior.nugget > p.get("nugget", np.inf):
+        diagnostics.append(
+            Diagnostic(
+                "nugget_added",
+                f"The {name} kernel is singular in floating point at the MAP, so it has a "
+                f"nugget of {NUGGET_FLOOR:g}. Set {name}.regularization.nugget to choose one.",
+            )
+        )
+
+
+def _one_step(model: Model, point: Point) -> list[Diagnostic]:
+    if model.perturbation is None or not model.lens_is_free:
+        return []
+    inversion = model.inversion
+    if inversion.log_evidence(point) - inversion.log_evidence(point, joint=False) < _MATTERS:
+        return []
+    message = (
+        "δψ matters here, and one linear step in it can make the errors of the lens several times "
+        "too small. Set dpsi.iterate: true before you quote them."
+    )
+    return [Diagnostic("linear_step", message, doubt=True)]
+
+
+def dpsi_map(model: Model, value: np.ndarray, roots: Roots, draws: np.ndarray) -> DpsiMap:
+    """From δψ at its nodes, the roots of its covariances, and rows of draws."""
+    assert model.perturbation is not None and model.spec.dpsi is not None
+    grid, observation, radius = model.perturbation.grid, model.observation, model.spec.dpsi.aperture
     inside = fields.at_nodes(observation.mask, observation.pixel_scale, grid)
     inside = inside if inside.sum() >= 4 else np.ones(grid.shape, bool)
-    roots, to_kappa = covariance_roots(inversion, point), grid.laplacian() / 2
+    to_kappa = grid.laplacian() / 2
 
     def sigma(root: np.ndarray) -> np.ndarray:
         return np.linalg.norm(root, axis=1).reshape(grid.shape)
@@ -74,37 +79,41 @@ def reconstruct(
     def detrended(root: np.ndarray) -> np.ndarray:
         return sigma(fields.without_plane(root, grid.points, inside.ravel()))
 
-    if iterated and model.spec.resampled:
-        inversion = model.anchored(best, iterated.dpsi)
-    return solution, DpsiMap(
+    def clumps(columns: np.ndarray) -> np.ndarray:
+        """A free lens hides a uniform δκ, whose large error says nothing about a peak."""
+        return fields.without_sheet(columns, grid, inside) if model.spec.joint else columns
+
+    lumpy, root = clumps(value[:, None])[:, 0], clumps(roots.posterior)
+    to_mass = fields.aperture_operator(grid, grid.points, radius)
+    return DpsiMap(
         x=grid.x,
         y=grid.y,
-        value=solution.dpsi.reshape(grid.shape),
+        value=value.reshape(grid.shape),
         sigma=sigma(roots.posterior),
-        kappa=(to_kappa @ solution.dpsi).reshape(grid.shape),
+        kappa=(to_kappa @ value).reshape(grid.shape),
         kappa_sigma=sigma(to_kappa @ roots.posterior),
         inside=inside,
         detrended_sigma=detrended(roots.posterior),
         fixed_source_sigma=detrended(roots.fixed_source),
         prior_sigma=detrended(roots.prior),
-        draws=_draws(model, inversion, best, posterior).reshape(-1, *grid.shape).astype("f4"),
-        peaks=fields.find_peaks(grid, solution.dpsi, roots.posterior, inside, given.aperture),
-        aperture=given.aperture,
-        merit=np.array(iterated.merit) if iterated else None,
+        draws=draws.reshape(-1, *grid.shape).astype("f4"),
+        peaks=fields.find_peaks(grid, lumpy, root, inside, radius),
+        aperture=radius,
+        mass=(to_mass @ lumpy).reshape(grid.shape),
+        mass_sigma=sigma(to_mass @ root),
+        mass_prior_sigma=sigma(to_mass @ clumps(roots.prior)),
     )
 
 
-def _draws(
-    model: Model, inversion: Inversion, best: Values, posterior: Posterior | None
-) -> np.ndarray:
+def _draws(model: Model, inversion: Inversion, sampled: Sampled) -> np.ndarray:
     """Of δψ, over the posterior of the other parameters as well as its own."""
-    rng = np.random.default_rng(model.spec.sampler.seed)
-    chosen: list[Mapping[str, float]] = [best]
-    if posterior is not None:
-        rows = rng.choice(len(posterior.weights), _PARAMETER_DRAWS, p=posterior.weights)
-        chosen = [dict(zip(model.priors, posterior.samples[row], strict=False)) for row in rows]
+    rng, best = np.random.default_rng(model.spec.sampler.seed), sampled.best
+    chosen = [best]
+    if samples := sampled.samples:
+        rows = rng.choice(samples.unit, _PARAMETER_DRAWS, p=samples.weights / samples.weights.sum())
+        chosen = [dict(zip(model.priors, v, strict=True)) for v in from_cube(model.priors, rows)]
     draws = []
     for values in chosen:
         with suppress(NumericalError):
-            draws.append(draw_dpsi(inversion, model.point(values), _DRAWS // len(chosen), rng))
-    return np.vstack(draws or [draw_dpsi(inversion, model.point(best), _DRAWS, rng)])
+            draws.append(draw_dpsi(inversion, model.point(values), KEPT_DRAWS // len(chosen), rng))
+    return np.vstack(draws or [draw_dpsi(inversion, model.point(best), KEPT_DRAWS, rng)])

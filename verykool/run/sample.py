@@ -2,7 +2,7 @@
 
 import dataclasses
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
@@ -14,7 +14,6 @@ from verykool.core.diagnostics import Diagnostic
 from verykool.model import Model, cost
 from verykool.model.target import Target
 from verykool.run.control import Control, Say
-from verykool.run.resample import Resampling
 from verykool.sampling import SAMPLERS, mpi, multinest_library
 from verykool.sampling.evaluator import Evaluator
 from verykool.sampling.journal import Journal
@@ -33,9 +32,9 @@ class Sampled:
 
 
 def sample(
-    target: Target, name: str, pool: Pool, control: Control, diagnostics: list[Diagnostic]
+    model: Model, name: str, pool: Pool, control: Control, diagnostics: list[Diagnostic]
 ) -> Sampled:
-    model, path = target.model, control.checkpoint / "calls" if control.checkpoint else None
+    path = control.checkpoint / "calls" if control.checkpoint else None
     with closing(Journal(path, pool.problem.size)) as journal:
         evaluator = Evaluator(pool, journal, control.watch)
         if journal.values and evaluator.agrees_with_journal():
@@ -48,21 +47,7 @@ def sample(
         earlier = journal.seconds
         samples = _sample(name, evaluator, model.spec, diagnostics)
     best = dict(zip(model.priors, evaluator.peak().tolist(), strict=True))
-    return Sampled(best, samples, _evidence(name, samples, journal) | {"jobs": pool.size}, earlier)
-
-
-def sample_again(
-    model: Model, first: Sampled, dpsi: np.ndarray, control: Control, diagnostics: list[Diagnostic]
-) -> Sampled:
-    """In this process alone. Under MPI, MultiNest would wait for the other ranks."""
-    assert first.samples is not None
-    control.say("Sampling the lens and δψ's prior again, about the iterated δψ.")
-    second, name = Resampling(model, first.best, dpsi), first.evidence["sampler"]
-    evaluator, found = Evaluator(Pool(second.problem), watch=control.watch), list[Diagnostic]()
-    again = _sample("nautilus" if name == "multinest" else name, evaluator, model.spec, found)
-    diagnostics += [replace(d, message=f"In the second sampling: {d.message}") for d in found]
-    evidence = first.evidence | {"effective_samples": effective_size(again.weights)}
-    return replace(first, samples=second.merged(first.samples, again), evidence=evidence)
+    return Sampled(best, samples, _evidence(name, samples, journal), earlier)
 
 
 def choose_sampler(spec: Spec, say: Say) -> str:
@@ -92,7 +77,10 @@ def _jobs(sampler: str, jobs: int, model: Model, say: Say) -> int:
 
 
 def open_pool(target: Target, sampler: str, control: Control) -> Pool:
-    problem, jobs = target.problem(), _jobs(sampler, control.jobs, target.model, control.say)
+    problem = target.problem()
+    if not problem.size:
+        return Pool(problem)
+    jobs = _jobs(sampler, control.jobs, target.model, control.say)
     if mpi.world():
         return mpi.MpiPool(problem)
     return ProcessPool(problem, jobs) if jobs > 1 else Pool(problem)

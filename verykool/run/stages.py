@@ -3,22 +3,28 @@
 import time
 from collections.abc import Callable
 from contextlib import closing
-from dataclasses import replace
 
 from threadpoolctl import threadpool_limits
 
 from verykool.analysis.diagnose import judge_fit
 from verykool.core.diagnostics import Diagnostic
+from verykool.inversion.solution import Solution
 from verykool.model import Model
 from verykool.model.target import Target
+from verykool.results.parts import DpsiMap
 from verykool.results.result import Result
 from verykool.run.assemble import assemble, inverting, with_diagnostics
-from verykool.run.climb import climb
+from verykool.run.climb import Climbed, climb
 from verykool.run.control import Control, Say, ignore
-from verykool.run.reconstruct import iterate_dpsi
-from verykool.run.resample import linear_warnings
-from verykool.run.sample import Sampled, choose_sampler, open_pool, sample, sample_again
+from verykool.run.joint import JointClimb
+from verykool.run.joint_maps import joint_maps
+from verykool.run.joint_posterior import sample_joint, smooth_evidence
+from verykool.run.reconstruct import reconstruct
+from verykool.run.sample import Sampled, choose_sampler, open_pool, sample
 from verykool.sampling.evaluator import Status
+from verykool.sampling.pool import Pool
+
+Fitted = tuple[Model, Sampled, Solution, DpsiMap | None]  # the model has its weights
 
 
 def fit(
@@ -45,40 +51,58 @@ def run_stages(model: Model, control: Control) -> Result:
     began, diagnostics = time.monotonic(), list(model.diagnostics)
     for diagnostic in diagnostics:
         control.warn(diagnostic.message)
-    with threadpool_limits(1):
-        target, sampled = _sample(Target(model), control, diagnostics)
-        model = target.model
-        with inverting(sampled.best):
-            diagnostics += linear_warnings(model, sampled.best)
-            iterated = iterate_dpsi(model, sampled.best, diagnostics)
-        if iterated and model.spec.resampled:
-            sampled = sample_again(model, sampled, iterated.dpsi, control, diagnostics)
+    name = choose_sampler(model.spec, control.say) if model.priors else "none"
+    with (
+        threadpool_limits(1),
+        inverting(model),
+        closing(open_pool(target := Target(model), name, control)) as pool,
+    ):
+        climbed = climb(target, name, pool, control, diagnostics)
+        finish = _jointly if model.spec.joint else _directly
+        model, sampled, solution, dpsi = finish(
+            target, climbed, name, pool, control.after(climbed.calls), diagnostics
+        )
         diagnostics += target.guard.diagnose(model.point(sampled.best))
-        result = assemble(model, sampled, iterated, diagnostics)
+        result = assemble(model, sampled, solution, dpsi, diagnostics)
     diagnostics += judge_fit(result)
     for diagnostic in diagnostics[len(model.diagnostics) :]:
         control.warn(diagnostic.message)
-    result.evidence["seconds"] = time.monotonic() - began + sampled.earlier_seconds
+    seconds = time.monotonic() - began + climbed.earlier_seconds + sampled.earlier_seconds
+    result.evidence.update(
+        seconds=seconds, jobs=pool.size, n_calls=result.evidence["n_calls"] + climbed.calls
+    )
     return with_diagnostics(result, diagnostics)
 
 
-def _sample(
-    target: Target, control: Control, diagnostics: list[Diagnostic]
-) -> tuple[Target, Sampled]:
-    model = target.model
-    if not model.priors:
-        once = {"log_z_error": 0.0, "sampler": "none", "n_calls": 1, "jobs": control.jobs}
-        return target, Sampled({}, None, once)
-    name = choose_sampler(model.spec, control.say)
-    with closing(open_pool(target, name, control)) as pool:
-        if name != "laplace" and not model.needs_weights:
-            return target, sample(target, name, pool, control, diagnostics)
-        climbed = climb(target, pool, control, diagnostics)
-        target = Target(model.with_weights(climbed.weights), target.guard)
-        pool = pool.using(target.problem(climbed.peaks))
-        control = control.after(climbed.calls)
-        sampled = sample(target, name, pool, control, diagnostics)
-    sampled.evidence["n_calls"] += climbed.calls
-    return target, replace(
-        sampled, earlier_seconds=sampled.earlier_seconds + climbed.earlier_seconds
-    )
+def _directly(
+    target: Target,
+    climbed: Climbed,
+    name: str,
+    pool: Pool,
+    control: Control,
+    diagnostics: list[Diagnostic],
+) -> Fitted:
+    """A smooth model, or the paper's single linear step in δψ: the sampler calls the evidence."""
+    model = target.model.with_weights(climbed.weights)
+    sampled = Sampled({}, None, {"log_z_error": 0.0, "sampler": "none", "n_calls": 1})
+    if model.priors:
+        pool = pool.using(Target(model, target.guard).problem(climbed.peaks))
+        sampled = sample(model, name, pool, control, diagnostics)
+    return model, sampled, *reconstruct(model, sampled, diagnostics)
+
+
+def _jointly(
+    target: Target,
+    climbed: Climbed,
+    name: str,
+    pool: Pool,
+    control: Control,
+    diagnostics: list[Diagnostic],
+) -> Fitted:
+    """The lens and δψ as one solution: the sampler works in the last linear problem."""
+    joint = JointClimb(target, control)
+    last = joint.converge(joint.start(climbed.peaks[0], climbed.weights), diagnostics)
+    sampled = sample_joint(last, name, pool, control, diagnostics)
+    maps = joint_maps(last, sampled, diagnostics)
+    sampled.evidence.update(smooth_evidence(last, climbed, pool, control), n_calls=joint.calls)
+    return target.model.with_weights(last.state.weights), sampled, *maps

@@ -47,7 +47,7 @@ class Chart:
         self.high = np.where(self.periods > 0, np.inf, [prior.high for prior in each])
         self._middle = from_cube(priors, np.full(len(each), 0.5))
         wide = (self.low > 0) & (self.high > _DECADES * self.low) & np.isfinite(self.high)
-        self.logged = wide | [isinstance(prior, LogUniform) for prior in each]
+        self.logged = wide | np.array([isinstance(prior, LogUniform) for prior in each], bool)
         self.turning = self.periods > 0  # angles that are coordinates themselves
         for polar in polars:
             pair = [polar.amplitude, polar.angle]

@@ -61,6 +61,14 @@ def sample(evaluator: Evaluator, settings: Settings) -> Samples:
     return _fall_back(evaluator, settings, explorer.chart, modes[0], scatter)
 
 
+def one_mode(
+    evaluator: Evaluator, values: np.ndarray, rng: np.random.Generator, wanted: int
+) -> Mode:
+    """The mode near `values`, checked once. Any misfit shows in log Z's error."""
+    explorer = Explorer(evaluator, rng)
+    return explorer.checked(explorer.expand(explorer.chart.to_chart(values)), wanted, most_calls=1)
+
+
 class Explorer:
     """Makes and checks expansions. Walls are known exactly, so they are kept out of them."""
 
@@ -84,9 +92,7 @@ class Explorer:
         """The points, moved within the priors, and log P there without any wall."""
         values, walls = self.chart.inside(u), self._walls(u)
         self._walled |= bool(walls.any())
-        return np.where(self.chart.turning, u, self.chart.to_chart(values)), self._likelihood(
-            values
-        ) - walls
+        return self.newton.within(u), self._likelihood(values) - walls
 
     def _part(self, u: np.ndarray, linear: bool) -> Part:
         newton, moving = self.newton, self._linear if linear else self._hyper
@@ -167,7 +173,9 @@ class Explorer:
             evaluator.stage = "checking against exact calls"
             fitted = self._fitted(expansion)[0]
             draws = self.draws(fitted, 1000)
-            u, exact = self._exact(draws.u[draws.resampled(_CHECKS, self.rng)])
+            u, exact = self._exact(
+                draws.u[draws.resampled(min(_CHECKS, 5 * len(expansion.centre) + 2), self.rng)]
+            )
             self._calls.append((u, exact))
             misses = np.maximum(exact - fitted(u), -1e3)
             ratios = Draws(u, misses)

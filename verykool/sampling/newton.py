@@ -5,11 +5,13 @@ slope from a single call. For the rest they come from finite differences.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
 
+from verykool.errors import NumericalError
 from verykool.sampling.chart import Chart
 from verykool.sampling.problem import Curvature, Quadratic, Wall
 
@@ -25,6 +27,19 @@ class Spot:
 
     u: np.ndarray
     height: float
+
+
+def guarded(likelihood: Callable[[np.ndarray], float]) -> Callable[[np.ndarray], np.ndarray]:
+    """For rows of values, with −∞ where a call fails numerically."""
+
+    def each(rows: np.ndarray) -> np.ndarray:
+        heights = np.full(len(rows), -np.inf)
+        for k, values in enumerate(rows):
+            with suppress(NumericalError):
+                heights[k] = likelihood(values)
+        return heights
+
+    return each
 
 
 class Newton:
@@ -44,8 +59,11 @@ class Newton:
         """At the rows of `points`, each first moved within the priors."""
         chart, values = self.chart, self.chart.inside(points)
         heights = self.likelihood(values) - 0.5 * (chart.pulls(values) ** 2).sum(axis=1)
-        inside = np.where(chart.turning, points, chart.to_chart(values))
-        return [Spot(u, height) for u, height in zip(inside, heights.tolist(), strict=True)]
+        return [Spot(u, h) for u, h in zip(self.within(points), heights.tolist(), strict=True)]
+
+    def within(self, u: np.ndarray) -> np.ndarray:
+        """The points, moved within the priors."""
+        return np.where(self.chart.turning, u, self.chart.to_chart(self.chart.inside(u)))
 
     def spot(self, u: np.ndarray) -> Spot:
         return self.spots(u[None])[0]

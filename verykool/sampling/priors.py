@@ -96,4 +96,6 @@ class Normal(Prior):
 def from_cube(priors: Mapping[str, Prior], unit: np.ndarray) -> np.ndarray:
     """Parameter values, from points of the unit cube along the last axis."""
     unit = np.clip(unit, _EDGE, 1 - _EDGE)
-    return np.stack([prior.from_unit(unit[..., k]) for k, prior in enumerate(priors.values())], -1)
+    for k, prior in enumerate(priors.values()):
+        unit[..., k] = prior.from_unit(unit[..., k])
+    return unit

@@ -43,6 +43,7 @@ def write_spec(
     centre: str | None = None,
     size: float | None = None,
     redshifts: tuple[float, float] | None = None,
+    dpsi: bool = False,
     remark: Callable[[str], None] = lambda line: None,
     diagnostics: list[Diagnostic] | None = None,
 ) -> str:
@@ -65,7 +66,7 @@ def write_spec(
     inputs = read_inputs(data, centre, size, remarks, findings)
     found = survey(inputs.observation, findings, inputs.centre)
     folder = writable_folder(output.parent)
-    choices = _choices(inputs.observation, found) | {"redshifts": distances}
+    choices = _choices(inputs.observation, found) | {"redshifts": distances, "perturbed": dpsi}
     choices |= file_choices(inputs, folder, remarks)
     choices |= noise_choices(inputs, choices, remarks, findings)
     environment = Environment(
@@ -113,6 +114,7 @@ def _remarks(tree: dict[str, Any], model: Model) -> list[str]:
         *(f"{part} {n}: {values(c)}" for part in ("lens", "light") for n, c in tree[part].items()),
         f"source grid: {values(source['grid'])}",
         f"source prior: {values(source['regularization'])}",
+        *([f"δψ prior: {values(tree['dpsi']['regularization'])}"] if "dpsi" in tree else []),
         f"sampler: {values(tree['sampler'])}",
     ]
 
@@ -169,5 +171,5 @@ def _choices(observation: Observation, found: Survey) -> dict[str, Any]:
         },
         "light": light,
         "source": suggested.source_prior("exponential", found.peak, radius),
-        "dpsi": suggested.unknown_dpsi_prior(radius),
+        "dpsi": suggested.dpsi(2 * found.annulus[1], pixel),
     }

@@ -1,0 +1,158 @@
+"""The lens and δψ as one linear problem, about a model that has both.
+
+The data say something about only a few hundred combinations of δψ's thousands of coefficients. So
+the residuals are compressed to that many numbers y, with the source marginalized:
+
+    y = K Δη + Jᵀ (c − c₀) + unit noise
+
+Δη is the step in the lens, and c the coefficients, which are c₀ now. This holds for any choice of
+the combinations, and keeps every coefficient, so a poor choice loses precision but adds no bias.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import blas
+
+from verykool.core import linalg
+from verykool.inversion.evidence import Inversion
+from verykool.inversion.fields import Basis, Root
+from verykool.inversion.linearization import Linearization
+from verykool.inversion.setup import Point
+from verykool.parameters import Values
+
+_RANK = 1e-11  # a combination with less than this share of the largest curvature is a repeat
+_INFORMED = 0.03  # the squared signal-to-noise ratio from which a combination of δψ counts
+
+
+def field_images(linear: Linearization, basis: Basis, coefficients: np.ndarray) -> np.ndarray:
+    """Columns of A for columns of δψ's coefficients."""
+    return -linear.images(basis.deflections(coefficients, linear.x, linear.y))
+
+
+@dataclass(frozen=True)
+class Given:
+    """The problem with δψ marginalized under one prior: log P = height + g·Δη − ½ ΔηᵀFΔη."""
+
+    factor: np.ndarray  # of y's covariance, I + Jᵀ C J
+    height: float  # relative to the smooth evidence at the model that was linearized
+    curvature: np.ndarray
+    slope: np.ndarray
+
+
+class Compressed:
+    """Along the images of the fields `probes`, and the columns `lens` of A.
+
+    With `source_known`, the source and the lens light are held and not marginalized.
+
+    Attributes:
+        lens: K.
+        response: J.
+        data: y + Jᵀ c₀, which is what the whole of δψ has to explain.
+    """
+
+    def __init__(
+        self,
+        linear: Linearization,
+        basis: Basis,
+        coefficients: np.ndarray,
+        lens: np.ndarray,
+        probes: np.ndarray,
+        source_known: bool = False,
+    ) -> None:
+        columns = np.hstack([lens, field_images(linear, basis, probes)])
+        left = columns if source_known else linear.unexplained(columns)
+        matrix = columns.T @ left
+        scales = (np.abs(matrix.diagonal()) + 1e-300) ** -0.5
+        power, axes = np.linalg.eigh(matrix * np.outer(scales, scales))
+        kept = power > _RANK * power[-1]
+        mixing = scales[:, None] * axes[:, kept] / np.sqrt(power[kept])
+        self.basis, self.coefficients, self.filters = basis, coefficients, left @ mixing
+        self.response = -basis.transposed(linear.transposed(self.filters), linear.x, linear.y)
+        self.lens, residuals = self.filters.T @ lens, linear.slope(columns) @ mixing
+        self.data, self._misfit = residuals + coefficients @ self.response, residuals @ residuals
+        self.projector = basis.projector(self.response)
+
+    def __getstate__(self) -> dict[str, object]:
+        """Other processes only call `given`, so the largest array need not travel."""
+        return {**vars(self), "filters": None}
+
+    def given(self, p: Values) -> Given:
+        covariance = self.projector(p)
+        np.einsum("ii->i", covariance)[:] += 1
+        factor = linalg.cholesky(covariance)
+        white = linalg.solve_lower(factor, np.column_stack([self.lens, self.data]))
+        products = white.T @ white
+        height = 0.5 * (self._misfit - products[-1, -1] - linalg.log_det(factor))
+        return Given(factor, float(height), products[:-1, :-1], products[-1, :-1])
+
+    def mean(self, given: Given, root: Root, explained: np.ndarray) -> np.ndarray:
+        """δψ's most probable coefficients, for each column of what else `explained` in y."""
+        pull = self.response @ linalg.solve_factored(given.factor, self.data[:, None] - explained)
+        return root.times(root.times(pull, transposed=True))
+
+    def draws(
+        self, given: Given, root: Root, steps: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Coefficients from the posterior, for each row of lens `steps`; and from the prior."""
+        prior = root.times(rng.standard_normal((self.basis.size, len(steps))))
+        noise = rng.standard_normal((len(self.data), len(steps)))
+        explained = self.lens @ steps.T + self.response.T @ prior + noise
+        return prior + self.mean(given, root, explained), prior
+
+    def directions(self, root: Root, least: float = 0.0) -> np.ndarray:
+        """Orthonormal columns, in units of this prior: where the data say most, in order."""
+        white = root.times(self.response, transposed=True)
+        power, axes = np.linalg.eigh(blas.dsyrk(1.0, white.T, lower=1))
+        kept = np.flatnonzero(power > max(least, _RANK * power[-1]))[::-1]
+        return white @ (axes[:, kept] / np.sqrt(power[kept]))
+
+
+class SourceEvidence:
+    """log P as the source's prior and the noise scale vary, δψ marginalized, up to a constant."""
+
+    def __init__(
+        self, inversion: Inversion, linear: Linearization, problem: Compressed, root: Root
+    ) -> None:
+        self._inversion, self._point = inversion, (point := linear.point)
+        directions = problem.directions(root, _INFORMED)
+        columns = point.noise_scale * field_images(linear, problem.basis, root.times(directions))
+        vectors = inversion.normal(point).vectors
+        with_source = inversion.geometry(point).design.transposed_times(columns)
+        self._cross = np.asfortranarray(np.vstack([with_source, vectors[:, :-1].T @ columns]))
+        self._gram, self._with_data = columns.T @ columns, columns.T @ vectors[:, -1]
+        # The prior's pull on δψ, and the part of g that is only a pull to warp the source.
+        warping = (columns.T @ linear.residuals - linear.slope(columns)) / point.noise_scale
+        self._present = directions.T @ root.solve(problem.coefficients) + warping
+
+    def __call__(self, other: Point) -> float:
+        point = replace(self._point, source=other.source, noise_scale=other.noise_scale)
+        total, smooth = self._inversion.log_evidence(point), self._inversion.smooth(point)
+        if not len(self._gram):
+            return total
+        explained, factor = self._factors(point)
+        slope = self._with_data / point.noise_scale**2 - smooth.reduced @ explained - self._present
+        return total + 0.5 * float(
+            (linalg.solve_lower(factor, slope) ** 2).sum() - linalg.log_det(factor)
+        )
+
+    def _factors(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
+        """E, and the Cholesky factor of F + I."""
+        weight = point.noise_scale**-2
+        explained = weight * linalg.solve_lower(self._inversion.smooth(point).factor, self._cross)
+        matrix = weight * self._gram - explained.T @ explained + np.eye(len(self._gram))
+        return explained, linalg.cholesky(matrix.T)
+
+    def source_errors(self) -> np.ndarray:
+        """The further error at each vertex, from the combinations of δψ that the data inform."""
+        geometry, smooth = (
+            self._inversion.geometry(self._point),
+            self._inversion.smooth(self._point),
+        )
+        errors = np.zeros(len(geometry.grid.points))
+        if len(self._gram):
+            explained, factor = self._factors(self._point)
+            moved = linalg.solve_lower(smooth.factor, explained, transposed=True)
+            spread = linalg.solve_lower(factor, moved[: geometry.design.size].T)
+            errors[geometry.solved] = np.linalg.norm(spread, axis=0)
+        return errors

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
-from tests.helpers import QUICK, flags, make_mock, verykool
+from tests.helpers import ONE_STEP, QUICK, flags, make_mock, verykool
 
 settings.register_profile(
     "seeded",
@@ -53,25 +53,26 @@ def own(small, tmp_path):
     return shutil.copytree(small, tmp_path / "mock")
 
 
+HELD = ["lens.galaxy={q: 0.8, x0: 0, y0: 0}", "lens.shear={gamma: 0.03, phi: -40}"]
+
+
 @pytest.fixture(scope="session")
 def joint(tmp_path_factory):
-    """A perturbed mock's folder, with run.h5, a fit that samples both priors and b."""
+    """A perturbed mock's folder, with run.h5: a joint fit of b, θ, the source and a power law."""
     folder = make_mock(
         tmp_path_factory.mktemp("joint"), "dpsi=true", "redshifts={lens: 0.2, source: 1}"
     )
-    held = ["lens.galaxy={q: 0.8, x0: 0, y0: 0}", "lens.shear={gamma: 0.03, phi: -40}"]
-    verykool(
-        "run",
-        folder / "run.yaml",
-        "--jobs",
-        1,
-        *flags(
-            *QUICK,
-            *held,
-            "dpsi={shape: [12, 14], regularization: {length: {log_uniform: [0.2, 1]}}}",
-        ),
-    )
+    verykool("run", folder / "run.yaml", "--jobs", 1, *flags(*QUICK, *HELD, "dpsi.shape=[12,14]"))
     return folder
+
+
+@pytest.fixture(scope="session")
+def one_step(joint, tmp_path_factory):
+    """The file of a fit to that mock by the paper's single linear step, under a Matérn prior."""
+    output = tmp_path_factory.mktemp("one_step") / "run.h5"
+    settings = flags(*QUICK, *HELD, *ONE_STEP, "dpsi.shape=[12,14]")
+    verykool("run", joint / "run.yaml", "-o", output, "--jobs", 1, *settings)
+    return output
 
 
 @pytest.fixture(scope="session")

@@ -24,6 +24,14 @@ QUICK = [
     "sampler.effective_samples=60",
     "sampler.starts=1",
 ]
+# The paper's method, in place of the joint fit that a mock's spec asks for.
+ONE_STEP = [
+    "sampler.type=importance",
+    "source.regularization.adapt=false",
+    "dpsi.iterate=false",
+    "dpsi.regularization={type: matern, nu: 2.5, lambda: {log_uniform: [100, 1e7], value: 2e4},"
+    " length: {log_uniform: [0.2, 1], value: 0.5}}",
+]
 
 
 @dataclass

@@ -7,7 +7,7 @@ from lenstronomy.LightModel.light_model import LightModel
 from scipy import signal
 
 from tests.helpers import QUICK, ROOT, SMALL, flags, make_mock, verykool, write_fits
-from tests.test_lens import ellipse
+from tests.lens.test_lens import ellipse
 from verykool import Model, Result
 from verykool.analysis.spectra import power_spectrum
 from verykool.mock.potential import random_field

@@ -10,6 +10,10 @@ from verykool.results.result import Result
 # most that an unperturbed mock has gained: see docs/validation.md.
 FALSE_GAIN = 30.0
 
+NOT_PROOF = (
+    "The smooth model lacks something, but that need not be mass. A coarse source grid, a wrong "
+    "PSF or leftover lens light can gain as much: rule those out first."
+)
 _CONDITIONS = ("data", "mask", "noise")
 _UNSHARED = (
     "DO NOT TRUST THIS RANKING: these fits have different weights in their source priors. Weights "
@@ -62,6 +66,23 @@ def _best_estimate(evidence: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def own_gain(result: Result) -> dict[str, Any]:
+    """A joint fit's gain in log Z over the smooth model, under the same source weights.
+
+    The values are None for a result that did not fit that model too.
+    """
+    evidence = _best_estimate(result.evidence)
+    if "smooth_log_z" not in evidence:
+        return dict.fromkeys(("gain", "gain_error", "gain_threshold", "detected"))
+    gain = float(evidence["log_z"] - evidence["smooth_log_z"])
+    return {
+        "gain": gain,
+        "gain_error": math.hypot(evidence["log_z_error"], evidence["smooth_log_z_error"]),
+        "gain_threshold": FALSE_GAIN,
+        "detected": gain > FALSE_GAIN,
+    }
+
+
 def _rank(results: Mapping[str, Result]) -> dict[str, Any]:
     evidences = {name: _best_estimate(result.evidence) for name, result in results.items()}
     order = sorted(results, key=lambda name: -evidences[name]["log_z"])
@@ -95,7 +116,4 @@ def _detection(ranked: list[Result]) -> str:
     opening = f"δψ changes log Z by {gain:+.1f} from the best smooth model."
     if gain <= FALSE_GAIN:
         return f"{opening} That is no detection: it takes a gain above {FALSE_GAIN:g}."
-    return (
-        f"{opening} The smooth model lacks something, but that need not be mass. A coarse source "
-        "grid, a wrong PSF or leftover lens light can gain as much: rule those out first."
-    )
+    return f"{opening} {NOT_PROOF}"

@@ -4,14 +4,22 @@ from typing import Any
 
 import numpy as np
 
-from verykool.analysis.fields import without_plane
+from verykool.analysis import power_law
+from verykool.analysis.compare import own_gain
+from verykool.analysis.fields import aperture_operator, without_plane, without_sheet
 from verykool.analysis.spectra import Spectrum, power_spectrum
 from verykool.config.spec import Redshifts
+from verykool.lens.tracing import Lens, main_centre
 from verykool.results.parts import DpsiMap
 from verykool.results.result import Result
 
 SIGNIFICANT = 5.0  # σ, for a peak; see docs/validation.md
 CONSTRAINED = 0.5  # the share of the prior variance that the data must remove
+MASKED = (
+    "The paper's estimator. It measures mostly the mask's leakage, not δψ's spectrum: fields of "
+    "any slope give nearly the same β. For the spectrum, fit under the power_law prior."
+)
+_FAINTEST = 0.01  # the weight of a node that the data say nothing of, in fitting the lens's modes
 _SIGNED = ("dpsi.log_power", "dpsi.slope")  # hyper-parameters that are logarithms already
 
 
@@ -21,14 +29,54 @@ def detrended(dpsi: DpsiMap, fields: np.ndarray) -> np.ndarray:
     return without_plane(columns, dpsi.grid.points, dpsi.inside.ravel()).T.reshape(fields.shape)
 
 
+def is_joint(result: Result) -> bool:
+    """Whether δψ's errors include the lens's. Those of format 1 do not, even if it iterated."""
+    return result.spec.joint and result.dpsi is not None and result.dpsi.mass is not None
+
+
+def lens_modes(x: np.ndarray, y: np.ndarray, lens: Lens) -> np.ndarray:
+    """Potentials: a plane, a sheet and shear, and changes of a sphere's size, centre and shape."""
+    z = x + 1j * y - complex(*main_centre(lens))
+    r = np.maximum(np.abs(z), 1e-9)
+    waves = np.column_stack([z, z**2, z / r, z**2 / r])
+    return np.column_stack([np.ones(len(r)), r, r**2, waves.real, waves.imag])
+
+
+def knowable(result: Result, dpsi: DpsiMap, fields: np.ndarray) -> np.ndarray:
+    """Fields on δψ's grid less their plane and, in a joint fit, what a smooth lens can mimic."""
+    if not is_joint(result):
+        return detrended(dpsi, fields)
+    x, y = dpsi.grid.points.T
+    modes, columns = lens_modes(x, y, result.lens), fields.reshape(-1, dpsi.value.size).T
+    root = np.sqrt(dpsi.inside * (variance_reduction(dpsi) + _FAINTEST)).reshape(-1, 1)
+    return (columns - modes @ (np.linalg.pinv(root * modes) * root.T @ columns)).T.reshape(
+        fields.shape
+    )
+
+
+def smoothed_kappa(result: Result, dpsi: DpsiMap, field: np.ndarray) -> np.ndarray:
+    """Another field on δψ's grid, through the filter that made `dpsi.mass` from `dpsi.value`."""
+    grid, column = dpsi.grid, field.reshape(-1, 1)
+    column = without_sheet(column, grid, dpsi.inside) if is_joint(result) else column
+    return (aperture_operator(grid, grid.points, dpsi.aperture) @ column).reshape(field.shape)
+
+
 def masked_spectrum(dpsi: DpsiMap, fields: np.ndarray) -> Spectrum:
-    """Zero outside the mask, as in the paper. The mask's edge flattens every spectrum alike."""
+    """Zero outside the mask, as in the paper. Mostly the leakage of the mask's edge."""
     grid = dpsi.grid
     return power_spectrum(detrended(dpsi, fields) * dpsi.inside, grid.dx, grid.dy)
 
 
 def variance_reduction(dpsi: DpsiMap) -> np.ndarray:
-    return np.clip(1 - (dpsi.detrended_sigma / dpsi.prior_sigma) ** 2, 0, 1)
+    """The share of the prior's variance that the data remove at each node.
+
+    It is that of the smoothed δκ, since a free lens leaves δψ's largest scales unknown everywhere.
+    Format 1 has only δψ's.
+    """
+    ratio = dpsi.detrended_sigma / dpsi.prior_sigma
+    if dpsi.mass_sigma is not None and dpsi.mass_prior_sigma is not None:
+        ratio = dpsi.mass_sigma / dpsi.mass_prior_sigma
+    return np.clip(1 - ratio**2, 0, 1)
 
 
 def solar_masses(redshifts: Redshifts) -> float:
@@ -51,7 +99,13 @@ def describe(result: Result, dpsi: DpsiMap) -> dict[str, Any]:
     inflation = (dpsi.detrended_sigma / dpsi.fixed_source_sigma)[
         held if held.any() else dpsi.inside
     ]
+    gain = own_gain(result)
     return {
+        "prior": result.spec.dpsi and result.spec.dpsi.regularization.type,
+        "joint": is_joint(result),
+        **gain,
+        "spectrum": power_law.describe(result, bool(gain["detected"])),
+        "power_spectrum_note": MASKED,
         "power_spectrum": {
             name: {"map": float(best), "median": q[0], "interval_68": q[1:3], "interval_95": q[3:]}
             for name, best, q in zip(("log10_A", "beta"), fitted, quantiles, strict=True)

@@ -25,10 +25,13 @@ _COLUMNS = {
     "time": ("time (s)", 0),
 }
 _SPECTRUM = {
+    "dpsi.gain": ("δψ's gain in log Z", 1),
+    "dpsi.detected": ("δψ detected", 0),
     "dpsi.log_power": ("δψ log power", 2),
+    "dpsi.log_power_upper_95": ("log power, 95% upper limit", 2),
     "dpsi.slope": ("δψ slope", 2),
-    "dpsi.log10_A": ("δψ log A", 2),
-    "dpsi.beta": ("δψ β", 2),
+    "dpsi.masked_log10_A": ("masked log A (mostly leakage)", 2),
+    "dpsi.masked_beta": ("masked β (mostly leakage)", 2),
 }
 
 
@@ -62,11 +65,15 @@ def write_page(path: Path, title: str, roster: Roster, meter: Meter, running: bo
 
 def _rows(roster: Roster, columns: dict[str, tuple[str, int]]) -> Iterator[dict[str, Any]]:
     for lens, outcome in roster.settled():
-        numbers = []
+        numbers: list[tuple[float | str, str]] = []
         for name, (_, decimals) in columns.items():
             value, error = outcome.values.get(name, math.nan), outcome.values.get(f"{name}_error")
-            known = math.isfinite(value)
-            numbers.append((value, _shown(value, error, decimals)) if known else ("", ""))
+            if not math.isfinite(value):
+                numbers.append(("", ""))
+            elif name == "dpsi.detected":
+                numbers.append((value, "yes" if value else "no"))
+            else:
+                numbers.append((value, _shown(value, error, decimals)))
         drawn = THUMBNAILS if lens.thumbnails and outcome.status != FAILED else ()
         folder = quote(lens.result.parent.name, safe="")
         report = "/".join(lens.report_page.parts[-2:])

@@ -3,7 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from verykool.analysis import perturbations
+from verykool.analysis import perturbations, power_law
+from verykool.analysis.compare import own_gain
 from verykool.analysis.summary import parameter_summary
 from verykool.batch.lens import DONE, DOUBTFUL, Outcome
 from verykool.core.diagnostics import Diagnostic
@@ -34,19 +35,27 @@ def outcome_of(result: Result, diagnostics: Sequence[Diagnostic]) -> Outcome:
     add("time", evidence["seconds"], unit="s")
 
     parameters, entries = parameter_summary(result), result.spec.entries()
-    main = _main_lens(parameters)
+    main, gain = _main_lens(parameters), own_gain(result)
+    law = power_law.describe(result, bool(gain["detected"]))
+    limit = law["log_power_upper_95"] if law else None
     for name, summary in parameters.items():
+        if limit is not None and name in (power_law.LOG_POWER, power_law.SLOPE):
+            continue  # without a detection these only repeat their priors
         estimate = summary.get("mean", summary["map"]), summary.get("sigma")
         unit = entries[name].domain.unit if name in entries else ""
         add(name, *estimate, "arcsec" if name.endswith(_EINSTEIN_RADIUS) else unit)
         if name == main:
             add("theta_E", *estimate, "arcsec")
 
-    # A power-law prior has the spectrum among its parameters. Under any other it is measured.
-    if result.dpsi and "dpsi.log_power" not in parameters:
-        for name, law in perturbations.describe(result, result.dpsi)["power_spectrum"].items():
-            low, high = law["interval_68"]
-            add(f"dpsi.{name}", law["median"], (high - low) / 2)
+    if limit is not None:
+        add("dpsi.log_power_upper_95", limit)
+    if gain["gain"] is not None:
+        add("dpsi.gain", gain["gain"], gain["gain_error"])
+        add("dpsi.detected", gain["detected"])
+    if result.dpsi and not power_law.applies(result):
+        for name, masked in perturbations.describe(result, result.dpsi)["power_spectrum"].items():
+            low, high = masked["interval_68"]
+            add(f"dpsi.masked_{name}", masked["median"], (high - low) / 2)
     return outcome
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import RectBivariateSpline
 
-from verykool.analysis import perturbations
+from verykool.analysis import perturbations, power_law
 from verykool.analysis.fields import without_plane
 from verykool.config.load import validate
 from verykool.config.reader import read_file
@@ -19,7 +19,7 @@ from verykool.data.fits import read_image
 from verykool.data.wcs import read_wcs
 from verykool.errors import InputError
 from verykool.lens.mass import MASS_PROFILES
-from verykool.lens.tracing import Lens, main_centre
+from verykool.lens.tracing import Lens
 from verykool.mock.spec import MockSpec, masses
 from verykool.results.parts import DpsiMap, nearest
 from verykool.results.result import Result
@@ -59,9 +59,22 @@ class Truth:
         both = np.column_stack([fitted, self.dpsi[arcs]])
         both = without_plane(both, np.column_stack([x, y]), np.ones(len(x), bool))
         if past_lens:
-            modes = _lens_modes(x, y, result.lens)
+            modes = perturbations.lens_modes(x, y, result.lens)
             both -= modes @ np.linalg.lstsq(modes, both)[0]
         return float(np.corrcoef(both.T)[0, 1]) if both.std(axis=0).all() else None
+
+    def spectrum(self, k: np.ndarray) -> np.ndarray | None:
+        """S(k), if the true δψ was drawn from a power law."""
+        known = power_law.LOG_POWER in self.parameters
+        return power_law.spectrum(k, self.parameters) if known else None
+
+    def at_scales(self, scales: list[dict[str, Any]]) -> list[dict[str, float]] | None:
+        """The true values for the `scales` of a summary's spectrum."""
+        k = np.array([1 / scale["wavelength"] for scale in scales])
+        if (power := self.spectrum(k)) is None:
+            return None
+        pairs = zip(power.tolist(), power_law.kappa_variance(k, power).tolist(), strict=True)
+        return [{"power": s, "kappa_variance": variance} for s, variance in pairs]
 
     def beside(self, result: Result, fitted: dict[str, dict[str, Any]]) -> dict[str, Any]:
         """The truth for a summary whose parameters are `fitted`. Angles take the nearest turn."""
@@ -80,14 +93,6 @@ class Truth:
             summary["dpsi_correlation"] = self.correlation(result, result.dpsi)
             summary["dpsi_correlation_past_lens"] = self.correlation(result, result.dpsi, True)
         return summary
-
-
-def _lens_modes(x: np.ndarray, y: np.ndarray, lens: Lens) -> np.ndarray:
-    """Potentials: a plane, a sheet and shear, and changes of a sphere's size, centre and shape."""
-    z = x + 1j * y - complex(*main_centre(lens))
-    r = np.maximum(np.abs(z), 1e-9)
-    waves = np.column_stack([z, z**2, z / r, z**2 / r])
-    return np.column_stack([np.ones(len(r)), r, r**2, waves.real, waves.imag])
 
 
 def read_truth(folder: Path, result: Result) -> Truth:

@@ -3,7 +3,9 @@
 import re
 from typing import Any
 
-from verykool.report.tables import Summary, rounded
+from verykool.analysis.compare import NOT_PROOF
+from verykool.analysis.power_law import LOG_POWER, SLOPE
+from verykool.report.tables import Summary, rounded, with_error
 
 # Fitting the source takes some χ² away, but seldom leaves less than this share of the noise's.
 _TOO_GOOD = 0.7
@@ -12,7 +14,9 @@ _TIE = 1.0  # in log Z: odds under 3 to 1 favour neither model
 
 def sentences(summary: Summary) -> list[str]:
     """The answer for one result, from `analysis.summary.summarize`."""
-    return [_einstein_radius(summary["parameters"]), _goodness(summary), *_trust(summary)]
+    of_dpsi = [_detection(summary["dpsi"]), _spectrum(summary)] if summary["dpsi"] else []
+    said = [_einstein_radius(summary["parameters"]), _goodness(summary), *of_dpsi, *_trust(summary)]
+    return [sentence for sentence in said if sentence]
 
 
 def on_ranking(comparison: Summary) -> list[str]:
@@ -60,6 +64,42 @@ def _goodness(summary: Summary) -> str:
             "was fitted, with no blank sky to check it against."
         )
     return f"The fit is good: {numbers}."
+
+
+def _detection(dpsi: Summary) -> str:
+    if dpsi["gain"] is None:
+        untested = "One linear step does not test whether δψ is there: set dpsi.iterate: true."
+        return untested if dpsi["spectrum"] else ""
+    gain = (
+        f"log Z by {dpsi['gain']:+.1f} ± {max(dpsi['gain_error'], 0.1):.1f} from the smooth model"
+    )
+    needed = f"a detection takes a gain above {dpsi['gain_threshold']:g}"
+    if dpsi["detected"]:
+        return f"δψ is detected: it changes {gain}, and {needed}. {NOT_PROOF}"
+    return f"δψ is not detected: it changes {gain}, and {needed}."
+
+
+def _spectrum(summary: Summary) -> str:
+    law, parameters = summary["dpsi"]["spectrum"], summary["parameters"]
+    if law is None:
+        held = summary["dpsi"]["prior"] == "power_law"
+        return "Its spectrum was not measured: the spec holds log_power." if held else ""
+    slope = parameters[SLOPE]
+    assumed = "" if "mean" in slope else f", with the slope held at {slope['map']:g}"
+    if law["log_power_upper_95"] is not None:
+        scale = law["scales"][len(law["scales"]) // 2]
+        return (
+            f"Its spectrum has only upper limits{assumed}: at 95%, log_power < "
+            f"{law['log_power_upper_95']:.2f}, and the variance of δκ per ln k is under "
+            f"{scale['kappa_variance']['upper_95']:.1e} at a wavelength of "
+            f"{scale['wavelength']:g}″."
+        )
+    low, high = law["wavenumbers"]
+    return (
+        f"Its spectrum has log_power = {with_error(parameters[LOG_POWER])}"
+        f"{assumed or f' and slope = {with_error(slope)}'}, "
+        f"on wavelengths from {1 / high:.2g}″ to {1 / low:.2g}″."
+    )
 
 
 def _trust(summary: Summary) -> list[str]:

@@ -11,12 +11,15 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullLocator
 from scipy.interpolate import RegularGridInterpolator
 
-from verykool.analysis import spectra
-from verykool.analysis.perturbations import detrended, masked_spectrum
+from verykool.analysis import power_law, spectra
+from verykool.analysis.compare import own_gain
+from verykool.analysis.diagnose import expected_chi2
+from verykool.analysis.perturbations import is_joint, knowable, masked_spectrum
 from verykool.data import frame
+from verykool.lens.tracing import trace
 from verykool.parameters import owned_by
 from verykool.regularization import DPSI_PRIORS, REGULARIZATIONS
-from verykool.report.maps import source_grid
+from verykool.report.maps import dpsi_title, source_grid
 from verykool.report.panels import literal, sheet
 from verykool.results.result import Result
 
@@ -28,17 +31,23 @@ _MOST_POINTS = 1500  # for a correlation function; their million pairs are plent
 
 
 def power(results: Mapping[str, Result], truth: Truth | None) -> Figure:
-    joint = {name: result for name, result in results.items() if result.dpsi}
-    figure, (axes,) = sheet(1, 1 + bool(joint), 6.2, 4.2, bars=False)
+    """The residuals; then δψ's spectrum and the masked estimator, where a result has them."""
+    own = [name for name, result in results.items() if power_law.measured(result)]
+    masked = [name for name, r in results.items() if r.dpsi and not power_law.applies(r)]
+    figure, (axes,) = sheet(1, 1 + bool(own) + bool(masked), 6.2, 4.2, bars=False)
     for k, (name, result) in enumerate(results.items()):
         label = literal(name) if len(results) > 1 else ""
         _residual_power(axes[0], result, label or "residuals", f"C{k}", with_noise=k == 0)
-        if result.dpsi:
-            last = name == list(joint)[-1]
-            _dpsi_power(axes[1], result, label, f"C{k}", truth if last else None)
+        if name in own:
+            _own_power(axes[1], result, label, f"C{k}", truth if name == own[-1] else None)
+        if name in masked:
+            _masked_power(axes[-1], result, label, f"C{k}", truth if name == masked[-1] else None)
     axes[0].set(title="Residuals", xlabel=_WAVENUMBER, ylabel="power of residuals / σ")
-    if joint:
-        axes[1].set(title="δψ within the mask", xlabel=_WAVENUMBER, ylabel="P(k) (arcsec⁴)")
+    if own:
+        axes[1].set(title="δψ's power spectrum", xlabel=_WAVENUMBER, ylabel="S(k) (arcsec⁶)")
+    if masked:
+        title = "Masked estimator: mostly the mask's leakage"
+        axes[-1].set(title=title, xlabel=_WAVENUMBER, ylabel="P(k) (arcsec⁴)")
     for panel in axes:
         panel.set(xscale="log", yscale="log")
         panel.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}")
@@ -61,6 +70,7 @@ def _residual_power(axes: Axes, result: Result, label: str, colour: str, with_no
     spectrum = spectra.power_spectrum(residuals, pixel, pixel)
     if with_noise:
         noise = spectra.noise_spectrum(mask, data.correlation, pixel).power * unit
+        noise *= expected_chi2(result)
         scatter = np.exp(np.sqrt(2 / spectrum.modes * mask.size / mask.sum()))
         axes.fill_between(
             spectrum.k, noise / scatter, noise * scatter, color="0.85", label="noise, ±1σ"
@@ -68,7 +78,22 @@ def _residual_power(axes: Axes, result: Result, label: str, colour: str, with_no
     axes.plot(spectrum.k, spectrum.power * unit, color=colour, label=label)
 
 
-def _dpsi_power(axes: Axes, result: Result, label: str, colour: str, truth: Truth | None) -> None:
+def _own_power(axes: Axes, result: Result, label: str, colour: str, truth: Truth | None) -> None:
+    k, detected = np.geomspace(*power_law.wavenumbers(result), 41), own_gain(result)["detected"]
+    band, prefix = power_law.band(result, k, bool(detected)), f"{label}: " if label else ""
+    if detected:
+        for name in ("interval_95", "interval_68"):
+            axes.fill_between(k, *band[name], color=colour, alpha=0.2, linewidth=0)
+        axes.plot(k, band["median"], color=colour, label=f"{prefix}median, 68% and 95%")
+    else:
+        limit = band["upper_95"]
+        axes.plot(k, limit, color=colour, label=f"{prefix}95% upper limit")
+        axes.errorbar(k[::5], limit[::5], 0.6 * limit[::5], uplims=True, fmt="none", color=colour)
+    if truth and (true := truth.spectrum(k)) is not None:
+        axes.plot(k, true, "k--", label="truth")
+
+
+def _masked_power(axes: Axes, result: Result, label: str, colour: str, truth: Truth | None) -> None:
     dpsi = result.dpsi
     assert dpsi is not None
     drawn, best = masked_spectrum(dpsi, dpsi.draws), masked_spectrum(dpsi, dpsi.value)
@@ -85,8 +110,25 @@ def _dpsi_power(axes: Axes, result: Result, label: str, colour: str, truth: Trut
         axes.plot(k, true.power, "k--", label=text)
 
 
+def source_weights(result: Result) -> np.ndarray:
+    """The weight of the source's prior at each vertex, as the fit had it at the MAP."""
+    weights, dpsi, given = result.weights, result.dpsi, result.spec.dpsi
+    if weights is None:
+        return np.ones(len(result.source.x))
+    x, y = weights.markers.T
+    landed = np.array(trace(result.lens, x, y))
+    if dpsi and given and is_joint(result):
+        slopes = np.array([along @ dpsi.value.ravel() for along in dpsi.grid.derivatives()])
+        slopes[1] *= -1 if given.mirror_y else 1
+        landed -= slopes @ dpsi.grid.extrapolating_weights(x, y).T
+    return weights.at(np.column_stack([result.source.x, result.source.y]), landed.T)
+
+
 def correlations(result: Result, truth: Truth | None) -> Figure:
-    figure, (axes,) = sheet(1, 1 + bool(result.dpsi), 6.2, 4.2, bars=False)
+    # Without a detection, a fitted power law has no best value to draw.
+    undetected = power_law.measured(result) and not own_gain(result)["detected"]
+    dpsi = None if undetected else result.dpsi
+    figure, (axes,) = sheet(1, 1 + bool(dpsi), 6.2, 4.2, bars=False)
     source, spec = result.source, result.spec
     grid, true = source_grid(result), None
     if truth and truth.source is not None:
@@ -94,16 +136,19 @@ def correlations(result: Result, truth: Truth | None) -> Figure:
         true = picture(grid.points)
     kind = REGULARIZATIONS[spec.source.regularization.type]
     prior = kind.covariance(grid, owned_by("source", result.parameters))
+    prior = prior * np.outer(*2 * [source_weights(result)])
     _two_point(axes[0], "Source", grid.points, source.coverage > 0, source.value, prior, true)
-    if (dpsi := result.dpsi) and spec.dpsi:
+    if dpsi and spec.dpsi:
         kind = DPSI_PRIORS[spec.dpsi.regularization.type]
         prior = kind.covariance(dpsi.grid, kind.with_strength(owned_by("dpsi", result.parameters)))
-        for _ in range(2):  # the plane comes out of the prior too, on both sides
-            prior = detrended(dpsi, prior.reshape(-1, *dpsi.value.shape)).reshape(prior.shape).T
-        known = truth is not None and truth.dpsi is not None
-        true = detrended(dpsi, truth.at_nodes(result, dpsi)).ravel() if truth and known else None
-        flat, inside = detrended(dpsi, dpsi.value).ravel(), dpsi.inside.ravel()
-        _two_point(axes[1], "δψ, less its plane", dpsi.grid.points, inside, flat, prior, true)
+        for _ in range(2):  # the same modes come out of the prior, on both sides
+            rows = prior.reshape(-1, *dpsi.value.shape)
+            prior = knowable(result, dpsi, rows).reshape(prior.shape).T
+        true = None
+        if truth and truth.dpsi is not None:
+            true = knowable(result, dpsi, truth.at_nodes(result, dpsi)).ravel()
+        flat, inside = knowable(result, dpsi, dpsi.value).ravel(), dpsi.inside.ravel()
+        _two_point(axes[1], dpsi_title(result), dpsi.grid.points, inside, flat, prior, true)
     return figure
 
 

@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
-from verykool.analysis import critical
-from verykool.analysis.perturbations import SIGNIFICANT, detrended, variance_reduction
+from verykool.analysis import critical, perturbations
+from verykool.analysis.perturbations import SIGNIFICANT, is_joint, knowable, variance_reduction
 from verykool.grids.adaptive import MESHES
 from verykool.grids.base import Grid
 from verykool.grids.regular import RegularGrid
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 _RESIDUAL = Scale("(data − model) / σ", panels.SIGNED, -4, 4)
 _DPSI = "δψ (arcsec²)"
+_SMOOTHED = "smoothed δκ"
 _FIT, _TRUE = "cyan", "lime"
 _SAMPLES = 240  # along each side of a smooth map: near one for each pixel of its panel
 
@@ -151,6 +152,13 @@ def lens(planes: Planes, truth: Truth | None) -> Figure:
     return figure
 
 
+def _dpsi_scale(dpsi: DpsiMap, *fields: np.ndarray) -> Scale:
+    """Set by the better known half of the mask."""
+    reduction = variance_reduction(dpsi)
+    known = dpsi.inside & (reduction >= np.median(reduction[dpsi.inside]))
+    return signed(_DPSI, *(values[known] for values in fields))
+
+
 def _field(axes: Axes, title: str, dpsi: DpsiMap, values: np.ndarray, scale: Scale) -> None:
     """Faded where the data say little."""
     alpha = np.where(dpsi.inside, np.interp(variance_reduction(dpsi), [0.1, 0.6], [0.15, 1]), 0.15)
@@ -158,21 +166,33 @@ def _field(axes: Axes, title: str, dpsi: DpsiMap, values: np.ndarray, scale: Sca
     panels.outline(axes, dpsi.inside, (dpsi.x, dpsi.y), "0.3")
 
 
+def dpsi_title(result: Result) -> str:
+    """That of δψ once it is `knowable`."""
+    return "δψ, less smooth lenses" if is_joint(result) else "δψ, less its plane"
+
+
 def perturbation(result: Result, dpsi: DpsiMap, truth: Truth | None) -> Figure:
     fields = {"": dpsi.value}
     if truth and truth.dpsi is not None:
         fields["True "] = truth.at_nodes(result, dpsi)
     figure, axes = sheet(len(fields), 3)
-    flat = {name: detrended(dpsi, values) for name, values in fields.items()}
-    to_kappa = dpsi.grid.laplacian() / 2
-    kappas = {name: (to_kappa @ v.ravel()).reshape(v.shape) for name, v in fields.items()}
-    scale = signed(_DPSI, *(values[dpsi.inside] for values in flat.values()))
-    mass = signed("δκ", *(np.quantile(abs(k[dpsi.inside]), 0.998) for k in kappas.values()))
+    flat = {name: knowable(result, dpsi, values) for name, values in fields.items()}
+    if dpsi.mass is not None and dpsi.mass_sigma is not None:
+        label, ratio = _SMOOTHED, dpsi.mass / dpsi.mass_sigma
+        kappas = {
+            name: perturbations.smoothed_kappa(result, dpsi, values) if name else dpsi.mass
+            for name, values in fields.items()
+        }
+    else:
+        label, ratio, to_kappa = "δκ", dpsi.kappa / dpsi.kappa_sigma, dpsi.grid.laplacian() / 2
+        kappas = {name: (to_kappa @ v.ravel()).reshape(v.shape) for name, v in fields.items()}
+    scale = _dpsi_scale(dpsi, *flat.values())
+    mass = signed(label, *(np.quantile(abs(k[dpsi.inside]), 0.998) for k in kappas.values()))
     for row, name in zip(axes, fields, strict=True):
-        _field(row[0], f"{name}δψ, less its plane", dpsi, flat[name], scale)
-        _field(row[1], f"{name}δκ", dpsi, kappas[name], mass)
-    ratio = dpsi.kappa / dpsi.kappa_sigma
-    _field(axes[0, 2], "Significance of δκ", dpsi, ratio, signed("δκ / σ", ratio, np.array(4)))
+        _field(row[0], name + dpsi_title(result), dpsi, flat[name], scale)
+        _field(row[1], name + label if name else "Smoothed δκ", dpsi, kappas[name], mass)
+    significance = signed(f"{label} / σ", ratio[dpsi.inside], np.array(4))
+    _field(axes[0, 2], "Its significance", dpsi, ratio, significance)
     for x, y, peak, error in dpsi.peaks:
         if peak >= SIGNIFICANT * error:
             axes[0, 1].add_patch(Circle((x, y), dpsi.aperture, fill=False, color="k"))
@@ -181,19 +201,19 @@ def perturbation(result: Result, dpsi: DpsiMap, truth: Truth | None) -> Figure:
     return figure
 
 
-def constraints(dpsi: DpsiMap) -> Figure:
-    figure, (axes,) = sheet(1, 3)
-    inflation = dpsi.detrended_sigma / dpsi.fixed_source_sigma
-    errors = positive("σ (arcsec²)", dpsi.detrended_sigma[dpsi.inside], colours=ERROR)
+def constraints(result: Result, dpsi: DpsiMap) -> Figure:
+    name, unit, sigma = "δψ", "σ (arcsec²)", dpsi.detrended_sigma
+    if dpsi.mass_sigma is not None:
+        name, unit, sigma = _SMOOTHED, "σ", dpsi.mass_sigma
     shown = [
-        ("1σ error of δψ", dpsi.detrended_sigma, errors),
+        (f"1σ error of {name}", sigma, positive(unit, sigma[dpsi.inside], colours=ERROR)),
         ("Prior variance removed", variance_reduction(dpsi), Scale("share", ERROR, 0, 1)),
-        (
-            "Cost of the unknown source",
-            inflation,
-            Scale("σ / σ(source known)", ERROR, 1, inflation.max()),
-        ),
     ]
+    if not is_joint(result):  # there the free lens costs far more than the source
+        inflation = dpsi.detrended_sigma / dpsi.fixed_source_sigma
+        scale = Scale("δψ's σ / σ(source known)", ERROR, 1, inflation.max())
+        shown.append(("Cost of the unknown source", inflation, scale))
+    figure, (axes,) = sheet(1, len(shown))
     for panel, (title, values, scale) in zip(axes, shown, strict=True):
         raster(panel, title, values, (dpsi.x, dpsi.y), scale)
         panels.outline(panel, dpsi.inside, (dpsi.x, dpsi.y), "w")
@@ -210,14 +230,14 @@ def side_by_side(results: Mapping[str, Result], truth: Truth | None) -> Figure:
         planes.residuals(row[1], f"Residuals, χ²/N = {result.reduced_chi2:.2f}")
         planes.source(row[2], "Source", planes.brightness, planes.source_scale)
         if dpsi := result.dpsi:
-            flat = detrended(dpsi, dpsi.value)
-            _field(row[3], "δψ, less its plane", dpsi, flat, signed(_DPSI, flat[dpsi.inside]))
+            flat = knowable(result, dpsi, dpsi.value)
+            _field(row[3], dpsi_title(result), dpsi, flat, _dpsi_scale(dpsi, flat))
     if truth and truth.noiseless is not None:
         planes.image(axes[-1, 0], "Truth", truth.noiseless, positive(BRIGHTNESS, truth.noiseless))
         planes.true_source(axes[-1, 2], truth, planes.source_scale)
         if joint and (dpsi := joint[0].dpsi) and truth.dpsi is not None:
-            flat = detrended(dpsi, truth.at_nodes(joint[0], dpsi))
-            _field(axes[-1, 3], "True δψ", dpsi, flat, signed(_DPSI, flat[dpsi.inside]))
+            flat = knowable(joint[0], dpsi, truth.at_nodes(joint[0], dpsi))
+            _field(axes[-1, 3], f"True {dpsi_title(joint[0])}", dpsi, flat, _dpsi_scale(dpsi, flat))
     for panel in axes.flat:
         if not panel.has_data():
             panel.remove()

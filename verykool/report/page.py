@@ -42,6 +42,8 @@ class Report:
 
                 self._truth = read_truth(truth, result)
                 summary["truth"] = self._truth.beside(result, summary["parameters"])
+                if law := summary["dpsi"] and summary["dpsi"]["spectrum"]:
+                    summary["truth"]["scales"] = self._truth.at_scales(law["scales"])
         self._comparison = compare(self._results) if len(paths) > 1 else None
 
     def as_json(self) -> Any:
@@ -81,7 +83,7 @@ class Report:
             yield "source", maps.source(planes, truth)
             if result.dpsi:
                 yield "dpsi", maps.perturbation(result, result.dpsi, truth)
-                yield "constraints", maps.constraints(result.dpsi)
+                yield "constraints", maps.constraints(result, result.dpsi)
             yield "lens", maps.lens(planes, truth)
             yield "correlations", curves.correlations(result, truth)
         else:
@@ -110,6 +112,7 @@ class Report:
         page = environment.get_template("page.html.j2").render(
             results=self._results,
             describe=describe_model,
+            dpsi=[s["dpsi"] for s in self._summaries.values() if s["dpsi"]],
             answer=self._answer(),
             doubtful=any(s["poor_fit"] or not s["reliable"] for s in self._summaries.values()),
             refusal=self._comparison and self._comparison["refusal"],

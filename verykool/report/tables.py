@@ -4,9 +4,13 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from verykool.analysis.perturbations import SIGNIFICANT
+import numpy as np
+
+from verykool.analysis.perturbations import MASKED, SIGNIFICANT
+from verykool.analysis.power_law import LOG_POWER, SLOPE
 
 Summary = dict[str, Any]
+_SETTINGS = (".count", ".harmonics", ".flat_below")
 
 
 @dataclass(frozen=True)
@@ -32,12 +36,40 @@ def _interval(ends: list[float], sigma: float) -> str:
     return " to ".join(rounded(end, sigma) for end in ends)
 
 
+def with_error(p: Summary) -> str:
+    """A parameter's mean ± σ, or its value if it was held."""
+    if "mean" not in p:
+        return f"{p['map']:.6g}"
+    return f"{rounded(p['mean'], p['sigma'])} ± {rounded(p['sigma'], p['sigma'])}"
+
+
+def _listed(summary: Summary) -> dict[str, Summary]:
+    """The parameters, less numerical settings and a nugget that is not in use."""
+    return {
+        name: p
+        for name, p in summary["parameters"].items()
+        if not name.endswith(_SETTINGS) and (p["map"] or not name.endswith(".nugget"))
+    }
+
+
+def _limits(summary: Summary) -> dict[str, str]:
+    """What stands in place of the spectrum's parameters when δψ is not detected."""
+    law = summary["dpsi"] and summary["dpsi"]["spectrum"]
+    if not law or law["log_power_upper_95"] is None:
+        return {}
+    slope = {SLOPE: "not measured"} if "mean" in summary["parameters"][SLOPE] else {}
+    return {LOG_POWER: f"< {law['log_power_upper_95']:.2f} (95%)", **slope}
+
+
 def parameters(summary: Summary) -> Table:
     truth, rows = summary.get("truth", {}).get("parameters"), []
-    for name, p in summary["parameters"].items():
+    limits = _limits(summary)
+    for name, p in _listed(summary).items():
         sigma = p.get("sigma", 0.0)
         row = [name, rounded(p["map"], sigma), "fixed", ""]
-        if "mean" in p:
+        if name in limits:
+            row[1:] = "", "", limits[name]
+        elif "mean" in p:
             row[2:] = rounded(p["mean"], sigma), _interval(p["interval_68"], sigma)
         if truth is not None:
             row.append(rounded(truth[name], sigma) if name in truth else "")
@@ -59,16 +91,46 @@ def fit(summary: Summary) -> Table:
         ["sampler", summary["sampler"] + ("" if summary["reliable"] else " (NOT RELIABLE)")],
         ["calls", f"{summary['n_calls']:,} in {summary['seconds']:.0f} s"],
     ]
+    if (dpsi := summary["dpsi"]) and dpsi["gain"] is not None:
+        rows[1:1] = [
+            ["gain over the smooth model", f"{dpsi['gain']:+.2f} ± {dpsi['gain_error']:.2f}"],
+            ["δψ detected", "yes" if dpsi["detected"] else "no"],
+        ]
     optional = {
         "n_failed": "calls that failed numerically",
         "effective_samples": "effective samples",
         "autocorrelation_time": "MCMC autocorrelation time (steps)",
     }
-    rows += [[label, f"{summary[key]:.0f}"] for key, label in optional.items() if key in summary]
+    rows += [[label, f"{summary[key]:.0f}"] for key, label in optional.items() if summary.get(key)]
     return Table("fit", "Fit", ["quantity", "value"], rows)
 
 
 def spectrum(summary: Summary) -> Table:
+    """δψ's own under a power-law prior, and the paper's masked estimator under any other."""
+    if summary["dpsi"]["prior"] != "power_law":
+        return _masked_estimator(summary)
+    law, truth = summary["dpsi"]["spectrum"], summary.get("truth", {}).get("scales")
+    if law is None:
+        return Table("spectrum", "", [], [])
+    rows = []
+    for n, scale in enumerate(law["scales"]):
+        variance, kpc = scale["kappa_variance"], scale["wavelength_kpc"]
+        row = [f"{scale['wavelength']:g}″" + (f" ({kpc:.3g} kpc)" if kpc else "")]
+        for value in variance.values():
+            row.append(" to ".join(f"{end:.1e}" for end in np.ravel(value)))
+        rows.append(row + ([f"{truth[n]['kappa_variance']:.1e}"] if truth else []))
+    low, high = law["wavenumbers"]
+    reach = "The data constrain" if law["wavenumbers_from"] == "data" else "The grid holds"
+    note = f"From the fitted power law. {reach} wavelengths from {1 / high:.2g}″ to {1 / low:.2g}″."
+    columns = ["median", "68% interval", "95% interval"]
+    if law["log_power_upper_95"] is not None:
+        columns = ["95% upper limit"]
+        note += " The limits depend on the priors of log_power and slope: quote those with them."
+    header = ["wavelength", *columns] + ["truth"] * bool(truth)
+    return Table("spectrum", "Variance of δκ per ln k", header, rows, note)
+
+
+def _masked_estimator(summary: Summary) -> Table:
     truth, rows = summary.get("truth", {}).get("power_spectrum"), []
     for (name, p), label in zip(
         summary["dpsi"]["power_spectrum"].items(), ("log10 A", "β"), strict=True
@@ -78,26 +140,25 @@ def spectrum(summary: Summary) -> Table:
         )
         rows[-1] += [f"{truth[name]:.2f}"] if truth else []
     header = ["parameter", "MAP field", "median of draws", "68% interval"] + ["truth"] * bool(truth)
-    note = "Measured within the mask, whose edge flattens the slope: compare only like with like."
-    return Table("spectrum", "δψ power spectrum", header, rows, note)
+    return Table("spectrum", "Masked estimator (not δψ's spectrum)", header, rows, MASKED)
 
 
 def degeneracy(summary: Summary) -> Table:
     dpsi, truth = summary["dpsi"], summary.get("truth", {})
-    inflation = dpsi["error_inflation"]
-    rows = [
-        ["share of the mask with prior variance halved", f"{dpsi['constrained_fraction']:.2f}"],
-        ["error inflation by the unknown source, median", f"{inflation['median']:.2f}"],
-        ["error inflation by the unknown source, most", f"{inflation['most']:.2f}"],
-        *(
-            [f"correlation of {pair}", f"{r:+.2f}"]
-            for pair, r in dpsi["hyper_correlations"].items()
-        ),
-    ]
+    rows = [["share of the mask with prior variance halved", f"{dpsi['constrained_fraction']:.2f}"]]
     correlations = {
-        "dpsi_correlation": "correlation with the true δψ on the arcs",
-        "dpsi_correlation_past_lens": "the same, less what the smooth lens can mimic",
+        "dpsi_correlation_past_lens": "correlation with the true δψ, less what the lens can mimic"
     }
+    # In a joint fit the free lens swamps the inflation and the plain correlation, and the two
+    # priors are sampled apart.
+    if not dpsi["joint"]:
+        correlations = {
+            "dpsi_correlation": "correlation with the true δψ on the arcs"
+        } | correlations
+        for which, value in dpsi["error_inflation"].items():
+            rows.append([f"error inflation by the unknown source, {which}", f"{value:.2f}"])
+        for pair, r in dpsi["hyper_correlations"].items():
+            rows.append([f"correlation of {pair}", f"{r:+.2f}"])
     rows += [[text, f"{truth[key]:.2f}"] for key, text in correlations.items() if truth.get(key)]
     if dpsi["iterations"] is not None:
         rows.append(["iterations of δψ", str(dpsi["iterations"])])
@@ -135,20 +196,19 @@ def all_tables(summary: Summary) -> list[Table]:
 def side_by_side(summaries: dict[str, Summary]) -> list[Table]:
     """A column for each result."""
 
-    def cell(p: Summary) -> str:
-        if "mean" not in p:
-            return f"{p['map']:.6g}"
-        return f"{rounded(p['mean'], p['sigma'])} ± {rounded(p['sigma'], p['sigma'])}"
-
     def table(name: str, title: str, columns: dict[str, dict[str, str]]) -> Table:
         keys = dict.fromkeys(key for column in columns.values() for key in column)
         rows = [[key, *(column.get(key, "") for column in columns.values())] for key in keys]
         return Table(name, title, ["", *columns], rows)
 
-    fitted = {n: {k: cell(p) for k, p in s["parameters"].items()} for n, s in summaries.items()}
+    fitted = {
+        name: {key: with_error(p) for key, p in _listed(summary).items()} | _limits(summary)
+        for name, summary in summaries.items()
+    }
     for summary in summaries.values():
         for key, value in summary.get("truth", {}).get("parameters", {}).items():
-            fitted.setdefault("(truth)", {})[key] = f"{value:.6g}"
+            if not key.endswith(_SETTINGS):
+                fitted.setdefault("(truth)", {})[key] = f"{value:.6g}"
     parts = {n: {k: v for k, v in terms(s).rows + fit(s).rows} for n, s in summaries.items()}
     return [
         table("parameters", "Parameters (mean ± σ)", fitted),

@@ -1,219 +1,175 @@
 """Test the error bars on mocks whose truth is known. Stop it at any time; it carries on.
 
-Each mock is fitted with the spec that `verykool mock` writes for it, but with priors that are the
-same for all, so that none is centred on its truth.
+Each mock goes through `verykool batch`, so through `init` and `run`, as a user's lens would. They
+see its image, noise map and PSF, and nothing of its truth. Every fit counts, reliable or not.
 """
 
-import math
-from concurrent.futures import ThreadPoolExecutor
+import subprocess
+import sys
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import click
 import numpy as np
-import yaml
 
 from verykool import Result
-from verykool.analysis.summary import summarize
-from verykool.config import suggested
+from verykool.analysis.summary import parameter_summary
 from verykool.config.load import to_yaml
+from verykool.data.fits import image_bytes
+from verykool.mock.instrument import make_psf
 from verykool.mock.spec import load_mock
-from verykool.mock.truth import read_truth
+from verykool.mock.truth import true_parameters
 from verykool.mock.write import write_mock
+from verykool.results.parts import nearest
 
-from batch import fit, markdown
+from batch import markdown
+from random_lenses import SOURCES, mock_spec, source_kind
 
-Summary = dict[str, Any]
+Fit = dict[str, Any]
 
-SOURCES = ("gaussian", "sersic", "spiral", "merger")
-PRIORS: dict[str, dict[str, list[float]]] = {
-    "galaxy": {
-        "b": [0.5, 0.85],
-        "q": [0.5, 1],
-        "theta": [-90, 90],
-        "x0": [-0.1, 0.1],
-        "y0": [-0.1, 0.1],
-    },
-    "shear": {"gamma": [0, 0.12], "phi": [-90, 90]},
-}
-LENS = [f"{owner}.{name}" for owner, priors in PRIORS.items() for name in priors]
-DPSI_SHAPE = [16, 16]
-# The defaults were chosen on mocks with seeds below these, so that these test them fairly.
-SMOOTH_SEED, PERTURBED_SEED = 1000, 3000
+LENS = [f"galaxy.{name}" for name in ("b", "q", "theta", "x0", "y0")] + ["shear.gamma", "shear.phi"]
+SPECTRUM = ["dpsi.log_power", "dpsi.slope"]
+NARROW = 0.9  # of the true PSF's width, in the fits that test a wrong one
+# The defaults were chosen on seeds below 1000, so that these test them fairly.
+FIRST_SEEDS = {"smooth": 10000, "perturbed": 20000, "null": 30000, "narrow": 30000}
 
 
-def mock_spec(seed: int, perturbed: bool) -> dict[str, Any]:
-    rng, kind = np.random.default_rng(seed), SOURCES[seed % len(SOURCES)]
-
-    def between(low: float, high: float) -> float:
-        return round(float(rng.uniform(low, high)), 4)
-
-    def place(reach: float) -> dict[str, float]:
-        return {"x0": between(-reach, reach), "y0": between(-reach, reach)}
-
-    def ellipse() -> dict[str, float]:
-        return {"q": between(0.6, 0.95), "theta": between(-90, 90)}
-
-    sources: dict[str, Any] = {
-        "gaussian": {
-            name: {"type": kind, "sigma": between(0.07, 0.11), **ellipse(), **place(0.17)}
-            for name in ("first", "second")
-        },
-        "sersic": {
-            "disc": {
-                "type": kind,
-                "r_eff": between(0.1, 0.2),
-                "n": between(0.7, 1.5),
-                **ellipse(),
-                **place(0.12),
-            }
-        },
-    }
-    galaxy = {"galaxy": {"type": kind, "size": between(0.7, 0.9), "seed": seed, **place(0.1)}}
-    return {
-        "seed": seed,
-        "data": {
-            "shape": [40, 40],
-            "pixel_scale": 0.065,
-            "psf": {"type": "hst", "fwhm": 0.11, "size": 7},
-            "noise": {"peak_snr": between(20, 50)},
-            "mask": {"margin": 2},
-        },
-        "lens": {
-            "galaxy": {"type": "sie", "b": between(0.6, 0.75), **ellipse(), **place(0.05)},
-            "shear": {"type": "shear", "gamma": between(0.01, 0.07), "phi": between(-90, 90)},
-        },
-        "source": sources.get(kind, galaxy),
-        "dpsi": {"log_amplitude": between(-7.8, -7.3), "beta": between(-6, -5)}
-        if perturbed
-        else None,
-    }
+def has_light(sample: str, seed: int) -> bool:
+    return seed % 3 == 0 if sample in ("smooth", "perturbed") else seed // len(SOURCES) % 2 == 0
 
 
-def fitted(root: Path, seed: int, perturbed: bool, joint: bool, flags: list[str]) -> Summary | None:
-    folder = root / f"{'perturbed' if perturbed else 'smooth'}_{seed}"
-    spec = folder / ("joint.yaml" if joint else "smooth.yaml")
-    if not spec.exists():
-        folder.mkdir(parents=True, exist_ok=True)
-        (folder / "mock.yaml").write_text(to_yaml(mock_spec(seed, perturbed)))
-        write_mock(load_mock(folder / "mock.yaml"), folder, True, click.echo)
-        run = yaml.safe_load((folder / "run.yaml").read_text())
-        for owner, priors in PRIORS.items():
-            run["lens"][owner] |= {name: {"uniform": ends} for name, ends in priors.items()}
-        dpsi = {"shape": DPSI_SHAPE, "regularization": suggested.dpsi(2, 0.065)["regularization"]}
-        dpsi["iterate"] = {"resample": True}
-        # A null fit is wanted only for its log Z, which few samples give well enough.
-        run["sampler"] |= {"effective_samples": 25 if joint and not perturbed else 100}
-        spec.write_text(to_yaml(run | {"dpsi": dpsi if joint else None}))
-    result = fit(spec, spec.with_suffix(".h5"), 1, flags)
-    if not isinstance(result, Result):
-        click.echo(f"{spec}: {result}", err=True)
-        return None
-    summary = summarize(result)
-    truth = read_truth(folder, result).beside(result, summary["parameters"])
-    return summary | {"truth": truth, "source": SOURCES[seed % len(SOURCES)]}
+def make(folder: Path, sample: str, seed: int) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    drawn = mock_spec(seed, has_light(sample, seed), sample == "perturbed")
+    (folder / "mock.yaml").write_text(to_yaml(drawn))
+    write_mock(spec := load_mock(folder / "mock.yaml"), folder, True, click.echo)
+    if sample == "narrow":
+        psf = spec.data.psf.model_copy(update={"fwhm": NARROW * spec.data.psf.fwhm})
+        values = make_psf(psf, spec.data.pixel_scale, []).centred()
+        (folder / "psf.fits").write_bytes(image_bytes(values, {}))
+    (folder / "made").touch()
 
 
-def coverage(pairs: list[tuple[Summary, float]]) -> list[str]:
-    """Of pairs of an estimate and its truth: how often each interval holds it."""
-    return [
-        f"{np.mean([p[key][0] <= true <= p[key][1] for p, true in pairs]):.0%}"
+def fitted(root: Path, sample: str, count: int, flags: Sequence[str]) -> list[Fit]:
+    seeds, root = range(FIRST_SEEDS[sample], FIRST_SEEDS[sample] + count), root / sample
+    if not seeds:
+        return []
+    rows = ["name,image,sigma,psf"]
+    for seed in seeds:
+        if not (root / "mocks" / str(seed) / "made").exists():
+            make(root / "mocks" / str(seed), sample, seed)
+        rows.append(
+            ",".join([str(seed), *(f"mocks/{seed}/{n}.fits" for n in ("image", "sigma", "psf"))])
+        )
+    (root / "lenses.csv").write_text("\n".join(rows) + "\n")
+    command = [sys.executable, "-m", "verykool", "batch", str(root / "lenses.csv"), "--no-report"]
+    command += ["-o", str(root / "fits"), *flags, *["--dpsi"] * (sample != "smooth")]
+    subprocess.run(command, stdout=sys.stderr, check=False)
+    return [judged(root, sample, seed) for seed in seeds]
+
+
+def judged(root: Path, sample: str, seed: int) -> Fit:
+    """Each estimate beside its truth. A fit that failed has none."""
+    fit: Fit = {"source": source_kind(seed), "light": has_light(sample, seed), "estimates": {}}
+    if not (path := root / "fits" / str(seed) / "run.h5").exists():
+        return fit | {"reliable": False}
+    result, truth = (
+        Result.load(path),
+        true_parameters(load_mock(root / "mocks" / str(seed) / "mock.yaml")),
+    )
+    entries = result.spec.entries()
+    for name, p in parameter_summary(result).items():
+        if name in LENS + SPECTRUM and name in truth:
+            true = nearest(truth[name], p["mean"], entries[name].domain.period or 0)
+            fit["estimates"][name] = p | {"true": true}
+    if result.dpsi:
+        peaks = result.dpsi.peaks
+        fit["gain"] = result.evidence["log_z"] - result.evidence["smooth_log_z"]
+        fit["peak"] = float((peaks[:, 2] / peaks[:, 3]).max(initial=0))
+    return fit | {key: result.evidence[key] for key in ("reliable", "n_calls")}
+
+
+def coverage(fits: list[Fit], names: list[str]) -> list[str]:
+    """How often each interval holds the truth, and the rms error. A failed fit holds nothing."""
+    estimates = [fit["estimates"][name] for fit in fits if fit["estimates"] for name in names]
+    held = [
+        sum(p[key][0] <= p["true"] <= p[key][1] for p in estimates) / (len(fits) * len(names))
         for key in ("interval_68", "interval_95")
     ]
+    pulls = [(p["mean"] - p["true"]) / p["sigma"] for p in estimates]
+    return [*(f"{share:.1%}" for share in held), f"{np.sqrt(np.mean(np.square(pulls))):.2f}σ"]
 
 
-def lens_table(fits: list[Summary]) -> str:
-    groups = {name: ([name], fits) for name in LENS}
-    groups |= {
-        f"{kind} sources": (LENS, [f for f in fits if f["source"] == kind]) for kind in SOURCES
-    }
+def groups(fits: list[Fit]) -> dict[str, list[Fit]]:
+    tests: dict[str, Callable[[Fit], bool]] = {"with lens light": lambda fit: fit["light"]}
+    tests |= {"without": lambda fit: not fit["light"], "**all**": lambda fit: True}
+    found = {f"{kind} sources": [f for f in fits if f["source"] == kind] for kind in SOURCES}
+    found |= {label: list(filter(test, fits)) for label, test in tests.items()}
+    return {label: some for label, some in found.items() if some}
+
+
+def lens_table(fits: list[Fit]) -> str:
+    rows = [
+        [label, len(some), *coverage(some, LENS), sum(not fit["reliable"] for fit in some)]
+        for label, some in groups(fits).items()
+    ]
+    rows += [[f"`{name}`", len(fits), *coverage(fits, [name]), ""] for name in LENS]
+    table = markdown(["the lens", "mocks", "in 68%", "in 95%", "rms error", "not reliable"], rows)
+    calls = [fit["n_calls"] for fit in fits if fit["estimates"]]
+    failed = f"{len(fits) - len(calls)} fits failed."
+    return f"{table}\n{failed} The median took {np.median(calls):.0f} calls, and the longest {max(calls)}.\n"
+
+
+def spectrum_table(fits: list[Fit]) -> str:
     rows = []
-    for label, (names, some) in (groups | {"**all**": (LENS, fits)}).items():
-        pairs = [(f["parameters"][n], f["truth"]["parameters"][n]) for f in some for n in names]
-        if pairs:
-            pulls = np.array([(p["mean"] - true) / p["sigma"] for p, true in pairs])
-            rms = math.sqrt(np.mean(pulls**2))
-            rows.append([label, len(pairs), *coverage(pairs), f"{pulls.mean():+.2f}", f"{rms:.2f}"])
-    doubted = sum(not f["reliable"] for f in fits)
-    header = ["", "values", "in 68%", "in 95%", "mean error (σ)", "rms error (σ)"]
-    return f"{markdown(header, rows)}\nThe sampler did not vouch for {doubted} of {len(fits)}.\n"
-
-
-def spectrum_table(fits: list[Summary]) -> str:
-    rows = []
-    for name in ("log10_A", "beta"):
+    for name in SPECTRUM:
         pairs = [
-            (f["dpsi"]["power_spectrum"][name], f["truth"]["power_spectrum"][name]) for f in fits
+            [fit["estimates"][name][k] for k in ("true", "mean")]
+            for fit in fits
+            if fit["estimates"]
         ]
-        drawn, best = (np.array([p[key] - true for p, true in pairs]) for key in ("median", "map"))
+        true, found = np.transpose(pairs)
+        errors = f"{np.mean(found - true):+.2f}", f"{np.std(found - true):.2f}"
         rows.append(
-            [
-                name,
-                f"{drawn.mean():+.2f}",
-                f"{drawn.std():.2f}",
-                *coverage(pairs),
-                f"{best.mean():+.2f}",
-            ]
+            [f"`{name}`", *errors, f"{np.polyfit(true, found, 1)[0]:.2f}", *coverage(fits, [name])]
         )
-    header = ["", "mean bias", "scatter", "in 68%", "in 95%", "bias of the MAP field"]
-    return markdown(header, rows)
+    return markdown(
+        ["", "mean error", "scatter", "gradient", "in 68%", "in 95%", "rms error"], rows
+    )
 
 
-def correlation_table(fits: list[Summary]) -> str:
-    keys = {"less a plane": "", "less all that the lens can mimic": "_past_lens"}
+def gain_table(fits: list[Fit]) -> str:
     rows = []
-    for label, key in keys.items():
-        values = [f["truth"][f"dpsi_correlation{key}"] for f in fits]
-        rows.append([label, *(f"{r:.2f}" for r in np.quantile(values, [0, 0.5, 1]))])
-    return markdown(["correlation with the true δψ", "least", "median", "most"], rows)
-
-
-def gain_table(pairs: list[tuple[Summary, Summary]]) -> str:
-    rows = []
-    for kind in (*SOURCES, "**all**"):
-        if some := [pair for pair in pairs if kind in (pair[0]["source"], "**all**")]:
-            gains = [joint["log_z"] - smooth["log_z"] for smooth, joint in some]
-            peak = max((p["significance"] for _, j in some for p in j["dpsi"]["peaks"]), default=0)
-            rows.append(
-                [
-                    kind,
-                    len(some),
-                    *(f"{g:+.1f}" for g in np.quantile(gains, [0, 0.5, 1])),
-                    f"{peak:.1f}σ",
-                ]
-            )
-    return markdown(["source", "mocks", "least gain", "median", "most", "highest δκ peak"], rows)
+    for label, some in groups([fit for fit in fits if fit["estimates"]]).items():
+        gains = np.quantile([fit["gain"] for fit in some], [0, 0.5, 1])
+        peak = f"{max(fit['peak'] for fit in some):.1f}σ"
+        doubted = sum(not fit["reliable"] for fit in some)
+        rows.append([label, len(some), *(f"{gain:+.1f}" for gain in gains), peak, doubted])
+    header = ["", "mocks", "least gain", "median", "most", "highest δκ peak", "not reliable"]
+    return f"{markdown(header, rows)}\n{sum(not fit['estimates'] for fit in fits)} fits failed.\n"
 
 
 @click.command(help=__doc__)
 @click.option("-o", "--output", type=Path, default="studies/calibration", show_default=True)
-@click.option("--smooth", default=30, show_default=True, help="Smooth mocks, fitted as smooth.")
-@click.option("--perturbed", default=15, show_default=True, help="Perturbed mocks.")
-@click.option("--null", default=15, show_default=True, help="Smooth mocks, fitted with δψ too.")
+@click.option("--smooth", default=100, show_default=True, help="Smooth mocks, fitted as smooth.")
+@click.option("--perturbed", default=60, show_default=True, help="Perturbed mocks.")
+@click.option("--null", default=40, show_default=True, help="Smooth mocks, fitted with δψ.")
+@click.option("--narrow", default=8, show_default=True, help="Those again, with too narrow a PSF.")
 @click.option("--jobs", default=2, show_default=True, help="Fits to run at once.")
 @click.option("--set", "settings", multiple=True, help="Passed to every fit.")
-def main(
-    output: Path, smooth: int, perturbed: int, null: int, jobs: int, settings: list[str]
-) -> None:
-    flags = [word for setting in settings for word in ("--set", setting)]
-
-    def each(count: int, lumpy: bool, joint: bool) -> list[Any]:
-        seeds = [(PERTURBED_SEED if lumpy else SMOOTH_SEED) + k for k in range(count)]
-        with ThreadPoolExecutor(jobs) as pool:
-            return list(pool.map(lambda seed: fitted(output, seed, lumpy, joint, flags), seeds))
-
-    plain = each(max(smooth, null), False, False)
-    lumpy = each(perturbed, True, True)
-    nulls = each(null, False, True)
+def main(output: Path, jobs: int, settings: list[str], **counts: int) -> None:
+    flags = ["--jobs", str(jobs), *(word for setting in settings for word in ("--set", setting))]
+    reports = {
+        "smooth": ("Smooth mocks", [lens_table]),
+        "perturbed": ("Perturbed mocks", [lens_table, spectrum_table, gain_table]),
+        "null": ("Smooth mocks fitted with δψ", [gain_table]),
+        "narrow": ("The same, with a PSF 10% too narrow", [gain_table]),
+    }
     sections = []
-    if fits := list(filter(None, plain)):
-        sections += ["## Smooth mocks\n", lens_table(fits)]
-    if fits := list(filter(None, lumpy)):
-        sections += ["## Perturbed mocks\n", lens_table(fits), spectrum_table(fits)]
-        sections.append(correlation_table(fits))
-    if pairs := [pair for pair in zip(plain, nulls, strict=False) if all(pair)]:
-        sections += ["## Smooth mocks fitted with δψ\n", gain_table(pairs)]
-    sections.append(f"{[*plain, *lumpy, *nulls].count(None)} fits failed.\n")
+    for sample, (title, tables) in reports.items():
+        if fits := fitted(output, sample, counts[sample], flags):
+            sections += [f"## {title}\n", *(table(fits) for table in tables)]
     (output / "tables.md").write_text("\n".join(sections))
     click.echo("\n".join(sections))
 

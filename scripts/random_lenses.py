@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 SOURCES = ("gaussian", "sersic", "spiral", "merger")
-SLOPES, LOG_POWERS = (-7.0, -4.0), (-7.9, -5.9)
+SLOPES, LOG_POWERS = (-7.0, -4.0), (-7.7, -5.7)  # a hundredfold, about the paper's −6.7
 
 
 def source_kind(seed: int) -> str:
@@ -41,7 +41,7 @@ def mock_spec(seed: int, light: bool, perturbed: bool = False) -> dict[str, Any]
             "pixel_scale": 0.05,
             "oversampling": 5,
             "psf": {"type": "hst", "fwhm": 0.09, "size": 15},
-            "noise": {"peak_snr": between(20, 60)},
+            "noise": {"peak_snr": between(30, 70) if perturbed else between(20, 60)},
         },
         "lens": {
             "galaxy": mass,

@@ -1,12 +1,13 @@
 """Linear measurements of a δψ field."""
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import ndimage, sparse, special
 
 from verykool.data import frame
 from verykool.grids.regular import RegularGrid
 
 _MOST_PEAKS = 5
+_SURROUNDINGS = 3.0  # times a window's width
 
 
 def at_nodes(image: np.ndarray, pixel_scale: float, grid: RegularGrid) -> np.ndarray:
@@ -28,10 +29,31 @@ def without_plane(values: np.ndarray, points: np.ndarray, inside: np.ndarray) ->
     return values - plane @ np.linalg.lstsq(plane[inside], values[inside])[0]
 
 
-def without_sheet(columns: np.ndarray, grid: RegularGrid, inside: np.ndarray) -> np.ndarray:
-    """Columns of δψ, each less the uniform sheet that has its mean δκ at the nodes `inside`."""
-    mean = grid.laplacian().T @ (inside.ravel() / inside.sum()) / 2
-    return columns - np.outer((grid.points**2).sum(axis=1) / 2, mean @ columns)
+class Window:
+    """From columns of δψ to the mass in a Gaussian window of this FWHM, in κ arcsec².
+
+    It counts δκ above that of the surroundings. A free lens hides δκ's large scales, whose errors
+    would swamp a peak's.
+    """
+
+    def __init__(self, grid: RegularGrid, fwhm: float) -> None:
+        self._grid, self._to_kappa = grid, grid.laplacian() / 2
+        self.sigma = max(fwhm / np.sqrt(8 * np.log(2)), 0.5 * max(grid.dx, grid.dy))
+
+    def on_grid(self, columns: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """About each point of the columns `x` and rows `y`: (points, columns)."""
+        grid, means = self._grid, []
+        kappa = (self._to_kappa @ columns).reshape(*grid.shape, -1)
+        for width in (self.sigma, _SURROUNDINGS * self.sigma):
+            across, up = (
+                special.softmax(-0.5 * (np.subtract.outer(at, nodes) / width) ** 2, axis=1)
+                for at, nodes in ((x, grid.x), (y, grid.y))
+            )
+            means.append(np.tensordot(up, across @ kappa, 1))
+        return 2 * np.pi * self.sigma**2 * (means[0] - means[1]).reshape(len(x) * len(y), -1)
+
+    def at(self, columns: np.ndarray, centres: np.ndarray) -> np.ndarray:
+        return self.on_grid(columns, *centres.T)[:: len(centres) + 1]
 
 
 def aperture_operator(grid: RegularGrid, centres: np.ndarray, radius: float) -> sparse.csr_array:
@@ -49,14 +71,22 @@ def aperture_operator(grid: RegularGrid, centres: np.ndarray, radius: float) -> 
 
 
 def find_peaks(
-    grid: RegularGrid, dpsi: np.ndarray, root: np.ndarray, inside: np.ndarray, aperture: float
+    grid: RegularGrid,
+    dpsi: np.ndarray,
+    root: np.ndarray,
+    inside: np.ndarray,
+    aperture: float,
+    window: Window | None = None,
 ) -> np.ndarray:
     """Rows of x, y, aperture mass and its error, for the most significant maxima of δκ.
 
     `root` is that of δψ's covariance. δκ is averaged over one cell's radius first, as it is noisy.
+    A `window` takes the place of both that average and the aperture.
     """
     cell = max(grid.dx, grid.dy)
     smooth = (aperture_operator(grid, grid.points, cell) @ dpsi).reshape(grid.shape)
+    if window:
+        smooth = window.on_grid(dpsi[:, None], grid.x, grid.y).reshape(grid.shape)
     highest = (smooth == ndimage.maximum_filter(smooth, 3)) & (smooth > 0) & inside
     centres = []
     for row, column in np.argwhere(highest[1:-1, 1:-1]) + 1:
@@ -64,8 +94,13 @@ def find_peaks(
         centres.append([grid.x[column] + grid.dx * _top(across), grid.y[row] + grid.dy * _top(up)])
     if not centres:
         return np.zeros((0, 4))
-    operator = aperture_operator(grid, np.array(centres), aperture)
-    peaks = np.column_stack([centres, operator @ dpsi, np.linalg.norm(operator @ root, axis=1)])
+    columns, places = np.column_stack([dpsi, root]), np.array(centres)
+    masses = (
+        window.at(columns, places)
+        if window
+        else aperture_operator(grid, places, aperture) @ columns
+    )
+    peaks = np.column_stack([places, masses[:, 0], np.linalg.norm(masses[:, 1:], axis=1)])
     kept: list[np.ndarray] = []
     for peak in peaks[np.argsort(-peaks[:, 2] / peaks[:, 3])]:
         if peak[2] > 0 and all(np.hypot(*(peak - other)[:2]) > aperture for other in kept):

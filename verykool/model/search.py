@@ -9,6 +9,7 @@ from verykool.data.binning import binned
 from verykool.inversion.evidence import Inversion
 from verykool.inversion.linearization import Linearization
 from verykool.inversion.setup import Point
+from verykool.lens.tracing import Deflection
 from verykool.model.model import Model
 from verykool.model.target import HOT_PEAK, Target
 from verykool.sampling.chart import Chart
@@ -32,14 +33,17 @@ class Found:
 
 
 class Climber:
-    """Newton's climb on one inversion, with a count of its calls. It leaves δψ out."""
+    """Newton's climb on one inversion, with a count of its calls. δψ is `field`, or none."""
 
-    def __init__(self, target: Target, chart: Chart, inversion: Inversion) -> None:
+    def __init__(
+        self, target: Target, chart: Chart, inversion: Inversion, field: Deflection | None = None
+    ) -> None:
+        self._field = field
         self.target, self.inversion, self.calls = target, inversion, 0
         self.newton = Newton(chart, guarded(self._likelihood), self._curvature, target.wall)
 
     def point(self, values: np.ndarray) -> Point:
-        return self.target.point(values)
+        return replace(self.target.point(values), field=self._field)
 
     def _likelihood(self, values: np.ndarray) -> float:
         point, self.calls = self.point(values), self.calls + 1

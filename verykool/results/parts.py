@@ -75,7 +75,7 @@ class DpsiMap:
     peaks: np.ndarray  # rows of x, y, aperture mass in arcsec², its error
     aperture: float
     merit: np.ndarray | None = None
-    mass: np.ndarray | None = None  # within `aperture` of each node
+    mass: np.ndarray | None = None  # in `analysis.fields.Window` about each node
     mass_sigma: np.ndarray | None = None
     mass_prior_sigma: np.ndarray | None = None
     wavenumbers: np.ndarray | None = None  # the lowest and highest that the data constrain

@@ -8,6 +8,7 @@ import numpy as np
 from verykool.core.diagnostics import Diagnostic
 from verykool.errors import NumericalError
 from verykool.inversion.evidence import Inversion
+from verykool.lens.tracing import Deflection
 from verykool.model import adapt, search
 from verykool.model.search import Climber
 from verykool.model.target import Target
@@ -46,9 +47,10 @@ class _Peak:
 
 
 class Climb:
-    """`target` is the model before any weights are made."""
+    """`target` is the model before any weights are made. Any `field` is a δψ that is held."""
 
-    def __init__(self, target: Target, control: Control) -> None:
+    def __init__(self, target: Target, control: Control, field: Deflection | None = None) -> None:
+        self._field = field
         self._target, self._control, self.calls = target, control, 0
         problem = target.problem()
         self._chart, self._linear = (
@@ -57,9 +59,9 @@ class Climb:
         )
         self._hyper = np.setdiff1d(np.arange(problem.size), [*problem.linear, *problem.late])
 
-    def from_scratch(self, pool: Pool) -> Climbed:
-        given = self._target.model.source.weights
-        first, *rivals = self._search(pool)
+    def from_points(self, points: list[np.ndarray]) -> Climbed:
+        """From points of the chart, the most promising first."""
+        (first, *rivals), given = points, self._target.model.source.weights
         peaks = [self.ascend(first, given)]
         for u in rivals:  # under the first one's hyper-parameters, which saves tuning them
             u[self._hyper] = peaks[0].spot.u[self._hyper]
@@ -73,7 +75,7 @@ class Climb:
             values, np.array([p.spot.height for p in peaks]), peaks[0].weights, self.calls
         )
 
-    def _search(self, pool: Pool) -> list[np.ndarray]:
+    def search(self, pool: Pool) -> list[np.ndarray]:
         chart, target = self._chart, self._target
         if not target.model.lens_is_free:
             return [chart.to_chart(search.given_values(target, chart))]
@@ -93,7 +95,7 @@ class Climb:
     def _climber(self, weights: Weights | None) -> Climber:
         model = self._target.model
         inversion = Inversion(model.imaging, replace(model.source, weights=weights))
-        return Climber(self._target, self._chart, inversion)
+        return Climber(self._target, self._chart, inversion, self._field)
 
     def ascend(self, u: np.ndarray, weights: Weights | None, tune: bool = True) -> _Peak:
         """Climb in the hyper-parameters and the lens by turns."""
@@ -160,7 +162,7 @@ def climb(
     if state and stage.agrees_with(climbed := checkpoints.restored(Climbed, state)):
         control.say("Resuming from the peak that the search found.")
     else:
-        climbed = stage.from_scratch(pool)
+        climbed = stage.from_points(stage.search(pool))
         stored = replace(climbed, earlier_seconds=time.monotonic() - began)
         checkpoints.save(control.checkpoint, "climb", checkpoints.flattened(stored))
     diagnostics += stage.diagnose(climbed)

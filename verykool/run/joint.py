@@ -6,6 +6,7 @@ the lens and δψ together, and traces the rays again.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -79,7 +80,23 @@ class Round:
         self.state = replace(state, u=newton.climb(best, climb.dpsi, False, 8, 0.02).u)
         self.prior = climb.point(self.state.u).dpsi
         self.given, self.root = self.problem.given(self.prior), climb.basis.root(self.prior)
-        self.source_evidence = SourceEvidence(inversion, self.linear, self.problem, self.root)
+
+    @cached_property
+    def source_evidence(self) -> SourceEvidence:
+        return SourceEvidence(self.inversion, self.linear, self.problem, self.root)
+
+    @property
+    def merit(self) -> float:
+        """The log posterior under the best prior on δψ, with δψ and the lens marginalized."""
+        return self._log_posterior(self.given)
+
+    @property
+    def merit_without_dpsi(self) -> float:
+        return self._log_posterior(self.problem.given({**self.prior, "lambda": np.inf}))
+
+    def _log_posterior(self, given: Given) -> float:
+        pulls = self.climb.chart.pulls(self.climb.chart.inside(self.state.u))
+        return self.base + self.marginal(given) - 0.5 * float(pulls @ pulls)
 
     def lens_posterior(self, given: Given) -> Quadratic:
         """With δψ marginalized, and the lens's priors taken as Gaussian."""
@@ -167,17 +184,12 @@ class JointClimb:
         model = self.target.model
         return Inversion(model.imaging, replace(model.source, weights=weights), None, complete)
 
-    def start(self, values: np.ndarray, weights: Weights | None) -> State:
-        """From the smooth model's peak, or from a checkpoint. Any state is a sound start."""
-        if stored := checkpoints.load(self._control.checkpoint, "joint"):
-            state = checkpoints.restored(State, stored)
-            if state.coefficients.shape == (self.basis.size,):
-                self._control.say(f"Resuming the joint fit after round {len(state.merit)}.")
-                return state
+    def fresh(self, values: np.ndarray, weights: Weights | None, probes: int = _PROBES) -> State:
+        """With no δψ yet."""
         rng = np.random.default_rng(self.target.model.spec.sampler.seed)
-        count = max(min(_PROBES, self.target.model.size.pixels // 3, self.basis.size), 1)
-        probes = self.basis.broad_root.times(rng.standard_normal((self.basis.size, count)))
-        return State(self.chart.to_chart(values), np.zeros(self.basis.size), weights, probes)
+        count = max(min(probes, self.target.model.size.pixels // 3, self.basis.size), 1)
+        fields = self.basis.broad_root.times(rng.standard_normal((self.basis.size, count)))
+        return State(self.chart.to_chart(values), np.zeros(self.basis.size), weights, fields)
 
     def converge(self, state: State, diagnostics: list[Diagnostic]) -> Round:
         """The last linear problem, which everything in the result then comes from."""
@@ -187,7 +199,7 @@ class JointClimb:
             now = Round(self, state, inversion)
             u, coefficients, _ = now.step(1.0)
             size, informed = now.size(u, coefficients), now.informed
-            merit = (*state.merit, now.base + now.marginal(now.given))
+            merit = (*state.merit, now.merit)
             now.state = replace(now.state, merit=merit)
             self._control.report(f"fitting δψ, round {len(merit)}", self.calls, now.base)
             allowed = max(self._settings.tolerance, 0.5 * _SETTLED**2 * informed)
@@ -196,7 +208,7 @@ class JointClimb:
             # Small steps that do not shrink are a cycle, which shorter ones break.
             share = share / 2 if previous < 1.2 * size < 10 * allowed else min(2 * share, 1.0)
             previous = size
-            moved = self._advance(now, share) if len(merit) <= self._settings.steps else None
+            moved = self.advance(now, share) if len(merit) <= self._settings.steps else None
             if moved is None:
                 diagnostics.append(_unconverged(len(merit) > self._settings.steps, size, informed))
                 return now
@@ -212,11 +224,13 @@ class JointClimb:
                 inversion = self.inversion(state.weights)
             checkpoints.save(self._control.checkpoint, "joint", checkpoints.flattened(state))
 
-    def _advance(self, now: Round, share: float) -> State | None:
+    def advance(self, now: Round, share: float) -> State | None:
         """The next state, or None if every step along the way makes the exact fit worse."""
         state, inversion, chart = now.state, now.inversion, self.chart
-        newton = Newton(chart, guarded(self.counted(now.source_evidence)), None)
-        tuned = newton.climb(newton.spot(state.u), self.source, False, 1, 0.1).u
+        tuned = state.u
+        if len(self.source):
+            newton = Newton(chart, guarded(self.counted(now.source_evidence)), None)
+            tuned = newton.climb(newton.spot(state.u), self.source, False, 1, 0.1).u
 
         def merit(point: Point, u: np.ndarray) -> float:
             pulls = chart.pulls(chart.inside(u))

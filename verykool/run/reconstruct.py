@@ -79,12 +79,11 @@ def dpsi_map(model: Model, value: np.ndarray, roots: Roots, draws: np.ndarray) -
     def detrended(root: np.ndarray) -> np.ndarray:
         return sigma(fields.without_plane(root, grid.points, inside.ravel()))
 
-    def clumps(columns: np.ndarray) -> np.ndarray:
-        """A free lens hides a uniform δκ, whose large error says nothing about a peak."""
-        return fields.without_sheet(columns, grid, inside) if model.spec.joint else columns
+    window = fields.Window(grid, radius)
 
-    lumpy, root = clumps(value[:, None])[:, 0], clumps(roots.posterior)
-    to_mass = fields.aperture_operator(grid, grid.points, radius)
+    def mass(columns: np.ndarray) -> np.ndarray:
+        return window.on_grid(columns, grid.x, grid.y)
+
     return DpsiMap(
         x=grid.x,
         y=grid.y,
@@ -97,11 +96,13 @@ def dpsi_map(model: Model, value: np.ndarray, roots: Roots, draws: np.ndarray) -
         fixed_source_sigma=detrended(roots.fixed_source),
         prior_sigma=detrended(roots.prior),
         draws=draws.reshape(-1, *grid.shape).astype("f4"),
-        peaks=fields.find_peaks(grid, lumpy, root, inside, radius),
+        peaks=fields.find_peaks(
+            grid, value, roots.posterior, inside, radius, window if model.spec.joint else None
+        ),
         aperture=radius,
-        mass=(to_mass @ lumpy).reshape(grid.shape),
-        mass_sigma=sigma(to_mass @ root),
-        mass_prior_sigma=sigma(to_mass @ clumps(roots.prior)),
+        mass=mass(value[:, None]).reshape(grid.shape),
+        mass_sigma=sigma(mass(roots.posterior)),
+        mass_prior_sigma=sigma(mass(roots.prior)),
     )
 
 

@@ -19,6 +19,7 @@ from verykool.run.control import Control, Say, ignore
 from verykool.run.joint import JointClimb
 from verykool.run.joint_maps import joint_maps
 from verykool.run.joint_posterior import sample_joint, smooth_evidence
+from verykool.run.joint_search import first_state
 from verykool.run.reconstruct import reconstruct
 from verykool.run.sample import Sampled, choose_sampler, open_pool, sample
 from verykool.sampling.evaluator import Status
@@ -101,7 +102,7 @@ def _jointly(
 ) -> Fitted:
     """The lens and δψ as one solution: the sampler works in the last linear problem."""
     joint = JointClimb(target, control)
-    last = joint.converge(joint.start(climbed.peaks[0], climbed.weights), diagnostics)
+    last = joint.converge(first_state(joint, climbed, control), diagnostics)
     sampled = sample_joint(last, name, pool, control, diagnostics)
     maps = joint_maps(last, sampled, diagnostics)
     sampled.evidence.update(smooth_evidence(last, climbed, pool, control), n_calls=joint.calls)

@@ -118,7 +118,8 @@ def lens_table(fits: list[Fit]) -> str:
     table = markdown(["the lens", "mocks", "in 68%", "in 95%", "rms error", "not reliable"], rows)
     calls = [fit["n_calls"] for fit in fits if fit["estimates"]]
     failed = f"{len(fits) - len(calls)} fits failed."
-    return f"{table}\n{failed} The median took {np.median(calls):.0f} calls, and the longest {max(calls)}.\n"
+    spent = f"The median took {np.median(calls):.0f} calls, and the longest {max(calls)}."
+    return f"{table}\n{failed} {spent}\n"
 
 
 def spectrum_table(fits: list[Fit]) -> str:

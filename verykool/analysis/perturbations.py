@@ -6,7 +6,7 @@ import numpy as np
 
 from verykool.analysis import power_law
 from verykool.analysis.compare import own_gain
-from verykool.analysis.fields import aperture_operator, without_plane, without_sheet
+from verykool.analysis.fields import Window, without_plane
 from verykool.analysis.spectra import Spectrum, power_spectrum
 from verykool.config.spec import Redshifts
 from verykool.lens.tracing import Lens, main_centre
@@ -57,8 +57,7 @@ def knowable(result: Result, dpsi: DpsiMap, fields: np.ndarray) -> np.ndarray:
 def smoothed_kappa(result: Result, dpsi: DpsiMap, field: np.ndarray) -> np.ndarray:
     """Another field on δψ's grid, through the filter that made `dpsi.mass` from `dpsi.value`."""
     grid, column = dpsi.grid, field.reshape(-1, 1)
-    column = without_sheet(column, grid, dpsi.inside) if is_joint(result) else column
-    return (aperture_operator(grid, grid.points, dpsi.aperture) @ column).reshape(field.shape)
+    return Window(grid, dpsi.aperture).on_grid(column, grid.x, grid.y).reshape(field.shape)
 
 
 def masked_spectrum(dpsi: DpsiMap, fields: np.ndarray) -> Spectrum:

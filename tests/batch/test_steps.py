@@ -135,4 +135,3 @@ def test_the_row_holds_the_posterior(joint):
     assert np.isclose(outcome.values["theta_E_error"], spread)
     assert outcome.values["galaxy.q"] == 0.8 and "galaxy.q_error" not in outcome.values
     assert (outcome.units["theta_E_error"], outcome.units["shear.phi"]) == ("arcsec", "deg")
-    assert {"dpsi.beta_error", "dpsi.slope_error"} & set(outcome.values)

@@ -172,7 +172,7 @@ def test_coincident_vertices_and_long_kernels_have_an_answer(small, interpolatio
     length = "" if kind == "curvature" else ", length: 50"
     changes = [
         f"source.regularization={{type: {kind}{length}}}",
-        f"source.grid={{n: 1, interpolation: {interpolation}}}",
+        f"source.grid={{n: 1, thin: 3, vertices: null, interpolation: {interpolation}}}",
     ]
     model = Model.from_yaml(small / "run.yaml", changes)
     assert np.isfinite(model.log_evidence({"galaxy.b": ring, "galaxy.q": 1, "shear.gamma": 0}))
@@ -197,9 +197,8 @@ def test_a_large_frame_costs_and_gives_what_its_mask_does(tmp_path):
         make_mock(tmp_path / "a", *settings),
         make_mock(tmp_path / "b", *settings, "data.shape=[164,224]"),
     )
-    tight, wide = (
-        Model.from_yaml(f / "run.yaml", ["source.grid={n: 3, thin: 1}"]) for f in (tight, wide)
-    )
+    same = ["source.grid={n: 3, thin: 1}", "data.noise.scale=1"]  # the sky has no noise to check
+    tight, wide = (Model.from_yaml(f / "run.yaml", same) for f in (tight, wide))
     assert wide.size == tight.size
     assert wide.log_evidence() == pytest.approx(tight.log_evidence(), abs=1e-4)
 

@@ -51,10 +51,50 @@ def test_a_joint_report_with_the_truth(joint, tmp_path):
     assert r"galaxy.theta\_E" in (tmp_path / "parameters.tex").read_text()
     dpsi, truth = summary["dpsi"], summary["truth"]
     assert truth["parameters"]["galaxy.b"] == 0.9 and truth["dpsi_correlation"] > 0.5
+    assert dpsi["peaks"][0]["mass_solar"] > 1e6
+
+
+def test_another_prior_gets_the_masked_estimator_and_its_label(one_step, joint, tmp_path):
+    arguments = "report", one_step, "--truth", joint, "-o", tmp_path
+    dpsi = json.loads(verykool(*arguments, "--json").out)["dpsi"]
     amplitude = dpsi["power_spectrum"]["log10_A"]
     assert amplitude["map"] < amplitude["median"] < amplitude["interval_68"][1]
     assert dpsi["error_inflation"]["median"] > 1 and len(dpsi["hyper_correlations"]) == 4
-    assert dpsi["peaks"][0]["mass_solar"] > 1e6
+    assert dpsi["spectrum"] is dpsi["gain"] is dpsi["detected"] is None
+    page = (tmp_path / "report.html").read_text()
+    assert "log10 A" in page and "leakage" in page and "leakage" in dpsi["power_spectrum_note"]
+    assert "error inflation" in page and "detected" not in page
+
+
+def test_rivals_are_ranked_with_a_warning_unless_they_share_weights(small, tmp_path):
+    rival = "lens.galaxy.b=0.91"
+    first, apart = held(small, tmp_path / "a.h5"), held(small, tmp_path / "b.h5", rival)
+    arguments = "-o", tmp_path / "c.h5", "--free", "XX", "--weights", first
+    verykool("run", small / "run.yaml", *arguments, *flags("source.grid={n: 3, thin: 1}", rival))
+    a, b, c = (Result.load(path) for path in (first, apart, tmp_path / "c.h5"))
+    np.testing.assert_array_equal(c.weights.value, a.weights.value)
+    assert a.checksums["weights"] == c.checksums["weights"] != b.checksums["weights"]
+    assert c.evidence["log_z"] != b.evidence["log_z"]
+    flat = Result.load(held(small, tmp_path / "d.h5", "source.regularization.adapt=false"))
+    for other, shared in ((b, False), (flat, False), (c, True)):
+        comparison = compare({"a": a, "other": other})
+        said = " ".join(on_ranking(comparison))
+        assert comparison["comparable"] == comparison["groups"][0]["same_weights"] == shared
+        assert ("DO NOT TRUST" in said and "--weights" in said) != shared
+
+
+def test_weights_come_only_from_an_adapted_fit_to_the_same_image(small, joint, tmp_path):
+    flat = held(small, tmp_path / "flat.h5", "source.regularization.adapt=false")
+    refusals = {
+        flat: "has no weights",
+        joint / "run.h5": "another image",
+        small / "image.fits": "not a result",
+        tmp_path / "absent.h5": "absent.h5",
+    }
+    for path, words in refusals.items():
+        arguments = "-o", tmp_path / "x.h5", "--free", "XX", "--weights", path
+        assert words in verykool("run", small / "run.yaml", *arguments, status=2).err
+    assert not (tmp_path / "x.h5").exists()
 
 
 def test_names_stay_text_in_a_report_with_nothing_free(small, tmp_path):

@@ -1,13 +1,16 @@
 """`verykool run`, from a spec to a result."""
 
 import itertools
+from dataclasses import replace
 
 import h5py
 import numpy as np
 import pytest
+from scipy.interpolate import RectBivariateSpline
 
 from tests.helpers import QUICK, ROOT, flags, make_mock, verykool
 from verykool import Model, Result
+from verykool.analysis.compare import own_gain
 from verykool.inversion.solution import solve
 from verykool.model.guard import Guard
 from verykool.model.target import Target
@@ -43,7 +46,7 @@ def test_the_file_has_the_promised_layout(joint):
         assert {"log_z", "log_z_error", "sampler", "n_calls", "seconds", "seed"} <= set(
             file["evidence"].attrs
         )
-        assert {"galaxy.q", "galaxy.theta_E", "dpsi.length"} <= set(file["map/parameters"].attrs)
+        assert {"galaxy.q", "galaxy.theta_E", "dpsi.slope"} <= set(file["map/parameters"].attrs)
         np.testing.assert_allclose(
             file["map/residuals"][:] + file["map/model"], file["data/image"], atol=1e-12
         )
@@ -52,16 +55,41 @@ def test_the_file_has_the_promised_layout(joint):
             (12, 14)
         }
         assert (np.diff(file["map/dpsi/y"]) > 0).all() and len(file["map/dpsi/x"]) == 14
+        assert {file[f"map/dpsi/mass{end}"].shape for end in ("", "_sigma", "_prior_sigma")} == {
+            (12, 14)
+        }
+        assert set(file["map/source_weights"]) == {"value", "x", "y", "markers", "landed"}
+        assert len(file["provenance/checksums"].attrs["weights"]) == 64
+        assert {"smooth_log_z", "smooth_log_z_error"} <= set(file["evidence"].attrs)
         assert "numpy" in file["provenance/versions"].attrs
         assert len(file["provenance/checksums"].attrs["image_file"]) == 64
 
 
-def test_the_stored_spec_gives_the_stored_evidence(joint):
+def at_the_map(result):
+    return {name: value for name, value in result.parameters.items() if "theta_E" not in name}
+
+
+def test_the_stored_spec_gives_the_stored_evidence(one_step, small, tmp_path):
+    adapted, _ = fit(small, tmp_path / "a.h5", *QUICK, *ONLY_B)
+    assert adapted.weights is not None
+    for result in (Result.load(one_step), adapted):
+        solution = Model(result.spec).solve(at_the_map(result))
+        assert solution.terms["total"] == pytest.approx(result.terms["total"], abs=1e-6)
+
+
+def test_rays_through_the_stored_dpsi_give_the_stored_model(joint):
+    """To within what its coarse map can hold."""
     result = Result.load(joint / "run.h5")
-    best = {name: value for name, value in result.parameters.items() if "theta_E" not in name}
-    model = Model(result.spec)
-    solution = solve(model.complete_inversion(result.dpsi.value.ravel()), model.point(best))
-    assert solution.terms["total"] == pytest.approx(result.terms["total"], abs=1e-6)
+    dpsi, mask = result.dpsi, result.data.mask
+    smooth = Model(result.spec.model_copy(update={"dpsi": None}), weights=result.weights)
+    point = smooth.point({n: v for n, v in at_the_map(result).items() if "dpsi" not in n})
+    spline = RectBivariateSpline(dpsi.y, dpsi.x, dpsi.value)
+
+    def misfit(field):
+        model = solve(smooth.complete_inversion(), replace(point, field=field)).model
+        return np.std((model - result.model[mask]) / result.noise[mask])
+
+    assert misfit(lambda x, y: (spline.ev(y, x, dy=1), spline.ev(y, x, dx=1))) < misfit(None) / 4
 
 
 def test_a_fit_finds_the_true_lens_and_repeats_exactly(small, tmp_path):
@@ -72,7 +100,12 @@ def test_a_fit_finds_the_true_lens_and_repeats_exactly(small, tmp_path):
     np.testing.assert_array_equal(result.posterior.samples, again.posterior.samples)
 
 
-def test_the_search_is_not_trapped_by_a_source_with_two_nuclei(tmp_path):
+@pytest.mark.parametrize(
+    "method",
+    [[], ["sampler.type=importance", FLAT, "source.regularization.type=gaussian"]],
+    ids=["laplace", "importance"],
+)
+def test_the_search_is_not_trapped_by_a_source_with_two_nuclei(tmp_path, method):
     # Lenses that merge the nuclei are false peaks. From this one a cold climb ends on them.
     lens = {"b": 0.6072, "q": 0.6314, "theta": 47.0778, "x0": -0.004, "y0": 0.0277}
     make_mock(
@@ -83,7 +116,8 @@ def test_the_search_is_not_trapped_by_a_source_with_two_nuclei(tmp_path):
         "source={first: null, second: null, pair: {type: merger, size: 0.79, seed: 19}}",
     )
     wide = "lens.galaxy={b: {uniform: [0.5, 0.85]}, q: {uniform: [0.5, 1]}}"
-    result, _ = fit(tmp_path, tmp_path / "a.h5", *QUICK, wide, "source.grid={n: 2, thin: 2}")
+    grid = "source.grid={n: 2, thin: 2}"
+    result, _ = fit(tmp_path, tmp_path / "a.h5", *QUICK, wide, grid, *method)
     assert result.parameters["galaxy.b"] == pytest.approx(lens["b"], abs=0.015)
     assert not any("speckle" in note for note in result.warnings)
 
@@ -243,9 +277,11 @@ def test_iteration_finds_a_subhalo_and_invents_none(tmp_path, present):
         tmp_path,
         *flags("data.oversampling=4", *absent),
     )
-    prior = "dpsi.regularization={lambda: 2e4, length: 0.7}"
-    tuned = "source.regularization={lambda: 84, length: 0.09}"  # as a fit finds them
-    dpsi = fit(tmp_path, tmp_path / "x.h5", "free=XXX", prior, tuned)[0].dpsi
+    prior = "dpsi.regularization={type: matern, nu: 1.5, lambda: 2e4, length: 0.7}"
+    tuned = "source.regularization={type: gaussian, lambda: 84, length: 0.09}"  # as a fit finds
+    result, _ = fit(tmp_path, tmp_path / "x.h5", "free=XXX", prior, tuned, FLAT)
+    dpsi, gain = result.dpsi, own_gain(result)
     x, y, mass, error = dpsi.peaks[0]
-    assert (mass >= 5 * error) == present and (np.diff(dpsi.merit) > 0).all()
+    assert (mass >= 5 * error) == present == gain["detected"]
+    assert not present or dpsi.merit[-1] > dpsi.merit[0]
     assert not present or np.hypot(x + 0.75, y - 0.8) < 0.15

@@ -81,7 +81,8 @@ def test_init_refuses_blank_sky_and_keeps_an_existing_spec(own):
 
 
 def test_check_draws_and_estimates(joint, tmp_path):
-    printed = verykool("check", joint / "run.yaml", "-o", tmp_path / "a.png").out
+    arguments = "-o", tmp_path / "a.png", "--set", "dpsi.shape=[30,30]"
+    printed = verykool("check", joint / "run.yaml", *arguments).out
     assert (tmp_path / "a.png").stat().st_size > 10_000
     assert all(word in printed for word in ("time for one call", "memory", "900"))
     verykool("check", joint / "run.yaml", "--set", "dpsi.shap=[3,3]", status=2)

@@ -47,7 +47,7 @@ def check_spec(spec: Spec, jobs: int, output: Path, warn: Callable[[str], None])
         ["fitted pixels", f"{size.pixels:,}"],
         ["rays", f"{size.rays:,}"],
         ["source unknowns", f"{size.source:,}"],
-        ["δψ unknowns", f"{size.dpsi:,}"],
+        ["δψ nodes", f"{size.dpsi:,}"],
         ["free parameters", str(len(model.priors))],
         ["log P at the spec's values", f"{log_p:.2f}"],
         ["time for one call", f"{1000 * seconds:.3g} ms" if seconds < 1 else f"{seconds:.1f} s"],

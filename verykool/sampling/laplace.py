@@ -180,7 +180,9 @@ class Explorer:
             misses = np.maximum(exact - fitted(u), -1e3)
             ratios = Draws(u, misses)
             evaluator.log_z = draws.log_z + ratios.log_z
-            if misses.std() < _AGREES or evaluator.asked >= (most_calls or math.inf):
+            # Calls that all fall far short have no scatter once they are floored, but do not agree.
+            scatter = float(max(misses.std(), -misses.max()))
+            if scatter < _AGREES or evaluator.asked >= (most_calls or math.inf):
                 break
             expansion = self._moved(expansion) if checks < _MOST_CHECKS else expansion
         variance = sum(1 / effective_size(d.weights) - 1 / len(d.u) for d in (draws, ratios))
@@ -188,7 +190,7 @@ class Explorer:
         draws = self.draws(wide, 4 * wanted)
         self.newton.spot(draws.u[wide(draws.u).argmax()])  # a candidate for the MAP
         log_z, error = evaluator.log_z or 0.0, math.sqrt(max(variance, 0))
-        return Mode(wide, draws, log_z, error, float(misses.std()), checks)
+        return Mode(wide, draws, log_z, error, scatter, checks)
 
 
 def _height(spot: Spot) -> float:

@@ -54,7 +54,6 @@ def test_the_verdict_on_chi2(stored, chi2, scatter, verdict, trusted):
         stored,
         terms=stored.terms | {"chi2": -chi2 * stored.data.mask.sum() / 2},
         data=replace(stored.data, sky_scatter=scatter),
-        evidence=stored.evidence | {"reliable": True},
         diagnostics=[],
     )
     _, goodness, trust = sentences(summarize(result))
@@ -64,8 +63,7 @@ def test_the_verdict_on_chi2(stored, chi2, scatter, verdict, trusted):
 
 def test_the_answer_comes_first_and_stays_text(stored, tmp_path):
     found = [Diagnostic("mild", "No matter."), Diagnostic("grave", "<b>[red]Bad. Mend it.", True)]
-    evidence = stored.evidence | {"reliable": False}
-    replace(stored, diagnostics=found, evidence=evidence).save(tmp_path / "r.h5")
+    replace(stored, diagnostics=found).save(tmp_path / "r.h5")
     summary = json.loads(verykool("report", tmp_path / "r.h5", "--json").out)
     assert summary["diagnostics"] == [vars(diagnostic) for diagnostic in found]
     radius, _, *trust = summary["answer"]

@@ -82,6 +82,18 @@ def test_diagnostics_come_back_as_they_were_saved(tmp_path, doubt):
     assert list(contents(tmp_path / "r.h5")["diagnostics/code"]) == [d.code for d in found]
 
 
+def test_reliable_and_the_warnings_follow_a_change_of_the_diagnostics(tmp_path):
+    result = Result.load(FORMAT_1)
+    for doubt in (True, False, True):
+        before, result = result, replace(result, diagnostics=[Diagnostic("a", f"{doubt}", doubt)])
+        result.save(tmp_path / "r.h5", overwrite=True)
+        stored = contents(tmp_path / "r.h5")
+        assert result.reliable == result.evidence["reliable"] == (not doubt)
+        assert stored["evidence/reliable"] == (not doubt)
+        assert result.warnings == list(stored["warnings"]) == [f"{doubt}"]
+    assert before.reliable
+
+
 def test_save_replaces_a_file_only_when_asked(tmp_path):
     result, path = Result.load(FORMAT_1), tmp_path / "r.h5"
     path.write_text("precious")

@@ -10,7 +10,7 @@ import numpy as np
 from verykool.config.spec import Spec
 from verykool.config.stored import stored_spec
 from verykool.core import files
-from verykool.core.diagnostics import Diagnostic
+from verykool.core.diagnostics import Diagnostic, messages, reliable
 from verykool.data.wcs import Sky
 from verykool.lens.mass import MASS_PROFILES
 from verykool.lens.tracing import Lens
@@ -37,11 +37,16 @@ class Result:
     amplitudes: np.ndarray | None
     source: SourceMap
     dpsi: DpsiMap | None
-    warnings: list[str]
+    warnings: list[str] = field(init=False)
     versions: dict[str, str]
     checksums: dict[str, str]
     diagnostics: list[Diagnostic] = field(default_factory=list)
     weights: Weights | None = None
+
+    def __post_init__(self) -> None:
+        """What follows from the diagnostics is derived here, so that `replace` keeps it true."""
+        evidence = self.evidence | {"reliable": reliable(self.diagnostics)}
+        vars(self).update(evidence=evidence, warnings=messages(self.diagnostics))
 
     @staticmethod
     def load(path: Path | str) -> "Result":

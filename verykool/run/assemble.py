@@ -2,13 +2,12 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 
 import numpy as np
 
 from verykool.analysis.diagnose import prior_edges
 from verykool.config.load import to_yaml
-from verykool.core.diagnostics import Diagnostic, messages, reliable
+from verykool.core.diagnostics import Diagnostic
 from verykool.errors import InputError, NumericalError, RunError
 from verykool.inversion.solution import Solution
 from verykool.model import Model
@@ -19,13 +18,6 @@ from verykool.run.sample import Sampled
 from verykool.sampling.priors import from_cube
 from verykool.sampling.problem import Samples
 from verykool.version import __version__
-
-
-def with_diagnostics(result: Result, diagnostics: list[Diagnostic]) -> Result:
-    evidence = result.evidence | {"reliable": reliable(diagnostics)}
-    return replace(
-        result, evidence=evidence, diagnostics=diagnostics, warnings=messages(diagnostics)
-    )
 
 
 def _posterior(model: Model, samples: Samples) -> Posterior:
@@ -101,7 +93,6 @@ def assemble(
         amplitudes=solution.amplitudes if spec.light else None,
         source=SourceMap(x, y, solution.source, solution.source_sigma, solution.coverage),
         dpsi=dpsi,
-        warnings=[],
         versions=versions(),
         checksums=observation.fingerprints()
         | observation.file_checksums

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from contextlib import closing
+from dataclasses import replace
 
 from threadpoolctl import threadpool_limits
 
@@ -13,7 +14,7 @@ from verykool.model import Model
 from verykool.model.target import Target
 from verykool.results.parts import DpsiMap
 from verykool.results.result import Result
-from verykool.run.assemble import assemble, inverting, with_diagnostics
+from verykool.run.assemble import assemble, inverting
 from verykool.run.climb import Climbed, climb
 from verykool.run.control import Control, Say, ignore
 from verykool.run.joint import JointClimb
@@ -72,7 +73,7 @@ def run_stages(model: Model, control: Control) -> Result:
     result.evidence.update(
         seconds=seconds, jobs=pool.size, n_calls=result.evidence["n_calls"] + climbed.calls
     )
-    return with_diagnostics(result, diagnostics)
+    return replace(result, diagnostics=diagnostics)
 
 
 def _directly(

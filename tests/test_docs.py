@@ -1,5 +1,6 @@
 """The shipped specs and the manual's examples are valid, and its tables are complete."""
 
+import ast
 import re
 import shlex
 
@@ -73,6 +74,21 @@ def test_python_examples(joint, monkeypatch, capsys, page, block):
 def test_links(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_troubleshooting_lists_every_code_and_whether_it_casts_doubt():
+    raised = {}
+    for path in (ROOT / "verykool").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Call) and ast.unparse(node.func) == "Diagnostic":
+                given = dict(zip(("code", "message", "doubt"), node.args, strict=False))
+                given |= {keyword.arg: keyword.value for keyword in node.keywords}
+                if isinstance(code := given.get("code"), ast.Constant):  # not a stored one
+                    doubt = ast.unparse(given["doubt"]) if "doubt" in given else "False"
+                    word = {"True": "yes", "False": "no"}.get(doubt, "may")
+                    raised[code.value] = word if raised.get(code.value, word) == word else "may"
+    page = (ROOT / "docs" / "troubleshooting.md").read_text()
+    assert dict(re.findall(r"(?m)^\| `(\w+)` \| (yes|no|may) \|", page)) == raised
 
 
 @pytest.mark.parametrize(

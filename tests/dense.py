@@ -214,59 +214,123 @@ def vertex_pixels(data, grid, seen, light):
     return tuple(np.transpose(chosen))
 
 
-def evidence(data, lens, grid, source, dpsi=None, light=(), correlation=((1,),), subpixels=1):
-    """Every term, and the solution with its errors. `light` holds unblurred images, padded."""
-    image, sigma, mask, psf, pixel = (data[k] for k in ("image", "sigma", "mask", "psf", "pixel"))
-    y, x = (np.indices(image.shape) - (np.reshape(image.shape, (2, 1, 1)) - 1) / 2) * pixel
-    units = np.eye(image.size).reshape(-1, *image.shape)
-    blur = np.array([signal.convolve2d(unit, psf / psf.sum(), "same")[mask] for unit in units]).T
-    light = [signal.convolve2d(shape, psf / psf.sum(), "valid")[mask] for shape in light]
-    natural = grid.get("interpolation") == "natural"
-    if "n" in grid:
-        at = vertex_pixels(data, grid, blur.any(axis=0).reshape(image.shape), light)
-        vertices = rays(x[at], y[at], lens, core=natural * grid["n"] * pixel)
-        mesh = Sibson(vertices) if natural else Mesh(vertices)
-    else:
-        mesh = Lattice(grid["shape"], grid["extent"], False)
-    shifts = (np.arange(subpixels) - (subpixels - 1) / 2) * pixel / subpixels
-    places = [(x + dx, y + dy) for dx in shifts for dy in shifts]
-    weights = [mesh.weights(rays(*place, lens)) for place in places]
-    covariance = noise_covariance(sigma, mask, correlation)
-    noise, d = np.linalg.inv(covariance), image[mask]
-    terms = {"data_norm": -len(d) / 2 * np.log(2 * np.pi)}
-    terms["log_det_noise"] = -np.linalg.slogdet(covariance)[1] / 2
-    operator, prior = np.zeros((len(d), 0)), np.zeros((0, 0))
+class System:
+    """The unknowns that are solved for: the source, the lens light and whatever is then added.
 
-    def add(columns, inverse, strength=1.0, name=None):
-        nonlocal operator, prior
-        operator = np.hstack([operator, columns])
-        prior = np.pad(prior, (0, len(inverse)))
-        prior[-len(inverse) :, -len(inverse) :] = strength * inverse
-        if name:
-            terms[f"{name}_strength"] = len(inverse) / 2 * np.log(strength)
-            terms[f"log_det_{name}"] = np.linalg.slogdet(inverse)[1] / 2
-        hessian = operator.T @ noise @ operator + prior
-        return hessian, np.linalg.solve(hessian, operator.T @ noise @ d)
+    `light` holds unblurred images, padded. `local_rms` gives the weights of the source's prior at
+    rows of points, and `bend` gives the deflection of a δψ that is traced exactly, as rows.
+    """
 
-    hessian, r = add(
-        blur @ np.mean(weights, 0), precision(mesh, source), source["lambda"], "source"
-    )
-    for blurred in light:
-        hessian, r = add(10 * np.abs(d).max() * blurred[:, None], np.eye(1))
-    if dpsi:
-        field, p = Lattice(dpsi["shape"], dpsi["extent"], True), dpsi["regularization"]
-        derivatives = np.array([field.gradient(unit) for unit in np.eye(len(field.points))]).T
-        derivatives[1] *= -1 if dpsi["mirror_y"] else 1
-        s = r[: len(mesh.points)]
+    def __init__(
+        self,
+        data,
+        lens,
+        grid,
+        source,
+        light=(),
+        correlation=((1,),),
+        subpixels=1,
+        local_rms=lambda points: np.ones(len(points)),
+        bend=lambda x, y: 0,
+    ):
+        image, sigma, mask, pixel = (data[k] for k in ("image", "sigma", "mask", "pixel"))
+        y, x = (np.indices(image.shape) - (np.reshape(image.shape, (2, 1, 1)) - 1) / 2) * pixel
+        units, psf = np.eye(image.size).reshape(-1, *image.shape), data["psf"] / data["psf"].sum()
+        self.blur = np.array([signal.convolve2d(unit, psf, "same")[mask] for unit in units]).T
+        self.x, self.y, self.seen = x, y, self.blur.any(axis=0)
+        light = [signal.convolve2d(shape, psf, "valid")[mask] for shape in light]
+        natural = grid.get("interpolation") == "natural"
+        if "n" in grid:
+            at = vertex_pixels(data, grid, self.seen.reshape(image.shape), light)
+            vertices = rays(x[at], y[at], lens, natural * grid["n"] * pixel) - bend(x[at], y[at])
+            self.mesh = Sibson(vertices) if natural else Mesh(vertices)
+        else:
+            self.mesh = Lattice(grid["shape"], grid["extent"], False)
+        shifts = (np.arange(subpixels) - (subpixels - 1) / 2) * pixel / subpixels
+        self.places = [(x + dx, y + dy) for dx in shifts for dy in shifts]
+        self.rays = [rays(*place, lens) - bend(*place) for place in self.places]
+        self.weights = [self.mesh.weights(landed) for landed in self.rays]
+        self.covariance, self.d = noise_covariance(sigma, mask, correlation), image[mask]
+        self.noise = np.linalg.inv(self.covariance)
+        self.terms = {"data_norm": -len(self.d) / 2 * np.log(2 * np.pi)}
+        self.terms["log_det_noise"] = -np.linalg.slogdet(self.covariance)[1] / 2
+        self.operator, self.prior = np.zeros((len(self.d), 0)), np.zeros((0, 0))
+        w = local_rms(self.mesh.points)
+        inverse = precision(self.mesh, source) / np.outer(w, w)
+        self.add(self.blur @ np.mean(self.weights, 0), inverse, source["lambda"], "source")
+        for blurred in light:
+            self.add(10 * np.abs(self.d).max() * blurred[:, None], np.eye(1))
+        self.source = s = self.r[: len(w)]
         if natural:  # the slope is that of the source less its white part, the nugget
-            s = s - source.get("nugget", 0) * precision(mesh, source) @ s
-        slopes, response = mesh.gradient(s), 0
-        for place, to_rays in zip(places, weights, strict=True):
-            to_pixels = field.weights(np.column_stack([a.ravel() for a in place]))
-            for k in (0, 1):
-                response -= (to_rays @ slopes[:, [k]]) * (to_pixels @ derivatives[k]) / len(places)
-        hessian, r = add(blur @ response, precision(field, p), p["lambda"], "dpsi")
-    residuals = d - operator @ r
-    terms["chi2"], terms["penalty"] = -residuals @ noise @ residuals / 2, -r @ prior @ r / 2
-    terms["log_det_hessian"] = -np.linalg.slogdet(hessian)[1] / 2
-    return terms | {"total": sum(terms.values())}, r, np.sqrt(np.diag(np.linalg.inv(hessian)))
+            s = s - source.get("nugget", 0) * w**2 * (inverse @ s)
+        slopes = self.mesh.gradient(s)
+        self.slopes = [to_rays @ slopes for to_rays in self.weights]
+
+    def add(self, columns, inverse, strength=1.0, name=None):
+        """More unknowns, with these images and this prior, and the solution with them."""
+        self.operator = np.hstack([self.operator, columns])
+        self.prior = np.pad(self.prior, (0, len(inverse)))
+        self.prior[-len(inverse) :, -len(inverse) :] = strength * inverse
+        if name:
+            self.terms[f"{name}_strength"] = len(inverse) / 2 * np.log(strength)
+            self.terms[f"log_det_{name}"] = np.linalg.slogdet(inverse)[1] / 2
+        self.hessian = self.operator.T @ self.noise @ self.operator + self.prior
+        self.r = np.linalg.solve(self.hessian, self.operator.T @ self.noise @ self.d)
+
+    @property
+    def errors(self):
+        return np.sqrt(np.diag(np.linalg.inv(self.hessian)))
+
+    @property
+    def scatter(self):
+        """The covariance of the data, with every unknown drawn from its prior."""
+        return self.covariance + self.operator @ np.linalg.solve(self.prior, self.operator.T)
+
+    def moved(self, shift):
+        """The change in the image, were each pixel's rays to land `shift` away: rows of Δβ."""
+        return self.blur @ (np.mean(self.slopes, 0) * shift).sum(axis=1)
+
+    def warps(self, order=0):
+        """Images of the changes that only warp the source, each at the rms of its prior."""
+        light = self.seen * (np.mean(self.weights, 0) @ self.source) ** 2
+        offsets = np.mean(self.rays, 0) - np.average(np.mean(self.rays, 0), 0, light)
+        size = np.sqrt(np.average((offsets**2).sum(axis=1), weights=light))
+        linear = [[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, 1], [-1, 0]]
+        shifts = [*(size * np.eye(2)), *(offsets @ matrix for matrix in linear)]
+        for i in range(order + 1 if order else 0):
+            for j in range(order + 1 - i):
+                bump = hermite(i, offsets[:, 0] / size) * hermite(j, offsets[:, 1] / size)
+                shifts += [0.3 * size * np.outer(bump, along) for along in np.eye(2)]
+        return np.transpose([self.moved(shift) for shift in shifts])
+
+
+def hermite(n, x):
+    return special.eval_hermite(n, x) * np.exp(-(x**2) / 2) / np.sqrt(2**n * special.factorial(n))
+
+
+def deflections(dpsi, x, y):
+    """From δψ at its nodes to its deflection at these points: (points, 2, nodes)."""
+    field = Lattice(dpsi["shape"], dpsi["extent"], True)
+    derivatives = np.array([field.gradient(unit) for unit in np.eye(len(field.points))]).T
+    derivatives[1] *= -1 if dpsi["mirror_y"] else 1
+    return (field.weights(np.column_stack([x.ravel(), y.ravel()])) @ derivatives).swapaxes(0, 1)
+
+
+def dpsi_precision(dpsi):
+    return precision(Lattice(dpsi["shape"], dpsi["extent"], True), dpsi["regularization"])
+
+
+def evidence(data, lens, grid, source, dpsi=None, **options):
+    """Every term, and the solution with its errors. `options` are those of `System`."""
+    system = System(data, lens, grid, source, **options)
+    if dpsi:
+        pairs = zip(system.places, system.slopes, strict=True)
+        response = [np.einsum("pa,pan->pn", s, deflections(dpsi, *place)) for place, s in pairs]
+        strength = dpsi["regularization"]["lambda"]
+        system.add(-system.blur @ np.mean(response, 0), dpsi_precision(dpsi), strength, "dpsi")
+    terms, r = system.terms, system.r
+    residuals = system.d - system.operator @ r
+    terms["chi2"] = -residuals @ system.noise @ residuals / 2
+    terms["penalty"] = -r @ system.prior @ r / 2
+    terms["log_det_hessian"] = -np.linalg.slogdet(system.hessian)[1] / 2
+    return terms | {"total": sum(terms.values())}, r, system.errors

@@ -48,7 +48,7 @@ def test_the_curvature_and_slope_are_the_dense_ones(tmp_path, source, grid, subp
     for name, step in STEPS.items():
         short = name.split(".")[1]
         other = lens | {short: lens[short] + step}
-        before, after = (dense.rays(system.x, system.y, p) for p in (lens, other))
+        before, after = (dense.rays(system.x, system.y, p, core=0.2) for p in (lens, other))
         columns.append(system.moved(after - before))
         changes.append({name: other[short]})
     linear = Linearization(model.inversion, model.point(), order)

@@ -71,7 +71,8 @@ def test_pseudo_jaffe():
 
 
 def test_every_profile_is_checked():
-    assert {case[0] for case in CASES} | {"pseudo_jaffe"} == set(MASS_PROFILES)
+    by_mass = {"pseudo_jaffe_halo", "tidal_halo", "nfw_halo"}  # in test_halos.py
+    assert {case[0] for case in CASES} | {"pseudo_jaffe"} | by_mass == set(MASS_PROFILES)
 
 
 @pytest.mark.parametrize(("kind", "ours"), [case[:2] for case in CASES])

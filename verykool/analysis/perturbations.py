@@ -80,14 +80,7 @@ def variance_reduction(dpsi: DpsiMap) -> np.ndarray:
 
 def solar_masses(redshifts: Redshifts) -> float:
     """The mass of one arcsec² at the critical density, in the Planck 2018 cosmology."""
-    from astropy import constants, units
-    from astropy.cosmology import Planck18
-
-    lens, source = Planck18.angular_diameter_distance([redshifts.lens, redshifts.source])
-    comoving = Planck18.comoving_transverse_distance([redshifts.lens, redshifts.source])
-    between = (comoving[1] - comoving[0]) / (1 + redshifts.source)  # flat space
-    mass = constants.c**2 / (4 * np.pi * constants.G) * source * lens / between
-    return float(mass.to_value(units.M_sun) * units.arcsec.to(units.rad) ** 2)
+    return redshifts.scales.critical_mass
 
 
 def describe(result: Result, dpsi: DpsiMap) -> dict[str, Any]:

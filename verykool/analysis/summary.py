@@ -1,11 +1,12 @@
 """A result in plain numbers: what the tables show and `--json` prints."""
 
+import math
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
-from verykool.analysis import perturbations
+from verykool.analysis import perturbations, subhalos
 from verykool.analysis.diagnose import expected_chi2, judge_fit
 from verykool.results.parts import nearest
 from verykool.results.result import Result
@@ -50,6 +51,16 @@ def summarize(result: Result) -> dict[str, Any]:
         "parameters": parameter_summary(result),
         "terms": {name: result.terms[name] for name in _TERMS.split() if name in result.terms},
         "dpsi": perturbations.describe(result, result.dpsi) if result.dpsi else None,
+        "scan": subhalos.describe(result.scan) if result.scan else None,
         "warnings": result.warnings,
         "diagnostics": [asdict(diagnostic) for diagnostic in result.diagnostics],
     }
+
+
+def finite(value: Any) -> Any:
+    """A summary for JSON, which has no infinity or NaN."""
+    if isinstance(value, dict):
+        return {key: finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

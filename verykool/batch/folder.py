@@ -35,6 +35,7 @@ class Batch:
         folder: Where the results go.
         settings: As for `--set`, for every lens.
         report: Whether each lens gets a report.
+        scan: Whether each is searched for subhalos.
     """
 
     def __init__(
@@ -43,12 +44,15 @@ class Batch:
         folder: Path,
         settings: Iterable[str] = (),
         report: bool = True,
+        scan: bool = False,
     ) -> None:
         self.folder, self.roster, settings = folder.absolute(), Roster(), tuple(settings)
         for entry in entries:
             own = self.folder / folder_name(entry.name)
             files = own / "run.yaml", own / "run.h5"
-            lens = Lens(entry.name, *files, entry.start, settings, thumbnails=True, report=report)
+            lens = Lens(
+                entry.name, *files, entry.start, settings, thumbnails=True, report=report, scan=scan
+            )
             self.roster.add(lens, entry.place)
         self._written, self._due = -1, 0.0
 

@@ -38,6 +38,7 @@ class Lens:
         thumbnails: Whether to draw them.
         report: Whether to write the report.
         jobs: The number of processes for this one fit.
+        scan: Whether to search the fit for subhalos.
     """
 
     name: str
@@ -48,6 +49,7 @@ class Lens:
     thumbnails: bool = False
     report: bool = False
     jobs: int = 1
+    scan: bool = False
 
     @property
     def log(self) -> Path:
@@ -56,6 +58,10 @@ class Lens:
     @property
     def record(self) -> Path:
         return self.result.with_suffix(".batch.json")
+
+    @property
+    def scanned(self) -> Path:
+        return self.result.with_name(f"{self.result.stem}_scan.h5")
 
     @property
     def report_page(self) -> Path:

@@ -33,6 +33,11 @@ _SPECTRUM = {
     "dpsi.masked_log10_A": ("masked log A (mostly leakage)", 2),
     "dpsi.masked_beta": ("masked β (mostly leakage)", 2),
 }
+_SCAN = {
+    "scan.detected": ("halos detected", 0),
+    "scan.gain": ("best halo's gain", 1),
+    "scan.negative_gain": ("best negative mass's gain", 1),
+}
 
 
 @cache
@@ -45,7 +50,7 @@ def _template() -> Template:
 
 
 def write_page(path: Path, title: str, roster: Roster, meter: Meter, running: bool) -> None:
-    columns = _COLUMNS | {name: shown for name, shown in _SPECTRUM.items() if name in roster.units}
+    columns = _COLUMNS | {n: shown for n, shown in (_SPECTRUM | _SCAN).items() if n in roster.units}
     text = _template().generate(
         title=title,
         roster=roster,

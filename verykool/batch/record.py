@@ -26,6 +26,7 @@ class Record:
         outdated: The checksum of the user's spec when the arguments were found to have changed.
         fitted: The checksum of the spec and data that the result is, or is being, made from.
         result: The checksum of the result itself.
+        scanned: The checksums of the result that was scanned, and of the file with the scan.
         drawn: For the thumbnails and the report, the checksum of the result that they show.
         asked: All that was asked for when `outcome` was found.
         stamps: The stamp of each file that `outcome` rests on.
@@ -39,6 +40,7 @@ class Record:
     outdated: str = ""
     fitted: str = ""
     result: str = ""
+    scanned: list[str] = field(default_factory=list)
     drawn: dict[str, str] = field(default_factory=dict)
     asked: str = ""
     stamps: dict[str, str] = field(default_factory=dict)
@@ -59,7 +61,8 @@ class Record:
 def request(lens: Lens) -> str:
     """All that is asked of a lens, apart from what its files hold."""
     arguments = lens.start and lens.start.arguments
-    return json.dumps([str(lens.spec), arguments, lens.settings, lens.thumbnails, lens.report])
+    asked = [str(lens.spec), arguments, lens.settings, lens.thumbnails, lens.report]
+    return json.dumps(asked + ["scan"] * lens.scan)
 
 
 def finished(lens: Lens) -> Outcome | None:

@@ -1,16 +1,20 @@
 """A result as a row of the catalogue."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from verykool.analysis import perturbations, power_law
+import numpy as np
+
+from verykool.analysis import perturbations, power_law, subhalos
 from verykool.analysis.compare import own_gain
 from verykool.analysis.summary import parameter_summary
 from verykool.batch.lens import DONE, DOUBTFUL, Outcome
-from verykool.core.diagnostics import Diagnostic
+from verykool.core.diagnostics import Diagnostic, reliable
 from verykool.results.result import Result
+from verykool.results.scan import Scan
 
 _EINSTEIN_RADIUS = ".theta_E"
+_DECADES = (8, 9, 10)  # of M☉, at which a scan's area is given
 
 
 def outcome_of(result: Result, diagnostics: Sequence[Diagnostic]) -> Outcome:
@@ -56,7 +60,29 @@ def outcome_of(result: Result, diagnostics: Sequence[Diagnostic]) -> Outcome:
         for name, masked in perturbations.describe(result, result.dpsi)["power_spectrum"].items():
             low, high = masked["interval_68"]
             add(f"dpsi.masked_{name}", masked["median"], (high - low) / 2)
+    if result.scan:
+        _add_scan(result.scan, add)
     return outcome
+
+
+def _add_scan(scan: Scan, add: Callable[..., None]) -> None:
+    """A mass is given only from an exact fit, and limits only if they hold."""
+    best, limits = scan.candidates[0], subhalos.sensitivity(scan)
+    add("scan.detected", sum(candidate.detected for candidate in scan.candidates))
+    add("scan.gain", best.gain, best.gain_error if best.exact else None)
+    add("scan.false_alarm", best.false_alarm)
+    add("scan.negative_gain", scan.remaining_negative_peak[2])
+    for name, estimate in best.estimates.items():
+        if best.exact or name in ("x", "y"):
+            unit = "solMass" if name.startswith("mass") else "arcsec"
+            add(f"scan.{name}", estimate.median, estimate.error, unit)
+    if not reliable(scan.diagnostics):
+        return
+    add(f"scan.least_{scan.measure}", limits["least"], unit=scan.unit)
+    add(f"scan.median_{scan.measure}_limit", limits["median"], unit=scan.unit)
+    add("scan.area", limits["area_with_limit"], unit="arcsec2")
+    for decade in _DECADES if scan.redshifts else ():
+        add(f"scan.area_1e{decade}", scan.area(np.array(10.0**decade)), unit="arcsec2")
 
 
 def _main_lens(parameters: Mapping[str, Any]) -> str | None:

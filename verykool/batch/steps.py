@@ -1,4 +1,4 @@
-"""Model one lens: its spec, its fit and its pictures, each only if it is missing or outdated."""
+"""Model one lens: its spec, fit, scan and pictures, each only if it is missing or outdated."""
 
 import hashlib
 import itertools
@@ -24,12 +24,15 @@ from verykool.config.spec import Spec
 from verykool.config.values import to_path
 from verykool.core.diagnostics import Diagnostic
 from verykool.core.locks import Held, locked
-from verykool.errors import InputError
+from verykool.data.observation import Observation
+from verykool.errors import InputError, RunError
 from verykool.model import Model
 from verykool.model.cost import total_memory
 from verykool.report.terminal import Progress
 from verykool.results.result import Result
 from verykool.run import run
+from verykool.scan import scan
+from verykool.scan.stages import scan_memory
 
 Reserve = Callable[[float], None]  # waits until so many bytes are this lens's to use
 
@@ -53,13 +56,17 @@ def model_lens(lens: Lens, reserve: Reserve) -> Outcome:
         found = {diagnostic.code for diagnostic in result.diagnostics}
         record.findings = [each for each in record.findings if each["code"] not in found]
         diagnostics += [Diagnostic(**each) for each in record.findings] + result.diagnostics
+        if lens.scan:
+            result = _scan(lens, result, record, reserve if reused else None, diagnostics)
         outcome = outcome_of(result, diagnostics)
         drawn = _draw(lens, result, record)
         outcome.has_report, outcome.reused = lens.report_page in drawn, reused
 
-        if outcome.has_report or not lens.report:  # a report that failed is tried again
+        # A report or a scan that failed is tried again.
+        if (outcome.has_report or not lens.report) and (result.scan or not lens.scan):
             record.outcome = asdict(outcome)
-        record.asked, record.stamps = request(lens), read | stamps([lens.result, *drawn])
+        made = [lens.result, *drawn, *[lens.scanned] * lens.scan]
+        record.asked, record.stamps = request(lens), read | stamps(made)
         record.write(lens)
     return outcome
 
@@ -149,7 +156,7 @@ def _fit(lens: Lens, spec: Spec, record: Record, reserve: Reserve) -> tuple[Resu
         _retire(lens, record, ours=present == record.result)
     record.fitted, record.result = wanted, ""
     record.write(lens)
-    reserve(_memory(spec, lens.jobs))
+    reserve(_memory(spec, lens))
     with closing(Progress(quiet=False)) as log:
         run(spec, lens.result, lens.jobs, False, log.say, log.warn, log.watch)
     record.result = checksum(lens.result)
@@ -177,19 +184,51 @@ def _retire(lens: Lens, record: Record, ours: bool) -> None:
         lens.thumbnail(kind).unlink(missing_ok=True)
     if "report" in record.drawn:
         shutil.rmtree(lens.report_page.parent, ignore_errors=True)
-    record.drawn = {}
+    if record.scanned[1:] == [checksum(lens.scanned)]:
+        lens.scanned.unlink()
+    record.drawn, record.scanned = {}, []
     if ours:
         lens.result.unlink()
-        return
-    names = (lens.result.with_suffix(f".old{number}.h5") for number in itertools.count(1))
-    aside = lens.result.rename(next(name for name in names if not os.path.lexists(name)))
-    print(f"{lens.result.name} is not a fit of this spec. It is now {aside.name}.", file=sys.stderr)
+    else:
+        _set_aside(lens.result, "is not a fit of this spec")
 
 
-def _memory(spec: Spec, jobs: int) -> float:
-    """Bytes that the fit will need."""
+def _set_aside(path: Path, reason: str) -> None:
+    names = (path.with_suffix(f".old{number}.h5") for number in itertools.count(1))
+    aside = path.rename(next(name for name in names if not os.path.lexists(name)))
+    print(f"{path.name} {reason}. It is now {aside.name}.", file=sys.stderr)
+
+
+def _scan(
+    lens: Lens, result: Result, record: Record, reserve: Reserve | None, found: list[Diagnostic]
+) -> Result:
+    """The result with its scan, whose diagnostics join `found`. A failure is one of those."""
+    if record.scanned == [record.result, checksum(lens.scanned)]:
+        result = Result.load(lens.scanned)
+    else:
+        if os.path.lexists(lens.scanned):
+            _set_aside(lens.scanned, "is not this batch's scan of the fit")
+        if reserve:  # else the fit has done so
+            reserve(_memory(result.spec, lens, result.observation))
+        try:
+            with closing(Progress(quiet=False)) as log:
+                result = scan(result, say=log.say, watch=log.watch)
+        except (InputError, RunError) as error:  # it must not cost the lens its fit's numbers
+            print(f"Error: {error}", file=sys.stderr)
+            found.append(Diagnostic("scan_failed", str(error), doubt=True))
+            return result
+        result.save(lens.scanned)
+        record.scanned = [record.result, checksum(lens.scanned)]
+        record.write(lens)
+    found += result.scan.diagnostics if result.scan else []
+    return result
+
+
+def _memory(spec: Spec, lens: Lens, observation: Observation | None = None) -> float:
+    """Bytes that the fit, and any scan, will need."""
     try:
-        return total_memory(Model(spec).size, jobs)
+        size = Model(spec, observation).size
+        return total_memory(size, lens.jobs) + lens.scan * scan_memory(size)
     except InputError as error:
         if "of memory" in str(error):  # too large beside the others; alone it may fit
             return float("inf")
@@ -198,20 +237,24 @@ def _memory(spec: Spec, jobs: int) -> float:
 
 def _draw(lens: Lens, result: Result, record: Record) -> list[Path]:
     """Returns the files that now show this result."""
-    shown, pictures = record.result, [lens.thumbnail(kind) for kind in THUMBNAILS]
+    pictures = [lens.thumbnail(kind) for kind in THUMBNAILS]
+    shown = {
+        "thumbnails": record.result,
+        "report": record.scanned[1] if result.scan else record.result,
+    }
 
     def current(what: str, files: list[Path]) -> bool:
-        return record.drawn.get(what) == shown and all(path.exists() for path in files)
+        return record.drawn.get(what) == shown[what] and all(path.exists() for path in files)
 
     if lens.thumbnails and not current("thumbnails", pictures):
         draw_thumbnails(result, lens)
-        record.drawn["thumbnails"] = shown
+        record.drawn["thumbnails"] = shown["thumbnails"]
     if lens.report and not current("report", [lens.report_page]):
         from verykool.report.page import Report
 
         try:
-            Report([lens.result]).write(lens.report_page.parent)
-            record.drawn["report"] = shown
+            Report([lens.scanned if result.scan else lens.result]).write(lens.report_page.parent)
+            record.drawn["report"] = shown["report"]
         except Exception:  # a figure that cannot be drawn must not cost the lens its numbers
             print(f"The report failed.\n{traceback.format_exc()}", file=sys.stderr)
     parts = {"thumbnails": pictures, "report": [lens.report_page]}

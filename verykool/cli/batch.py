@@ -51,6 +51,7 @@ def _size(text: str) -> float:
     "--cluster", type=user_path, metavar="FILE.yaml", help="Start workers on SLURM, PBS or SGE."
 )
 @click.option("--dpsi", is_flag=True, help="Fit perturbations of the potential too.")
+@click.option("--scan", is_flag=True, help="Search each fit for subhalos.")
 @click.option(
     "--set", "settings", multiple=True, metavar="KEY.PATH=VALUE", help="Change a key of every spec."
 )
@@ -74,6 +75,7 @@ def batch(
     scheduler: str | None,
     cluster: Path | None,
     dpsi: bool,
+    scan: bool,
     settings: tuple[str, ...],
     no_report: bool,
     time_limit: float,
@@ -102,7 +104,7 @@ def batch(
         entries = sample.from_folder(lenses)
     else:
         entries = sample.from_table(lenses, columns(), start, {"dpsi": "yes"} if dpsi else {})
-    prepared = Batch(entries, output, map(_checked, settings), report=not no_report)
+    prepared = Batch(entries, output, map(_checked, settings), not no_report, scan)
 
     if scheduler is not None:
         connect = partial(clusters.joined_workers, scheduler)

@@ -12,6 +12,7 @@ from verykool.cli.init import init
 from verykool.cli.mock import mock
 from verykool.cli.report import report
 from verykool.cli.run import run
+from verykool.cli.scan import scan
 from verykool.core import interrupts
 from verykool.core.allocator import keep_freed_memory
 from verykool.errors import InputError, NumericalError, RunError
@@ -19,7 +20,7 @@ from verykool.version import __version__
 
 
 @click.group(
-    commands=[run, mock, report, init, check, export, batch],
+    commands=[run, mock, report, init, check, export, batch, scan],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="verykool")

@@ -35,8 +35,9 @@ from verykool.config.values import (
 )
 from verykool.errors import suggest
 from verykool.grids.adaptive import MESHES
+from verykool.lens.cosmology import Scales, scales_at
 from verykool.lens.light import LIGHT_PROFILES
-from verykool.lens.mass import MASS_PROFILES
+from verykool.lens.mass import MASS_PROFILES, ByMass, Mass
 from verykool.parameters import POSITIVE, Domain
 from verykool.regularization import DPSI_PRIORS, REGULARIZATIONS
 from verykool.regularization.weights import Weights
@@ -163,6 +164,26 @@ class Redshifts(Section):
             raise Invalid("the source must lie behind the lens. Are they swapped?")
         return self
 
+    @property
+    def scales(self) -> Scales:
+        return scales_at(self.lens, self.source)
+
+
+def mass_profile(component: Component, redshifts: Redshifts | None) -> Mass:
+    """The component's profile. One that is given by its mass gets the lens plane's scales."""
+    profile = MASS_PROFILES[component.type]
+    return type(profile)(redshifts.scales) if redshifts and isinstance(profile, ByMass) else profile
+
+
+def check_masses(section: str, components: Mapping[str, Any], redshifts: Redshifts | None) -> None:
+    for name, component in components.items():
+        if redshifts is None and isinstance(MASS_PROFILES[component.type], ByMass):
+            raise Invalid(
+                "a mass in M☉ needs the distances. Add redshifts: {lens: ..., source: ...}.",
+                section,
+                name,
+            )
+
 
 class Refine(Stepped):
     steps: Annotated[Whole, Field(ge=0, le=10**6)] = 500
@@ -239,6 +260,7 @@ class Spec(Section):
                 "free",
             )
         check_names(self.lens, self.light)
+        check_masses("lens", self.lens, self.redshifts)
         entries = self.entries()
         for entry in entries.values():
             link = entry.given.same_as

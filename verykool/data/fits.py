@@ -109,8 +109,8 @@ def image_bytes(values: np.ndarray, header: dict[str, Any]) -> bytes:
     return buffer.getvalue()
 
 
-def table_bytes(columns: dict[str, np.ndarray]) -> bytes:
-    buffer = io.BytesIO()
-    table = [fits.Column(name, "D", array=values) for name, values in columns.items()]
+def table_bytes(columns: dict[str, np.ndarray], units: dict[str, str] | None = None) -> bytes:
+    buffer, units = io.BytesIO(), units or {}
+    table = [fits.Column(name, "D", units.get(name), array=v) for name, v in columns.items()]
     fits.BinTableHDU.from_columns(table).writeto(buffer)
     return buffer.getvalue()

@@ -3,9 +3,11 @@
 import numpy as np
 from scipy.interpolate import LinearNDInterpolator
 
+from verykool.analysis import subhalos
 from verykool.data import frame
 from verykool.data.fits import image_bytes, table_bytes
 from verykool.results.result import Result
+from verykool.results.scan import Scan
 
 _SOURCE_PIXELS = 256
 
@@ -39,4 +41,21 @@ def files(result: Result, notes: list[str]) -> dict[str, bytes]:
         f"{name}.fits": image_bytes(values, result.sky.header(x, y))
         for name, (values, x, y) in maps.items()
     }
+    written |= _of_scan(result, result.scan) if result.scan else {}
     return written | {"source_vertices.fits": source_table(result)}
+
+
+def _of_scan(result: Result, scan: Scan) -> dict[str, bytes]:
+    header = result.sky.header(scan.x, scan.y) | {"PROFILE": scan.profile}
+    written = {
+        f"scan_{name}.fits": image_bytes(getattr(scan, name), header)
+        for part in ("evidence", "negative_evidence")
+        for name in (part, f"remaining_{part}")
+    }
+    header |= {"BUNIT": scan.unit, "MEASURE": scan.measure, "THRESH": scan.threshold}
+    limits = subhalos.sensitivity(scan)
+    columns = {scan.measure: np.array(limits["masses"]), "area": np.array(limits["areas"])}
+    return written | {
+        "scan_limit.fits": image_bytes(scan.limit, header),
+        "scan_area.fits": table_bytes(columns, {scan.measure: scan.unit, "area": "arcsec2"}),
+    }

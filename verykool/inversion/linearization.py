@@ -36,7 +36,7 @@ class Linearization:
     make the curved ones, but δψ can.
 
     Attributes:
-        x, y: Those centres.
+        x, y: Those centres, on a square grid of spacing `cell_size`.
         rays: Where they land in the source plane, with shape (2, cells).
         gradient: ∇s there.
         residuals: d − M ŝ, whitened.
@@ -53,6 +53,8 @@ class Linearization:
         self.rays = imaging.cells(geometry.rays.T).T
         self.gradient = imaging.cells(inversion.source_gradient(point).T).T
         self._smooth_rays = np.array(trace(point.lens, self.x, self.y))
+        self.cell_size = imaging.blur.cell_size
+        self._cored_rays = np.array(trace(point.lens, self.x, self.y, self.cell_size))
         # Squared, so that the source's centre and size are those of its light and not of the noise.
         light = imaging.cells(geometry.weights @ inversion.source_values(point)) ** 2 + 1e-300
         self._shares = light / light.sum()
@@ -64,6 +66,10 @@ class Linearization:
         by_cell = np.einsum("ar,ark->rk", self.gradient, shifts)
         if self.point.field is not None:
             by_cell += np.outer(self._field_image, self.growth(shifts))
+        return self.observed(by_cell)
+
+    def observed(self, by_cell: np.ndarray) -> np.ndarray:
+        """Columns of A, from more light on the sky, with shape (cells, columns)."""
         return self._imaging.tiles.response.times(by_cell) / self.point.noise_scale
 
     def transposed(self, columns: np.ndarray) -> np.ndarray:
@@ -87,10 +93,11 @@ class Linearization:
 
     def shifts(self, others: list[Point]) -> np.ndarray:
         """Δβ for a change of the smooth lens to that of each other point: (2, cells, points)."""
-        shifts = np.zeros((*self.rays.shape, len(others)))
+        # A cell averages over a cusp. Without a core, one that lay on it would swamp F.
+        shifts, core = np.zeros((*self.rays.shape, len(others))), self.cell_size
         for k, other in enumerate(others):
             if other.lens != self.point.lens:
-                shifts[..., k] = trace(other.lens, self.x, self.y) - self._smooth_rays
+                shifts[..., k] = trace(other.lens, self.x, self.y, core) - self._cored_rays
         return shifts
 
     def changes(self, others: list[Point], shifts: np.ndarray) -> np.ndarray:
@@ -139,7 +146,7 @@ class Linearization:
                 bump = _WARP_STRAIN * one * along_x[i] * along_y[j]
                 modes += [(bump, zero), (zero, bump)]
         by_cell = np.einsum("ar,kar->rk", self.gradient, np.array(modes))
-        warps = self._imaging.tiles.response.times(by_cell) / self.point.noise_scale
+        warps = self.observed(by_cell)
         rest = self._past_source(warps)
         # A unit prior on each, which allows a strain of order one.
         return warps, rest, np.linalg.inv(warps.T @ rest + np.eye(len(modes)))

@@ -3,9 +3,12 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
+from verykool.lens.cosmology import Scales
 from verykool.lens.geometry import Pair, principal_axes, rotate
 from verykool.parameters import (
     CENTRE,
@@ -13,6 +16,8 @@ from verykool.parameters import (
     LENGTH,
     MINOR_AXIS,
     ORIENTATION,
+    POSITIVE,
+    SOLAR_MASS,
     STRENGTH,
     Domain,
     Parametric,
@@ -124,6 +129,10 @@ class Circular(Mass):
         scale = self.radial(r, p) / r
         return scale * dx, scale * dy
 
+    def enclosed(self, radius: float, p: Values) -> float:
+        """The projected mass within this radius, in κ arcsec²."""
+        return math.pi * radius * float(self.radial(np.array([radius]), p)[0])
+
 
 class Sis(Circular):
     """The singular isothermal sphere: κ = b / 2r."""
@@ -169,6 +178,71 @@ class Nfw(Circular):
         return 4 * p["kappa_s"] * p["r_s"] * enclosed / s
 
 
+@dataclass(frozen=True)
+class ByMass(Circular):
+    """A halo given in M☉, which is the profile `shape` in a lens plane with these `scales`.
+
+    The table holds each without scales. `config.spec.mass_profile` supplies them.
+    """
+
+    shape: ClassVar[Circular]
+    scales: Scales | None = None
+
+    @abstractmethod
+    def _angular(self, p: Values, scales: Scales) -> dict[str, float]: ...
+
+    def angular(self, p: Values) -> dict[str, float]:
+        """The parameters of `shape`, but for its centre."""
+        assert self.scales is not None
+        return self._angular(p, self.scales)
+
+    def radial(self, r: np.ndarray, p: Values) -> np.ndarray:
+        return self.shape.radial(r, self.angular(p))
+
+    def derived(self, p: Values) -> dict[str, float]:
+        assert self.scales is not None
+        within = self.scales.critical_mass * self.enclosed(1 / self.scales.kpc, p)
+        angular = {name: v for name, v in self.angular(p).items() if name not in self.parameters}
+        return {**angular, "mass_1kpc": within}
+
+
+class PseudoJaffeHalo(ByMass):
+    """A pseudo-Jaffe of total mass π b r_t Σ_crit."""
+
+    parameters = {"mass": SOLAR_MASS, "r_t": LENGTH, **CENTRE}
+    shape = PseudoJaffe()
+
+    def _angular(self, p: Values, scales: Scales) -> dict[str, float]:
+        return {"b": p["mass"] / (math.pi * p["r_t"] * scales.critical_mass), "r_t": p["r_t"]}
+
+
+class TidalHalo(ByMass):
+    """The same, with the tidal radius r_t = √(b θE) in a host whose θE is `host_radius`."""
+
+    parameters = {"mass": SOLAR_MASS, "host_radius": LENGTH, **CENTRE}
+    shape = PseudoJaffe()
+
+    def _angular(self, p: Values, scales: Scales) -> dict[str, float]:
+        r_t = (p["mass"] * p["host_radius"] / (math.pi * scales.critical_mass)) ** (1 / 3)
+        return {"b": r_t**2 / p["host_radius"], "r_t": r_t}
+
+
+class NfwHalo(ByMass):
+    """An NFW halo that holds `m200` within r200 = `concentration` · r_s.
+
+    Within r200 its mean density is 200 times the critical density at the lens's redshift.
+    """
+
+    parameters = {"m200": SOLAR_MASS, "concentration": POSITIVE, **CENTRE}
+    shape = Nfw()
+
+    def _angular(self, p: Values, scales: Scales) -> dict[str, float]:
+        c, r200 = p["concentration"], (3 * p["m200"] / (800 * math.pi * scales.density)) ** (1 / 3)
+        r_s = r200 / c / scales.kpc
+        mass = 4 * math.pi * r_s**2 * (math.log1p(c) - c / (1 + c)) * scales.critical_mass
+        return {"kappa_s": p["m200"] / mass, "r_s": r_s}
+
+
 MASS_PROFILES: dict[str, Mass] = {
     "sie": Sie(),
     "power_law": PowerLaw(),
@@ -179,4 +253,7 @@ MASS_PROFILES: dict[str, Mass] = {
     "point_mass": PointMass(),
     "pseudo_jaffe": PseudoJaffe(),
     "nfw": Nfw(),
+    "pseudo_jaffe_halo": PseudoJaffeHalo(),
+    "tidal_halo": TidalHalo(),
+    "nfw_halo": NfwHalo(),
 }

@@ -15,11 +15,12 @@ from verykool.data.psf import Psf
 from verykool.errors import InputError
 from verykool.inversion.blur import Blur
 from verykool.lens.light import LIGHT_PROFILES
+from verykool.lens.mass import Circular
 from verykool.lens.tracing import trace
 from verykool.mock import instrument
 from verykool.mock.galaxies import PICTURES, Picture, Procedural
 from verykool.mock.potential import Field, subhalo_potential
-from verykool.mock.spec import LensLight, MockSpec, SourceLight, Subhalo, masses
+from verykool.mock.spec import LensLight, MockSpec, SourceLight, masses
 
 Brightness = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
@@ -65,7 +66,7 @@ def simulate(spec: MockSpec, diagnostics: list[Diagnostic]) -> Mock:
     if spec.dpsi:
         rng = field_rng if spec.dpsi.seed is None else np.random.default_rng(spec.dpsi.seed)
         field = Field(spec.dpsi, data.shape, data.pixel_scale, rng)
-    lens = masses([*spec.lens.values(), *spec.subhalos.values()])
+    lens = masses([*spec.lens.values(), *spec.subhalos.values()], spec.redshifts)
     sources = [_brightness(name, component) for name, component in spec.source.items()]
     lights = [_brightness(name, component) for name, component in spec.light.items()]
 
@@ -88,8 +89,9 @@ def simulate(spec: MockSpec, diagnostics: list[Diagnostic]) -> Mock:
     mask = instrument.arcs_mask(data.mask, lensed, floor)
     x, y = frame.coordinates(data.shape, data.pixel_scale)
     bumps = [
-        subhalo_potential(Subhalo.table[c.type], numbers_of(c), x, y)
-        for c in spec.subhalos.values()
+        subhalo_potential(profile, p, x, y)
+        for profile, p in lens[len(spec.lens) :]
+        if isinstance(profile, Circular)
     ]
     bumps += [field.on_grid(x[0], y[:, 0])] if field else []
     axes = _source_axes(*trace(lens, x[mask], y[mask]))

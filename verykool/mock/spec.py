@@ -9,7 +9,15 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from verykool.config.load import validate
 from verykool.config.merge import load_tree
-from verykool.config.spec import MassSpec, Named, Redshifts, Shape, check_names
+from verykool.config.spec import (
+    MassSpec,
+    Named,
+    Redshifts,
+    Shape,
+    check_masses,
+    check_names,
+    mass_profile,
+)
 from verykool.config.values import (
     Component,
     FilePath,
@@ -159,11 +167,13 @@ class MockSpec(Section):
                     if parameter.value is None:
                         raise Invalid("needs a number in a mock.", section, name, short)
         check_names(self.lens, self.light)
+        for section in ("lens", "subhalos"):
+            check_masses(section, getattr(self, section), self.redshifts)
         return self
 
 
-def masses(components: Iterable[Component]) -> Lens:
-    return [(MASS_PROFILES[component.type], numbers_of(component)) for component in components]
+def masses(components: Iterable[Component], redshifts: Redshifts | None = None) -> Lens:
+    return [(mass_profile(component, redshifts), numbers_of(component)) for component in components]
 
 
 def load_mock(path: Path | None = None, settings: Iterable[str] = ()) -> MockSpec:

@@ -13,12 +13,12 @@ from verykool.analysis import perturbations, power_law
 from verykool.analysis.fields import without_plane
 from verykool.config.load import validate
 from verykool.config.reader import read_file
+from verykool.config.spec import mass_profile
 from verykool.config.values import numbers_of
 from verykool.data import frame
 from verykool.data.fits import read_image
 from verykool.data.wcs import read_wcs
 from verykool.errors import InputError
-from verykool.lens.mass import MASS_PROFILES
 from verykool.lens.tracing import Lens
 from verykool.mock.spec import MockSpec, masses
 from verykool.results.parts import DpsiMap, nearest
@@ -116,7 +116,7 @@ def read_truth(folder: Path, result: Result) -> Truth:
     rows, columns = (frame.axis(size, pixel) for size in source.values.shape)
     return Truth(
         parameters=true_parameters(spec),
-        lens=masses(spec.lens.values()),
+        lens=masses(spec.lens.values(), spec.redshifts),
         dpsi=image("dpsi.fits") if "dpsi.fits" in listed else None,
         noiseless=image("noiseless.fits"),
         source=source.values,
@@ -129,7 +129,7 @@ def true_parameters(spec: MockSpec) -> dict[str, float]:
     for name, component in (spec.lens | spec.light).items():
         values = numbers_of(component)
         if name in spec.lens:
-            values |= MASS_PROFILES[component.type].derived(values)
+            values |= mass_profile(component, spec.redshifts).derived(values)
         truth |= {f"{name}.{short}": value for short, value in values.items()}
     if spec.dpsi and not spec.dpsi.file and not spec.subhalos:
         area = math.prod(spec.data.shape) * spec.data.pixel_scale**2

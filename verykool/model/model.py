@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from verykool.config.load import load_spec
-from verykool.config.spec import SourceGrid, Spec
+from verykool.config.spec import SourceGrid, Spec, mass_profile
 from verykool.core.diagnostics import Diagnostic, messages
 from verykool.data.arcs import lensed_light, on_arcs, signal_to_noise
 from verykool.data.observation import Observation
@@ -23,7 +23,6 @@ from verykool.inversion.evidence import Inversion
 from verykool.inversion.setup import Imaging, Perturbation, Point, Source, mask_extent
 from verykool.inversion.solution import Solution, solve
 from verykool.lens.light import LIGHT_PROFILES
-from verykool.lens.mass import MASS_PROFILES
 from verykool.lens.tracing import trace
 from verykool.model.adapt import ROUNDS, read_weights, weights_from
 from verykool.model.cost import measure, refuse_if_too_big
@@ -78,6 +77,14 @@ class Model:
         vars(other).pop("inversion", None)
         return other
 
+    def with_lens(self, spec: Spec) -> Self:
+        """The same data, source grid and weights, under a spec that differs only in its lens."""
+        other = self.with_weights(self.source.weights)
+        other.spec, other.entries, other.priors = spec, spec.entries(), spec.priors()
+        other.diagnostics = []
+        other.defaults = other._defaults()
+        return other
+
     @property
     def notes(self) -> list[str]:
         """The messages of `diagnostics`."""
@@ -122,7 +129,9 @@ class Model:
     def point(self, parameters: Values | None = None) -> Point:
         values, spec, field = self.values(parameters), self.spec, self.perturbation
         return Point(
-            lens=[(MASS_PROFILES[c.type], owned_by(name, values)) for name, c in spec.lens.items()],
+            lens=[
+                (mass_profile(c, spec.redshifts), owned_by(n, values)) for n, c in spec.lens.items()
+            ],
             light=[(LIGHT_PROFILES[c.type], owned_by(n, values)) for n, c in spec.light.items()],
             source=owned_by("source", values),
             dpsi=field.regularization.with_strength(owned_by("dpsi", values)) if field else {},

@@ -40,6 +40,7 @@ class Domain:
 POSITIVE = Domain(0, open_low=True)
 LENGTH = Domain(0, open_low=True, unit="arcsec")
 STRENGTH = Domain(0, unit="arcsec")
+SOLAR_MASS = Domain(100, unit="solMass")  # less would be its logarithm, given by mistake
 MAJOR_AXIS = Domain(0, open_low=True, unit="arcsec", q_power=0.5)
 MINOR_AXIS = Domain(0, unit="arcsec", q_power=-0.5)
 AXIS_RATIO = Domain(0, 1, open_low=True, angle="theta")

@@ -2,7 +2,6 @@
 
 import base64
 import io
-import math
 import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -14,9 +13,10 @@ from matplotlib import style
 from matplotlib.figure import Figure
 
 from verykool.analysis.compare import compare, describe_model
-from verykool.analysis.summary import summarize
+from verykool.analysis.summary import finite, summarize
+from verykool.core.diagnostics import messages
 from verykool.core.files import writable_folder, write_atomically
-from verykool.report import answer, curves, maps, tables
+from verykool.report import answer, curves, maps, scan, scan_maps, tables
 from verykool.report.corner import corner_plots
 from verykool.report.latex import to_latex
 from verykool.report.terminal import print_answer, print_tables
@@ -24,7 +24,13 @@ from verykool.results.result import Result
 from verykool.version import __version__
 
 _DPI = 110
-_OPENING = ("fit", "source", "models")  # the figures that come before the tables
+_OPENING = (
+    "fit",
+    "source",
+    "models",
+    "scan",
+    "sensitivity",
+)  # the figures that come before the tables
 
 
 class Report:
@@ -37,6 +43,7 @@ class Report:
         for name, result in self._results.items():
             summary = self._summaries[name]
             summary["answer"] = answer.sentences(summary)
+            summary["answer"] += scan.sentences(summary["scan"]) if result.scan else []
             if truth:
                 from verykool.mock.truth import read_truth  # it loads astropy
 
@@ -48,8 +55,8 @@ class Report:
 
     def as_json(self) -> Any:
         if self._comparison is None:
-            return _finite(next(iter(self._summaries.values())))
-        return _finite({"answer": self._answer(), **self._comparison, "results": self._summaries})
+            return finite(next(iter(self._summaries.values())))
+        return finite({"answer": self._answer(), **self._comparison, "results": self._summaries})
 
     def print(self, warn: Callable[[str], None]) -> None:
         print_answer(self._answer())
@@ -65,13 +72,16 @@ class Report:
 
     def _warnings(self) -> list[str]:
         if self._comparison is None:
-            return next(iter(self._results.values())).warnings
+            (result,) = self._results.values()
+            return result.warnings + messages(result.scan.diagnostics if result.scan else [])
         notes = [f"{name}: {note}" for name, r in self._results.items() for note in r.warnings]
         return [self._comparison["refusal"], *notes] if self._comparison["refusal"] else notes
 
     def _tables(self) -> list[tables.Table]:
         if self._comparison is None:
-            return tables.all_tables(next(iter(self._summaries.values())))
+            (summary,) = self._summaries.values()
+            of_scan = scan.all_tables(summary["scan"]) if summary["scan"] else []
+            return of_scan + tables.all_tables(summary)
         return tables.rankings(self._comparison) + tables.side_by_side(self._summaries)
 
     def _figures(self) -> Iterator[tuple[str, Figure]]:
@@ -81,6 +91,9 @@ class Report:
             planes = maps.Planes(result)
             yield "fit", maps.fit(planes, truth)
             yield "source", maps.source(planes, truth)
+            if result.scan:
+                yield "scan", scan_maps.evidence(result, result.scan)
+                yield "sensitivity", scan_maps.sensitivity(result, result.scan)
             if result.dpsi:
                 yield "dpsi", maps.perturbation(result, result.dpsi, truth)
                 yield "constraints", maps.constraints(result, result.dpsi)
@@ -139,12 +152,3 @@ def _names(paths: Sequence[Path]) -> list[str]:
         if len(set(names)) == len(names):
             return names
     return [f"{name} ({k})" for k, name in enumerate(names, 1)]
-
-
-def _finite(value: Any) -> Any:
-    """JSON has no infinity or NaN."""
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

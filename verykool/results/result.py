@@ -7,17 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from verykool.config.spec import Spec
+from verykool.config.spec import Spec, mass_profile
 from verykool.config.stored import stored_spec
 from verykool.core import files
 from verykool.core.diagnostics import Diagnostic, messages, reliable
+from verykool.data.observation import Observation
+from verykool.data.psf import Psf
 from verykool.data.wcs import Sky
-from verykool.lens.mass import MASS_PROFILES
 from verykool.lens.tracing import Lens
 from verykool.parameters import owned_by
 from verykool.regularization.weights import Weights
 from verykool.results import storage
 from verykool.results.parts import DpsiMap, Fitted, Posterior, SourceMap
+from verykool.results.scan import Scan
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,7 @@ class Result:
     checksums: dict[str, str]
     diagnostics: list[Diagnostic] = field(default_factory=list)
     weights: Weights | None = None
+    scan: Scan | None = None
 
     def __post_init__(self) -> None:
         """What follows from the diagnostics is derived here, so that `replace` keeps it true."""
@@ -74,10 +77,20 @@ class Result:
         return stored_spec(self.config).with_weights(self.weights)
 
     @property
+    def observation(self) -> Observation:
+        """The data as fitted. With `spec` they make the fit's model, and no file is read."""
+        data, (row, column) = self.data, self.data.psf_origin
+        psf = Psf(data.psf, (int(row), int(column)), data.psf_oversampling)
+        pixels = data.image, data.sigma, data.mask
+        return Observation(
+            *pixels, psf, data.pixel_scale, data.correlation, self.sky, data.sky_scatter
+        )
+
+    @property
     def lens(self) -> Lens:
         """The mass profiles at the MAP."""
         return [
-            (MASS_PROFILES[component.type], owned_by(name, self.parameters))
+            (mass_profile(component, self.spec.redshifts), owned_by(name, self.parameters))
             for name, component in self.spec.lens.items()
         ]
 

@@ -15,6 +15,7 @@ from verykool.data.wcs import Sky
 from verykool.errors import InputError
 from verykool.regularization.weights import Weights
 from verykool.results.parts import DpsiMap, Fitted, Posterior, SourceMap
+from verykool.results.scan import Candidate, Estimate, Scan
 
 FORMAT_VERSION = 2
 
@@ -62,18 +63,34 @@ def to_bytes(result: Mapping[str, Any]) -> bytes:
             _put(file, place, result[name])
         for name, (place, _) in _GROUPS.items():
             if (part := result[name]) is not None:
-                group = file.require_group(place)
-                for key in (field.name for field in dataclasses.fields(part)):
-                    value = getattr(part, key)
-                    if isinstance(value, int | float | tuple):
-                        group.attrs[key] = value
-                    else:
-                        _put(group, key, value)
-        group, diagnostics = file.create_group("diagnostics"), result["diagnostics"]
-        _put(group, "code", [diagnostic.code for diagnostic in diagnostics])
-        _put(group, "message", [diagnostic.message for diagnostic in diagnostics])
-        _put(group, "doubt", np.array([diagnostic.doubt for diagnostic in diagnostics], bool))
+                _put_part(file.require_group(place), part)
+        _put_diagnostics(file, result["diagnostics"])
+        if scan := result["scan"]:
+            _put_part(group := file.create_group("scan"), scan, "candidates", "diagnostics")
+            _put_diagnostics(group, scan.diagnostics)
+            listed = group.create_group("candidates", track_order=True)
+            for rank, candidate in enumerate(scan.candidates):
+                _put_part(own := listed.create_group(str(rank)), candidate)
+                own.attrs["detected"] = candidate.detected
     return buffer.getvalue()
+
+
+def _put_part(group: h5py.Group, part: Any, *left_out: str) -> None:
+    for key in (field.name for field in dataclasses.fields(part) if field.name not in left_out):
+        value = getattr(part, key)
+        if isinstance(value, int | float | tuple):
+            group.attrs[key] = value
+        elif isinstance(value, dict):
+            group.create_group(key, track_order=True).attrs.update(value)
+        else:
+            _put(group, key, value)
+
+
+def _put_diagnostics(parent: h5py.Group, diagnostics: list[Diagnostic]) -> None:
+    group = parent.create_group("diagnostics")
+    _put(group, "code", [diagnostic.code for diagnostic in diagnostics])
+    _put(group, "message", [diagnostic.message for diagnostic in diagnostics])
+    _put(group, "doubt", np.array([diagnostic.doubt for diagnostic in diagnostics], bool))
 
 
 def _put(group: h5py.Group, name: str, value: Any) -> None:
@@ -119,10 +136,20 @@ def _result(file: h5py.File) -> dict[str, Any]:
         if name not in _OPTIONAL or place in file:
             fields[name] = _part(file[place], kind)
     fields["diagnostics"] = _diagnostics(file, fields.pop("warnings"))
+    fields["scan"] = _scan(file["scan"]) if "scan" in file else None
     return fields | {"free": file.attrs["free"], "version": file.attrs["verykool_version"]}
 
 
-def _diagnostics(file: h5py.File, warnings: list[str]) -> list[Diagnostic]:
+def _scan(group: h5py.Group) -> Scan:
+    candidates = []
+    for rank in range(len(group["candidates"])):
+        stored = _part(group["candidates"][str(rank)], Candidate)
+        estimates = {name: Estimate(*row) for name, row in stored.estimates.items()}
+        candidates.append(dataclasses.replace(stored, estimates=estimates))
+    return _part(group, Scan, candidates=candidates, diagnostics=_diagnostics(group, []))
+
+
+def _diagnostics(file: h5py.Group, warnings: list[str]) -> list[Diagnostic]:
     if "diagnostics" in file:
         columns = (_get(file["diagnostics"][name]) for name in ("code", "message", "doubt"))
         return [Diagnostic(c, m, bool(d)) for c, m, d in zip(*columns, strict=True)]
@@ -131,13 +158,15 @@ def _diagnostics(file: h5py.File, warnings: list[str]) -> list[Diagnostic]:
     return [Diagnostic("uncoded", message, doubt) for message in warnings]
 
 
-def _part(group: h5py.Group, kind: type[T]) -> T:
-    names = {field.name for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
+def _part(group: h5py.Group, kind: type[T], **known: Any) -> T:
+    names = {field.name for field in dataclasses.fields(kind)} - set(known)  # type: ignore[arg-type]
     values = {name: _plain(group.attrs[name]) for name in names & set(group.attrs)}
-    return kind(**values, **{name: _get(group[name]) for name in names & set(group)})
+    return kind(**known, **values, **{name: _get(group[name]) for name in names & set(group)})
 
 
-def _get(dataset: h5py.Dataset) -> Any:
+def _get(dataset: h5py.Dataset | h5py.Group) -> Any:
+    if isinstance(dataset, h5py.Group):
+        return {key: _plain(value) for key, value in dataset.attrs.items()}
     if h5py.check_string_dtype(dataset.dtype):
         return np.asarray(dataset.asstr()[()]).tolist()
     return dataset[()]

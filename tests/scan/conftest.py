@@ -1,0 +1,34 @@
+import json
+
+import pytest
+
+from tests.helpers import flags, make_mock, verykool
+from verykool import Result
+
+HALO = {"mass": 2e9, "host_radius": 1.0, "x0": -0.75, "y0": 0.8}
+SETTINGS = ["dpsi=null", "source.grid={n: 1, vertices: 180}", "sampler.starts=1"]
+SETTINGS += ["lens.galaxy={x0: 0, y0: 0}", "sampler.effective_samples=100"]
+BRIGHT = "data.noise.peak_snr=50"
+
+
+def fitted(folder, *settings):
+    make_mock(folder, BRIGHT, *settings)
+    verykool("run", folder / "run.yaml", "--jobs", 1, *flags(*SETTINGS, "lens.boxy=null"))
+    return folder
+
+
+@pytest.fixture(scope="session")
+def clean(tmp_path_factory):
+    """The fit of a smooth mock, with no redshifts."""
+    return Result.load(fitted(tmp_path_factory.mktemp("clean")) / "run.h5")
+
+
+@pytest.fixture(scope="session")
+def clumpy(tmp_path_factory):
+    """The folder of a mock with HALO, its smooth fit, and that fit's scan; and what was printed."""
+    halo = json.dumps({"type": "tidal_halo", **HALO})
+    settings = f"subhalos.clump={halo}", "redshifts={lens: 0.2, source: 0.6}"
+    folder = fitted(tmp_path_factory.mktemp("clumpy"), *settings)
+    for data in folder.glob("*.fits"):  # a scan needs only the result
+        data.rename(data.with_suffix(".away"))
+    return folder, json.loads(verykool("scan", folder / "run.h5", "--json").out)

@@ -1,0 +1,64 @@
+"""A scan in plain numbers: what its tables show and `--json` prints."""
+
+import math
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from verykool.core.diagnostics import reliable
+from verykool.results.scan import Candidate, Scan
+
+_PER_DECADE = 10  # masses at which the area is given
+
+
+def describe(scan: Scan) -> dict[str, Any]:
+    peaks = ("positive_peak", "negative_peak", "remaining_negative_peak")
+    return {
+        "candidates": [_candidate(candidate) for candidate in scan.candidates],
+        "profile": scan.profile,
+        "measure": scan.measure,
+        "unit": scan.unit,
+        "redshifts": scan.redshifts and list(scan.redshifts),
+        "host_radius": scan.host_radius,
+        "prior_range": list(scan.prior_range),
+        "threshold": scan.threshold,
+        "rival_threshold": scan.rival_threshold,
+        "noise_draws": len(scan.null_gains),
+        **{key: dict(zip(("x", "y", "gain"), getattr(scan, key), strict=True)) for key in peaks},
+        "sensitivity": sensitivity(scan),
+        "reduced_chi2": scan.reduced_chi2,
+        "reliable": reliable(scan.diagnostics),
+        "diagnostics": [asdict(diagnostic) for diagnostic in scan.diagnostics],
+        "n_calls": scan.n_calls,
+        "seconds": scan.seconds,
+    }
+
+
+def _candidate(candidate: Candidate) -> dict[str, Any]:
+    found: dict[str, Any] = {"x": candidate.x, "y": candidate.y, "gain": candidate.gain}
+    tests = "detected objections exact gain_error linear_gain false_alarm rivals"
+    for key in (*tests.split(), "has_light", "flux", "flux_error"):
+        found[key] = getattr(candidate, key)
+    for name, estimate in candidate.estimates.items():
+        found[name], found[f"{name}_error"] = estimate.median, estimate.error
+        found[f"{name}_interval_68"] = [estimate.low_68, estimate.high_68]
+        found[f"{name}_interval_95"] = [estimate.low_95, estimate.high_95]
+    return found
+
+
+def sensitivity(scan: Scan) -> dict[str, Any]:
+    """`least` and `median` are of the places that have a limit, and None if none has."""
+    limits = scan.limit[np.isfinite(scan.limit)]
+    masses = np.zeros(0)
+    if limits.size:
+        low, high = _PER_DECADE * np.log10([limits.min(), limits.max()])
+        masses = 10 ** (np.arange(math.ceil(low) - 1, math.ceil(high) + 1) / _PER_DECADE)
+    return {
+        "searched_area": float((~np.isnan(scan.limit)).sum() * scan.step**2),
+        "area_with_limit": limits.size * scan.step**2,
+        "least": float(limits.min()) if limits.size else None,
+        "median": float(np.median(limits)) if limits.size else None,
+        "masses": masses.tolist(),
+        "areas": scan.area(masses).tolist(),
+    }

@@ -1,0 +1,70 @@
+"""`verykool scan`."""
+
+import json
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import click
+
+from verykool.cli.options import output_option, overwrite_option, user_path
+from verykool.core import files, interrupts
+
+
+@click.command()
+@click.argument("result", type=user_path)
+@output_option("SCAN.h5", "RESULT again, with the scan. By default NAME_scan.h5.")
+@click.option(
+    "--profile",
+    type=click.Choice(["pseudo_jaffe", "nfw", "sis"], False),
+    default="pseudo_jaffe",
+    show_default=True,
+    help="The halos' kind.",
+)
+@click.option(
+    "--redshifts", type=float, nargs=2, metavar="ZL ZS", help="For M☉, if the spec had none."
+)
+@click.option("--json", "as_json", is_flag=True, help="Print the scan's summary as JSON.")
+@overwrite_option
+@click.option("--quiet", is_flag=True, help="No progress or remarks. Warnings remain.")
+def scan(
+    result: Path,
+    output: Path | None,
+    profile: str,
+    redshifts: tuple[float, float] | None,
+    as_json: bool,
+    overwrite: bool,
+    quiet: bool,
+) -> None:
+    """Search the fit in RESULT for subhalos, weigh them, and map what could have been seen."""
+    from verykool.results.result import Result
+
+    loaded = Result.load(result)
+    output = output or result.with_name(f"{result.stem[:200]}_scan.h5")
+    files.refuse_inputs(output, {"the result that is to be scanned": result})
+    files.refuse_to_replace([output], overwrite)
+    files.writable_folder(output.parent)
+
+    from verykool.analysis import subhalos, summary
+    from verykool.report import scan as shown
+    from verykool.report import terminal
+    from verykool.scan import scan as search
+
+    def watch(status: Any) -> None:
+        interrupts.check()
+        progress.watch(status)
+
+    with closing(terminal.Progress(quiet)) as progress:
+        scanned = search(loaded, profile, redshifts, progress.say, watch)
+    scanned.save(output, overwrite)
+    assert scanned.scan is not None
+    found = subhalos.describe(scanned.scan)
+    if as_json:
+        found["answer"] = shown.sentences(found)
+        click.echo(json.dumps(summary.finite(found), indent=2, allow_nan=False))
+    else:
+        terminal.print_answer(shown.sentences(found))
+        terminal.print_tables(shown.all_tables(found))
+    for diagnostic in scanned.scan.diagnostics:
+        progress.warn(diagnostic.message)
+    progress.say(f"Wrote {output}. See its maps with: verykool report {output}")

@@ -1,0 +1,38 @@
+"""From arcsec to kpc and solar masses, in the Planck 2018 cosmology."""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+
+
+@dataclass(frozen=True)
+class Scales:
+    """Those of the lens plane. Lengths are proper.
+
+    Attributes:
+        kpc: The length of one arcsec.
+        critical_mass: The mass in M☉ of one arcsec² at κ = 1.
+        density: The universe's critical density, in M☉ per kpc³.
+    """
+
+    kpc: float
+    critical_mass: float
+    density: float
+
+
+@cache
+def scales_at(lens: float, source: float) -> Scales:
+    """For these two redshifts."""
+    from astropy import constants, units  # slow to import
+    from astropy.cosmology import Planck18
+
+    to_lens, to_source = Planck18.angular_diameter_distance([lens, source])
+    comoving = Planck18.comoving_transverse_distance([lens, source])
+    between = (comoving[1] - comoving[0]) / (1 + source)  # flat space
+    mass = constants.c**2 / (4 * math.pi * constants.G) * to_source * to_lens / between
+    arcsec = units.arcsec.to(units.rad)
+    return Scales(
+        kpc=float(to_lens.to_value(units.kpc) * arcsec),
+        critical_mass=float(mass.to_value(units.M_sun) * arcsec**2),
+        density=float(Planck18.critical_density(lens).to_value(units.M_sun / units.kpc**3)),
+    )

@@ -1,0 +1,70 @@
+"""Figures of a scan."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Circle
+from scipy import ndimage
+
+from verykool.analysis import subhalos
+from verykool.report import panels
+from verykool.report.panels import Scale, raster, sheet
+from verykool.report.scan import MEASURES, UNITS
+from verykool.results.result import Result
+from verykool.results.scan import Scan
+
+_ARCS = 0.2  # of their peak: the level of the contour that shows them
+_RING = 0.14  # of θE: the radius of the circle about a candidate
+
+
+def _map(axes: Axes, title: str, values: np.ndarray, result: Result, scale: Scale) -> None:
+    scan, data = result.scan, result.data
+    assert scan is not None
+    axes.set_facecolor(panels.BLANK)
+    box, where = panels.around_mask(data.mask, data.pixel_scale)
+    arcs = ndimage.gaussian_filter(
+        result.model - (0 if result.light is None else result.light), 0.7
+    )
+    if arcs.max() > 0:
+        axes.contour(*where, arcs[box], [_ARCS * arcs.max()], colors="0.75", linewidths=0.7)
+    raster(axes, title, np.ma.masked_invalid(values), (scan.x, scan.y), scale)
+
+
+def evidence(result: Result, scan: Scan) -> Figure:
+    shown = {"A halo at each place": scan.evidence}
+    later = not np.array_equal(scan.evidence, scan.remaining_evidence, equal_nan=True)
+    shown |= {"Another, with the halos in place": scan.remaining_evidence} if later else {}
+    shown["A negative mass, as a check"] = scan.remaining_negative_evidence
+    top = max(2 * scan.threshold, *(float(np.nanmax(values)) for values in shown.values()))
+    figure, (axes,) = sheet(1, len(shown))
+    for panel, (title, values) in zip(axes, shown.items(), strict=True):
+        _map(panel, title, values, result, Scale("log evidence ratio", panels.LIGHT, 0, top))
+    for each in (candidate for candidate in scan.candidates if candidate.exact):
+        style = "-" if each.detected else "--"
+        circle = Circle((each.x, each.y), _RING * scan.host_radius, fill=False, linestyle=style)
+        circle.set_color("cyan")
+        axes[int(later and not each.detected)].add_patch(circle)
+    return figure
+
+
+def sensitivity(result: Result, scan: Scan) -> Figure:
+    figure, ((where, area, noise),) = sheet(1, 3)
+    name, limits = f"{MEASURES[scan.measure]} ({UNITS[scan.unit]})", subhalos.sensitivity(scan)
+    logs = np.log10(scan.limit)
+    known = logs[np.isfinite(logs)] if limits["least"] else np.log10(scan.prior_range)
+    scale = Scale(f"log₁₀ {name}", f"{panels.ERROR}_r", known.min(), known.max())
+    _map(where, "The least halo that would be detected", logs, result, scale)
+
+    area.plot(limits["masses"], limits["areas"], "k")
+    area.axhline(limits["searched_area"], color="0.5", linestyle=":", label="searched")
+    area.set(xscale="log", xlabel=name, ylabel="area (arcsec²)", ylim=(0, None))
+    area.set_title("Where it would be detected", fontsize=11)
+    area.legend(frameon=False, loc="upper left", bbox_to_anchor=(0, 0.94))
+
+    gains = np.sort(scan.null_gains)
+    noise.step(gains, np.arange(len(gains), 0, -1) / len(gains), "k", label="noise alone")
+    noise.axvline(scan.threshold, color="C3", label="threshold")
+    noise.set(yscale="log", xlabel="gain in log Z", ylabel="share of draws that gain more")
+    noise.set_title("False alarms", fontsize=11)
+    noise.legend(frameon=False, loc="upper center")
+    return figure

@@ -1,0 +1,94 @@
+"""A search for subhalos, as a result keeps it. docs/scan.md describes each field."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from verykool.core.diagnostics import Diagnostic
+
+LUMINOUS = 5.0  # σ of a flux, from which a candidate has light of its own
+
+
+class Estimate(NamedTuple):
+    """Of one quantity's posterior. `error` is its σ, and the intervals are equal-tailed."""
+
+    median: float
+    error: float
+    low_68: float
+    high_68: float
+    low_95: float
+    high_95: float
+
+
+@dataclass(frozen=True)
+class Candidate:
+    estimates: dict[str, Estimate]
+    gain: float
+    gain_error: float  # NaN without an exact fit
+    linear_gain: float
+    false_alarm: float
+    exact: bool
+    rivals: dict[str, float]  # the gain with each in both models; only those that were tried
+    objections: list[str]
+    flux: float
+    flux_error: float
+
+    @property
+    def x(self) -> float:
+        return self.estimates["x"].median
+
+    @property
+    def y(self) -> float:
+        return self.estimates["y"].median
+
+    @property
+    def detected(self) -> bool:
+        return not self.objections
+
+    @property
+    def has_light(self) -> bool:
+        return self.flux > LUMINOUS * self.flux_error
+
+
+@dataclass(frozen=True)
+class Scan:
+    """Maps have columns at `x` and rows at `y`, and are NaN where nothing was searched.
+
+    A peak is its x, y and gain. What is `remaining` has the halos that passed in place.
+    """
+
+    profile: str
+    measure: str  # the quantity that `limit` and `prior_range` are in
+    host_radius: float
+    prior_range: tuple[float, ...]
+    x: np.ndarray
+    y: np.ndarray
+    step: float
+    evidence: np.ndarray
+    negative_evidence: np.ndarray
+    remaining_evidence: np.ndarray
+    remaining_negative_evidence: np.ndarray
+    limit: np.ndarray  # infinite where no halo would be detected
+    null_gains: np.ndarray
+    threshold: float
+    rival_threshold: float
+    positive_peak: tuple[float, ...]
+    negative_peak: tuple[float, ...]
+    remaining_negative_peak: tuple[float, ...]
+    reduced_chi2: float
+    n_calls: int
+    seconds: float
+    candidates: list[Candidate]
+    diagnostics: list[Diagnostic]
+    redshifts: tuple[float, ...] | None = None
+
+    @property
+    def unit(self) -> str:
+        """That of `measure`, as astropy spells it."""
+        return "arcsec" if self.measure == "b" else "solMass"
+
+    def area(self, masses: np.ndarray) -> np.ndarray:
+        """In arcsec², where a halo of each of these masses would be detected."""
+        limits = np.sort(self.limit[np.isfinite(self.limit)])
+        return np.searchsorted(limits, masses, side="right") * self.step**2

@@ -1,0 +1,129 @@
+"""A peak of the map as a candidate: its numbers, and the tests that it must pass."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from verykool.errors import InputError
+from verykool.parameters import Values
+from verykool.results.scan import Candidate, Estimate
+from verykool.scan.exact import Fit, Fitter
+from verykool.scan.false_alarm import Null
+from verykool.scan.families import Family
+from verykool.scan.survey import REACH, Peak, Survey
+
+BESIDE_RIVALS = 0.5  # of the threshold: what a halo must still gain with a rival in both models
+# A map's gain falls short of the exact one, but not by this factor.
+_PROMISING = 0.3
+_OVERWHELMING = 5.0  # thresholds, past which the linear problem cannot be trusted to dismiss a peak
+
+
+@dataclass(frozen=True)
+class Trial:
+    """An exact fit of a candidate. `survey` is about `fit`, if it passed the threshold."""
+
+    candidate: Candidate
+    fit: Fit
+    survey: Survey | None = None
+
+
+def estimates(family: Family, draws: list[dict[str, float]]) -> dict[str, Estimate]:
+    rows = [
+        {"x": p["x0"], "y": p["y0"], **family.quantities({key: p[key] for key in family.ranges})}
+        for p in draws
+    ]
+    found = {}
+    for name in rows[0]:
+        column = np.array([row[name] for row in rows])
+        median, *ends = np.quantile(column, [0.5, 0.16, 0.84, 0.025, 0.975]).tolist()
+        found[name] = Estimate(median, float(column.std()), *ends)
+    return found
+
+
+class Examiner:
+    """Turns peaks into candidates. A candidate with no `objections` has passed so far."""
+
+    def __init__(self, fitter: Fitter, family: Family, null: Null, seed: int) -> None:
+        self._fitter, self._family, self._null = fitter, family, null
+        self._rng = np.random.default_rng(seed)
+
+    def _objections(self, gain: float, rivals: Values, excused: Sequence[str] = ()) -> list[str]:
+        threshold = self._null.threshold
+        if not gain > threshold:
+            return ["below_threshold"]
+        least = BESIDE_RIVALS * threshold
+        return [name for name, left in rivals.items() if not (left > least or name in excused)]
+
+    def linear(self, survey: Survey, peak: Peak) -> Candidate:
+        """From the linear problem alone, which detects nothing."""
+        found = estimates(self._family, survey.draws(peak, self._rng))
+        rivals = {name: survey.gain_beside(rival, peak) for name, rival in survey.rivals.items()}
+        flux, error = survey.blobs.at(peak.x, peak.y)
+        return Candidate(
+            estimates=found,
+            gain=peak.gain,
+            gain_error=math.nan,
+            linear_gain=peak.gain,
+            false_alarm=self._null.probability(peak.gain),
+            exact=False,
+            rivals=rivals,
+            objections=self._objections(peak.gain, rivals) or ["not_fitted"],
+            flux=flux,
+            flux_error=error,
+        )
+
+    def could_pass(self, survey: Survey, peak: Peak) -> bool:
+        threshold = self._null.threshold
+        if not peak.gain > _PROMISING * threshold:
+            return False
+        beside = survey.gain_beside(survey.rivals["multipoles"], peak)
+        return beside > 0 or peak.gain > _OVERWHELMING * threshold
+
+    def climb(self, before: Fit, survey: Survey, peak: Peak) -> Fit:
+        """`before`, which `survey` is about, with a halo that starts from this peak."""
+        draws = survey.draws(peak, self._rng)
+        start = {key: float(np.median([p[key] for p in draws])) for key in draws[0]}
+        return self._fitter.with_halo(before, self._family, start, survey.lattice.area)
+
+    def exact(self, before: Fit, survey: Survey, peak: Peak, fit: Fit) -> Trial:
+        """Of what `climb` found. `before` is weighed already. The costly tests come last."""
+        fitter, family, lattice = self._fitter, self._family, survey.lattice
+        fit = fitter.weighed(fit)
+        assert fit.log_z is not None and before.log_z is not None
+        gain, found = fit.log_z - before.log_z, estimates(family, fit.draws(fit.halos[-1]))
+        candidate = replace(
+            self.linear(survey, peak),
+            estimates=found,
+            gain=gain,
+            gain_error=math.hypot(fit.log_z_error, before.log_z_error),
+            false_alarm=self._null.probability(gain),
+            exact=True,
+            rivals={},
+            objections=self._objections(gain, {}),
+        )
+        if candidate.objections:
+            return Trial(candidate, fit)
+        after = Survey(fit.target, fit.values, family)
+        rivals = {n: gain + after.rivals[n].gain - rival.gain for n, rival in survey.rivals.items()}
+        x, y = found["x"].median, found["y"].median
+        near = np.union1d(peak.places, lattice.within(REACH * family.radius, x, y))
+        light = after.blobs.gain(lattice, near)
+        rivals["light"] = gain + light - survey.blobs.gain(lattice, near)
+        # A halo brightens an arc much as a blob of light would, and one image cannot tell them
+        # apart. So light overrules a halo only if it is still wanted beside that halo.
+        excused = [] if light > BESIDE_RIVALS * self._null.threshold else ["light"]
+        if not self._objections(gain, rivals, excused):
+            try:
+                with_halo, without = (fitter.gain_from_finer_grid(each) for each in (fit, before))
+                rivals["finer_grid"] = gain + with_halo - without
+            except InputError:  # too large for this machine, so the candidate cannot pass
+                rivals["finer_grid"] = math.nan
+        flux, error = after.blobs.at(x, y)
+        objections = self._objections(gain, rivals, excused)
+        objections += [] if len(lattice.within(lattice.step, x, y)) else ["prior_edge"]
+        candidate = replace(
+            candidate, rivals=rivals, objections=objections, flux=flux, flux_error=error
+        )
+        return Trial(candidate, fit, after)

@@ -1,0 +1,89 @@
+"""How much noise alone would gain in the whole search.
+
+With no halo, y is Gaussian: the fit's noise and a source from its prior, through the fit. Each draw
+of y is searched just as the data are, so the correlations between places are all there.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from verykool.data import frame
+from verykool.data.observation import Observation
+from verykool.data.sky import measure_sky
+from verykool.scan.survey import Survey, signals
+
+DRAWS = 1000
+ALLOWED = 0.01  # the highest false-alarm probability of a detection
+# Noise seldom gains 3. The floor is for what draws cannot show: the ripples that the source's mesh
+# puts in the exact evidence, and sources that the prior does not suit.
+LEAST_GAIN = 10.0
+_AT_ONCE = 20
+_DEEPEST = -60.0  # below the top; exp is slow where it underflows
+
+
+@dataclass(frozen=True)
+class Null:
+    """The gain of the whole map, for each draw of the noise."""
+
+    gains: np.ndarray
+
+    @property
+    def threshold(self) -> float:
+        return max(LEAST_GAIN, float(np.quantile(self.gains, 1 - ALLOWED, method="higher")))
+
+    def probability(self, gain: float) -> float:
+        """That noise gains as much. The data count as a draw, so it is never zero."""
+        return (1 + int((self.gains >= gain).sum())) / (1 + len(self.gains))
+
+
+def draw_null(
+    survey: Survey, observation: Observation, noise_scale: float, rng: np.random.Generator
+) -> Null:
+    covariance = null_covariance(survey.compressed.filters, observation, noise_scale)
+    power, axes = np.linalg.eigh(covariance)
+    noise = (axes * np.sqrt(power.clip(0))) @ rng.standard_normal((len(power), DRAWS))
+    return Null(whole_gains(survey, noise))
+
+
+def whole_gains(survey: Survey, data: np.ndarray) -> np.ndarray:
+    """The gain of a halo anywhere, for each column of y. A quarter of the places give the mean."""
+    places, prior = survey.lattice.thinned, survey.family.prior
+    lengths = survey.lengths[:, places]
+    unit, mixing = survey.templates[:, places] / lengths[..., None], prior.mixing.astype("f4")
+    signal, gains = signals(prior, lengths).astype("f4"), []
+    significance = data.T.astype("f4") @ unit.reshape(-1, unit.shape[2]).T
+    for draw in significance.reshape(-1, *lengths.shape):
+        heights = signal * (mixing @ draw - 0.5 * signal)
+        top = heights.max()
+        gains.append(float(top) + math.log(np.exp(np.maximum(heights - top, _DEEPEST)).mean()))
+    return np.array(gains)
+
+
+def null_covariance(
+    filters: np.ndarray, observation: Observation, noise_scale: float
+) -> np.ndarray:
+    """That of y. It is the identity if the noise is what the fit took it for.
+
+    Drizzled pixels are often fitted as independent. The noise is then drawn as the blank sky shows
+    it: with its scatter, and its correlation between pixels.
+    """
+    identity, mask = np.eye(filters.shape[1]), observation.mask
+    if observation.correlation is not None:
+        return identity
+    if (sky := measure_sky(observation.image, observation.sigma, mask)) is None:
+        return identity
+    kernel = (sky.scatter / noise_scale) ** 2 * sky.correlation
+    inside, half = mask[frame.bounding_box(mask)], len(kernel) // 2
+    shape = [fft.next_fast_len(size + 2 * half, real=True) for size in inside.shape]
+    transform, (rows, columns) = fft.rfft2(kernel, shape), np.nonzero(inside)
+    coloured = np.empty_like(filters)
+    for start in range(0, filters.shape[1], _AT_ONCE):
+        part = filters[:, start : start + _AT_ONCE].T
+        images = np.zeros((len(part), *inside.shape))
+        images[:, inside] = part
+        blurred = fft.irfft2(fft.rfft2(images, shape) * transform, shape)
+        coloured[:, start : start + _AT_ONCE] = blurred[:, rows + half, columns + half].T
+    return identity + filters.T @ (coloured - filters)

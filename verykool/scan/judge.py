@@ -1,0 +1,50 @@
+"""Whether the fit that a scan ends with is good enough for its answers to hold."""
+
+import numpy as np
+
+from verykool.analysis.diagnose import judge_fit, prior_edges
+from verykool.core.diagnostics import Diagnostic
+from verykool.results.result import Result
+from verykool.run.assemble import assemble
+from verykool.run.sample import Sampled
+from verykool.scan.exact import Fit
+
+# Doubts on a result that say nothing of a new fit of its data, or that are looked for again.
+_SUPERSEDED = {
+    *("prior_edge", "source_unlensed", "positions_unmet", "sampler_unsure", "chain_short"),
+    *("dpsi_not_converged", "linear_step", "source_prior_held"),
+}
+
+
+def edges(fit: Fit) -> dict[str, Diagnostic]:
+    """By parameter, where the posterior presses on its prior."""
+    model, found = fit.target.model, {}
+    if fit.samples is None:
+        return {}
+    weights = np.full(len(fit.samples), 1 / len(fit.samples))
+    for (name, prior), column in zip(model.priors.items(), fit.samples.T, strict=True):
+        unit = prior.to_unit(column)[:, None]
+        if pressed := prior_edges(model.entries, {name: prior}, unit, weights):
+            found[name] = pressed[0]
+    return found
+
+
+def doubts(result: Result, fit: Fit, is_own: bool) -> tuple[list[Diagnostic], float]:
+    """Those on `fit`, and its χ²/N. `is_own` says that it is the result's fit itself.
+
+    A smooth fit may be poor only for want of the halo, so a new one is judged afresh.
+    """
+    found = judge_fit(result)
+    if is_own:
+        return _doubtful([*result.diagnostics, *found]), result.reduced_chi2
+    stale, model = _SUPERSEDED | {diagnostic.code for diagnostic in found}, fit.target.model
+    sampled = Sampled(fit.best, None, {"log_z_error": 0.0, "sampler": "none"})
+    again = assemble(model, sampled, model.solve(fit.best), None, [])
+    found = [diagnostic for diagnostic in result.diagnostics if diagnostic.code not in stale]
+    found += judge_fit(again) + fit.target.guard.diagnose(model.point(fit.best))
+    found += [edge for name, edge in edges(fit).items() if name.split(".")[0] not in fit.halos]
+    return _doubtful(found), again.reduced_chi2
+
+
+def _doubtful(diagnostics: list[Diagnostic]) -> list[Diagnostic]:
+    return list({d.code: d for d in diagnostics if d.doubt}.values())

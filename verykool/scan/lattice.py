@@ -1,0 +1,108 @@
+"""The places that a scan tries, and sums over halos at all of them, by FFT."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy import fft, ndimage
+
+from verykool.data.observation import Observation
+
+Radial = Callable[[np.ndarray], np.ndarray]  # the size of a halo's deflection at each radius
+
+_MARGIN = 2  # pixels beyond the mask that are searched too
+_MOST_PLACES = 10_000
+_AT_ONCE = 16  # images, whose transforms then stay in the cache
+
+
+class Lattice:
+    """Over the cells of the sky at (`x`, `y`), which lie on a square grid of spacing `cell`.
+
+    Attributes:
+        columns, rows: The x and y of the maps' columns and rows, `step` apart.
+        searched: Which of a map's nodes are places.
+        x, y: Those places.
+    """
+
+    def __init__(self, x: np.ndarray, y: np.ndarray, cell: float, observation: Observation) -> None:
+        pixel, self._cell = observation.pixel_scale, cell
+        self._cells = tuple(np.rint((a - a.min()) / cell).astype(int) for a in (y, x))
+        self._shape = [int(index.max()) + 1 for index in self._cells]
+        self._padded = [fft.next_fast_len(2 * size - 1, real=True) for size in self._shape]
+        near = ndimage.binary_dilation(observation.mask, iterations=_MARGIN)
+        stride = round(pixel / cell) * math.ceil(math.sqrt(near.sum() / _MOST_PLACES))
+        self.step = stride * cell
+        self.rows, self.columns = (
+            a.min() + cell * np.arange(0, size, stride)
+            for a, size in zip((y, x), self._shape, strict=True)
+        )
+        pixels = (
+            np.rint(a / pixel + (size - 1) / 2).astype(int).clip(0, size - 1)
+            for a, size in zip((self.rows, self.columns), near.shape, strict=True)
+        )
+        self.searched = near[np.ix_(*pixels)]
+        row, column = np.nonzero(self.searched)
+        self.x, self.y = self.columns[column], self.rows[row]
+        self._places = stride * row, stride * column
+
+    @property
+    def area(self) -> float:
+        return len(self.x) * self.step**2
+
+    @property
+    def thinned(self) -> np.ndarray:
+        """The numbers of the places on every other row and column."""
+        row, column = np.nonzero(self.searched)
+        return np.flatnonzero((row % 2 == row[0] % 2) & (column % 2 == column[0] % 2))
+
+    def within(self, radius: float, x: float, y: float) -> np.ndarray:
+        """The numbers of the places this near to (x, y)."""
+        return np.flatnonzero(np.hypot(self.x - x, self.y - y) <= radius)
+
+    def as_map(self, values: np.ndarray) -> np.ndarray:
+        """From a value for each place. The rest is NaN."""
+        image = np.full(self.searched.shape, np.nan)
+        image[self.searched] = values
+        return image
+
+    def shifts(self, amplitudes: np.ndarray, radial: Radial) -> np.ndarray:
+        """Δβ at the cells, (2, cells, columns), from a halo of each amplitude at every place."""
+        kernel = self._kernel(radial)
+        shifts = np.empty((2, len(self._cells[0]), amplitudes.shape[1]))
+        for part in _parts(amplitudes.shape[1]):
+            spectra = self._forward(amplitudes[:, part], self._places)
+            for along, transform in zip(shifts, kernel, strict=True):
+                along[:, part] = -self._back(spectra * transform, self._cells)
+        return shifts
+
+    def transposed(self, vectors: np.ndarray, radials: Sequence[Radial]) -> np.ndarray:
+        """The transpose of `shifts` for each of the profiles: (profiles, places, columns)."""
+        kernels = [self._kernel(radial) for radial in radials]
+        sums = np.empty((len(kernels), len(self.x), vectors.shape[2]), np.float32)
+        for part in _parts(vectors.shape[2]):
+            along_x, along_y = (self._forward(along[:, part], self._cells) for along in vectors)
+            for total, kernel in zip(sums, kernels, strict=True):
+                # A deflection is odd in the offset, which undoes the minus sign of Δβ = −α.
+                total[:, part] = self._back(along_x * kernel[0] + along_y * kernel[1], self._places)
+        return sums
+
+    def _kernel(self, radial: Radial) -> np.ndarray:
+        """The transforms of α along x and along y."""
+        y, x = np.meshgrid(
+            *(self._cell * fft.fftfreq(n, 1 / n) for n in self._padded), indexing="ij"
+        )
+        r = np.maximum(np.hypot(x, y), 0.1 * self._cell)
+        return fft.rfft2(np.array([x, y]) * radial(r) / r).astype(np.complex64)
+
+    def _forward(self, columns: np.ndarray, where: tuple[np.ndarray, ...]) -> np.ndarray:
+        images = np.zeros((columns.shape[1], *self._shape), np.float32)
+        images[:, where[0], where[1]] = columns.T
+        return fft.fft(fft.rfft(images, self._padded[1]), self._padded[0], axis=1)
+
+    def _back(self, spectra: np.ndarray, where: tuple[np.ndarray, ...]) -> np.ndarray:
+        rows = fft.ifft(spectra, axis=1, overwrite_x=True)[:, : self._shape[0]]
+        return fft.irfft(rows, self._padded[1])[:, where[0], where[1]].T
+
+
+def _parts(count: int) -> list[slice]:
+    return [slice(start, start + _AT_ONCE) for start in range(0, count, _AT_ONCE)]

@@ -30,6 +30,7 @@ from verykool.sampling.problem import Level, Problem, Quadratic, Samples, effect
 
 _BATCH, _PRIORS = 100, 250  # δψ's priors: drawn at a time, and effective ones wanted
 _LENSES = 12  # drawn under each
+_BEATEN = 60.0  # a smooth model whose peak is this far below the joint log Z is not refined
 _FEWEST = 100  # effective samples, below which the posterior is in doubt
 
 
@@ -208,9 +209,9 @@ def _to_true_scale(last: Round, samples: Samples) -> Samples:
 
 
 def smooth_evidence(
-    last: Round, climbed: Climbed, pool: Pool, control: Control
+    last: Round, log_z: float, climbed: Climbed, pool: Pool, control: Control
 ) -> dict[str, float]:
-    """log Z of the same model without δψ, under the joint fit's source weights."""
+    """log Z of the same model without δψ, under the weights of the joint fit that has `log_z`."""
     climb, weights = last.climb, last.state.weights
     model = climb.target.model
     smooth = Model(model.spec.model_copy(update={"dpsi": None}), model.observation, weights)
@@ -221,9 +222,11 @@ def smooth_evidence(
     target, quiet = Target(smooth, climb.target.guard), Control()
     stage = Climb(target, quiet)
     values = stage.peak_near(np.delete(climbed.peaks[0], climb.dpsi), weights)
+    height = smooth.log_evidence(dict(zip(smooth.priors, values.tolist(), strict=True)))
     evaluator = Evaluator(
         pool.using(target.problem()), watch=control.after(climb.calls + stage.calls).watch
     )
-    mode = laplace.one_mode(evaluator, values, np.random.default_rng(model.spec.sampler.seed), 10)
+    rng, beaten = np.random.default_rng(model.spec.sampler.seed), log_z - height > _BEATEN
+    mode = laplace.one_mode(evaluator, values, rng, 10, rough=beaten)
     climb.calls += stage.calls + len(evaluator.journal.values)
     return {"smooth_log_z": mode.log_z, "smooth_log_z_error": mode.log_z_error}

@@ -106,5 +106,6 @@ def _jointly(
     last = joint.converge(first_state(joint, climbed, control), diagnostics)
     sampled = sample_joint(last, name, pool, control, diagnostics)
     maps = joint_maps(last, sampled, diagnostics)
-    sampled.evidence.update(smooth_evidence(last, climbed, pool, control), n_calls=joint.calls)
+    smooth = smooth_evidence(last, sampled.evidence["log_z"], climbed, pool, control)
+    sampled.evidence.update(smooth, n_calls=joint.calls)
     return target.model.with_weights(last.state.weights), sampled, *maps

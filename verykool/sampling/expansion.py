@@ -81,6 +81,12 @@ class Expansion:
         steps = np.vstack([self.step(self.linear.axes.T), hyper])
         return steps.T @ steps
 
+    def widened(self, factor: float) -> Self:
+        """With the same peak, and this factor on the linear parameters' covariance."""
+        found = self.linear.found
+        found = replace(found, matrix=found.matrix / factor, slope=found.slope / factor)
+        return replace(self, linear=Part(self.linear.moving, found, self.linear.axes * factor**0.5))
+
     def through(self, u: np.ndarray, heights: np.ndarray) -> Self:
         """Bent to pass through exact calls that differ from the centre only in hyper-parameters."""
         floor, plain = heights.max() - _DEPTH, replace(self, knots=None)(u)

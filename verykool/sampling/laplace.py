@@ -27,7 +27,10 @@ _MOST_STEPS = 4
 _CHECKS = 24  # exact calls in each check, which give log Z to about a fifth of their scatter
 _MOST_CHECKS = 3
 # The rms of exact less expanded log P over the posterior. An error of s σ in a mean gives s.
-_AGREES, _FAILS = 1.0, 2.0
+# Between these two the errors are widened. The mesh's ripples alone can reach the second, and
+# an exact sampler would then only find the highest ripple.
+_AGREES, _FAILS = 1.0, 4.0
+_FALL_BACK_CALLS = 3000
 _HYPER_ROUNDS, _HYPER_MISS = 6, 0.3
 _BATCH = 3000
 _RIVAL = 0.01  # the share of the posterior that makes a second mode worth a warning
@@ -62,11 +65,20 @@ def sample(evaluator: Evaluator, settings: Settings) -> Samples:
 
 
 def one_mode(
-    evaluator: Evaluator, values: np.ndarray, rng: np.random.Generator, wanted: int
+    evaluator: Evaluator,
+    values: np.ndarray,
+    rng: np.random.Generator,
+    wanted: int,
+    rough: bool = False,
 ) -> Mode:
-    """The mode near `values`, checked once. Any misfit shows in log Z's error."""
+    """The mode near `values`, checked once. Any misfit shows in log Z's error.
+
+    A `rough` one is expanded at `values`, with no further climb.
+    """
     explorer = Explorer(evaluator, rng)
-    return explorer.checked(explorer.expand(explorer.chart.to_chart(values)), wanted, most_calls=1)
+    u = explorer.chart.to_chart(values)
+    expansion = explorer.at(u) if rough else explorer.expand(u)
+    return explorer.checked(expansion, wanted, most_calls=1)
 
 
 class Explorer:
@@ -106,9 +118,7 @@ class Explorer:
         self.evaluator.stage = "climbing with exact slopes"
         for _ in range(_MOST_STEPS):
             u = self.newton.climb(self.newton.spot(u), self._hyper, False, 20, 0.1).u
-            self._calls, hyper = [], self._part(u, False)
-            expansion = self._probed(Expansion(self.chart, u, 0.0, self._part(u, True), hyper))
-            start = expansion
+            start = expansion = self.at(u)
             for _ in range(_MOST_STEPS):
                 if (moved := self._moved(expansion)) is expansion:
                     break
@@ -117,6 +127,11 @@ class Explorer:
             if np.linalg.norm(start.linear.widths((u - start.centre)[None])) < _FAR:
                 break
         return self._bent(expansion)
+
+    def at(self, u: np.ndarray) -> Expansion:
+        """About `u` itself."""
+        self._calls, hyper = [], self._part(u, False)
+        return self._probed(Expansion(self.chart, u, 0.0, self._part(u, True), hyper))
 
     def _probed(self, expansion: Expansion) -> Expansion:
         """With exact calls at its centre, and to either side along each axis."""
@@ -186,7 +201,9 @@ class Explorer:
                 break
             expansion = self._moved(expansion) if checks < _MOST_CHECKS else expansion
         variance = sum(1 / effective_size(d.weights) - 1 / len(d.u) for d in (draws, ratios))
-        wide = self._fitted(expansion)[1]
+        # Take the scatter for an unknown error in the means, shared among the parameters.
+        excess = max(min(scatter, _FAILS) ** 2 - _AGREES**2, 0) / max(len(self._linear), 1)
+        wide = self._fitted(expansion)[1].widened(1 + excess)
         draws = self.draws(wide, 4 * wanted)
         self.newton.spot(draws.u[wide(draws.u).argmax()])  # a candidate for the MAP
         log_z, error = evaluator.log_z or 0.0, math.sqrt(max(variance, 0))
@@ -232,7 +249,7 @@ def _merged(explorer: Explorer, modes: list[Mode], wanted: int) -> Samples:
                 "laplace_refitted",
                 "Exact calls did not match the first expansion about the peak, so it was made "
                 f"again. They scatter about it by {scatter:.1f} in log P, which log Z's error "
-                "includes.",
+                "includes. Any scatter above 1 has widened the lens's errors too.",
             )
         )
     if len(rivals) > 1:
@@ -275,7 +292,8 @@ def _fall_back(
 
     start = chart.to_unit(chart.inside(mode.expansion.centre))
     evaluator.problem = replace(evaluator.problem, start=start)
-    samples = importance.sample(evaluator, settings)
+    most_calls = settings.max_calls or evaluator.asked + _FALL_BACK_CALLS
+    samples = importance.sample(evaluator, replace(settings, max_calls=most_calls))
     finding = Diagnostic(
         "laplace_fell_back",
         f"The posterior is too far from Gaussian for laplace: exact calls scatter by {scatter:.1f} "

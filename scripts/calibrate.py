@@ -6,12 +6,14 @@ see its image, noise map and PSF, and nothing of its truth. Every fit counts, re
 
 import subprocess
 import sys
+from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import click
 import numpy as np
+from astropy.io.fits import getdata
 
 from verykool import Result
 from verykool.analysis.summary import parameter_summary
@@ -24,7 +26,7 @@ from verykool.mock.write import write_mock
 from verykool.results.parts import nearest
 
 from batch import markdown
-from random_lenses import SOURCES, mock_spec, source_kind
+from random_lenses import SOURCES, busy_galaxy, mock_spec, source_kind
 
 Fit = dict[str, Any]
 
@@ -32,7 +34,7 @@ LENS = [f"galaxy.{name}" for name in ("b", "q", "theta", "x0", "y0")] + ["shear.
 SPECTRUM = ["dpsi.log_power", "dpsi.slope"]
 NARROW = 0.9  # of the true PSF's width, in the fits that test a wrong one
 # The defaults were chosen on seeds below 1000, so that these test them fairly.
-FIRST_SEEDS = {"smooth": 10000, "perturbed": 20000, "null": 30000, "narrow": 30000}
+FIRST_SEEDS = {"smooth": 10000, "perturbed": 20000, "null": 30000, "narrow": 30000, "empty": 40000}
 
 
 def has_light(sample: str, seed: int) -> bool:
@@ -42,12 +44,20 @@ def has_light(sample: str, seed: int) -> bool:
 def make(folder: Path, sample: str, seed: int) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     drawn = mock_spec(seed, has_light(sample, seed), sample == "perturbed")
+    if sample == "empty":
+        drawn["light"] = busy_galaxy(seed)
     (folder / "mock.yaml").write_text(to_yaml(drawn))
     write_mock(spec := load_mock(folder / "mock.yaml"), folder, True, click.echo)
     if sample == "narrow":
         psf = spec.data.psf.model_copy(update={"fwhm": NARROW * spec.data.psf.fwhm})
         values = make_psf(psf, spec.data.pixel_scale, []).centred()
         (folder / "psf.fits").write_bytes(image_bytes(values, {}))
+    if sample == "empty":
+        image, clean, light = (
+            getdata(folder / f"{n}.fits") for n in ("image", "noiseless", "light")
+        )
+        header = {"PIXSCALE": spec.data.pixel_scale}
+        (folder / "image.fits").write_bytes(image_bytes(image - clean + light, header))
     (folder / "made").touch()
 
 
@@ -64,7 +74,7 @@ def fitted(root: Path, sample: str, count: int, flags: Sequence[str]) -> list[Fi
         )
     (root / "lenses.csv").write_text("\n".join(rows) + "\n")
     command = [sys.executable, "-m", "verykool", "batch", str(root / "lenses.csv"), "--no-report"]
-    command += ["-o", str(root / "fits"), *flags, *["--dpsi"] * (sample != "smooth")]
+    command += ["-o", str(root / "fits"), *flags, *["--dpsi"] * (sample not in ("smooth", "empty"))]
     subprocess.run(command, stdout=sys.stderr, check=False)
     return [judged(root, sample, seed) for seed in seeds]
 
@@ -73,7 +83,7 @@ def judged(root: Path, sample: str, seed: int) -> Fit:
     """Each estimate beside its truth. A fit that failed has none."""
     fit: Fit = {"source": source_kind(seed), "light": has_light(sample, seed), "estimates": {}}
     if not (path := root / "fits" / str(seed) / "run.h5").exists():
-        return fit | {"reliable": False}
+        return fit | {"reliable": False, "doubts": ["failed"]}
     result, truth = (
         Result.load(path),
         true_parameters(load_mock(root / "mocks" / str(seed) / "mock.yaml")),
@@ -87,6 +97,7 @@ def judged(root: Path, sample: str, seed: int) -> Fit:
         peaks = result.dpsi.peaks
         fit["gain"] = result.evidence["log_z"] - result.evidence["smooth_log_z"]
         fit["peak"] = float((peaks[:, 2] / peaks[:, 3]).max(initial=0))
+    fit["doubts"] = [each.code for each in result.diagnostics if each.doubt]
     return fit | {key: result.evidence[key] for key in ("reliable", "n_calls")}
 
 
@@ -151,12 +162,21 @@ def gain_table(fits: list[Fit]) -> str:
     return f"{markdown(header, rows)}\n{sum(not fit['estimates'] for fit in fits)} fits failed.\n"
 
 
+def doubt_table(fits: list[Fit]) -> str:
+    counts = Counter(code for fit in fits for code in set(fit["doubts"]))
+    listed = ", ".join(f"`{code}` {count}" for code, count in counts.most_common()) or "none"
+    return (
+        f"{sum(fit['reliable'] for fit in fits)} of {len(fits)} are reliable. Doubts: {listed}.\n"
+    )
+
+
 @click.command(help=__doc__)
 @click.option("-o", "--output", type=Path, default="studies/calibration", show_default=True)
 @click.option("--smooth", default=100, show_default=True, help="Smooth mocks, fitted as smooth.")
 @click.option("--perturbed", default=60, show_default=True, help="Perturbed mocks.")
 @click.option("--null", default=40, show_default=True, help="Smooth mocks, fitted with δψ.")
 @click.option("--narrow", default=8, show_default=True, help="Those again, with too narrow a PSF.")
+@click.option("--empty", default=20, show_default=True, help="Galaxies that lens nothing.")
 @click.option("--jobs", default=2, show_default=True, help="Fits to run at once.")
 @click.option("--set", "settings", multiple=True, help="Passed to every fit.")
 def main(output: Path, jobs: int, settings: list[str], **counts: int) -> None:
@@ -166,11 +186,12 @@ def main(output: Path, jobs: int, settings: list[str], **counts: int) -> None:
         "perturbed": ("Perturbed mocks", [lens_table, spectrum_table, gain_table]),
         "null": ("Smooth mocks fitted with δψ", [gain_table]),
         "narrow": ("The same, with a PSF 10% too narrow", [gain_table]),
+        "empty": ("Galaxies with no lensed source", []),
     }
     sections = []
     for sample, (title, tables) in reports.items():
         if fits := fitted(output, sample, counts[sample], flags):
-            sections += [f"## {title}\n", *(table(fits) for table in tables)]
+            sections += [f"## {title}\n", *(table(fits) for table in [*tables, doubt_table])]
     (output / "tables.md").write_text("\n".join(sections))
     click.echo("\n".join(sections))
 

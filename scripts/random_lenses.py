@@ -52,3 +52,28 @@ def mock_spec(seed: int, light: bool, perturbed: bool = False) -> dict[str, Any]
     }
     field = {"log_power": between(*LOG_POWERS), "slope": between(*SLOPES), "box": 2}
     return spec | ({"dpsi": field} if perturbed else {})
+
+
+def busy_galaxy(seed: int) -> dict[str, Any]:
+    """Light that might pass for arcs: by turns a disc, a disc and a bar, neighbours, or none."""
+    rng = np.random.default_rng([seed, 1])
+
+    def part(r_eff: float, n: float, q: float, amplitude: float) -> dict[str, Any]:
+        sizes = np.round(np.array([r_eff, n, q, amplitude]) * rng.uniform(0.8, 1.2, 4), 3).tolist()
+        values = dict(zip(("r_eff", "n", "q", "amplitude"), sizes, strict=True))
+        return {"type": "sersic", **values, "theta": round(float(rng.uniform(-90, 90)), 1)}
+
+    def neighbour() -> dict[str, Any]:
+        place = rng.uniform(0.9, 1.9) * np.exp(2j * np.pi * rng.random())
+        return part(0.15, 1, 0.7, 0.2) | {
+            "x0": round(float(place.real), 2),
+            "y0": round(float(place.imag), 2),
+        }
+
+    others = [
+        {},
+        {"disc": part(1.2, 1, 0.25, 0.4)},
+        {"disc": part(1.3, 1, 0.7, 0.2), "bar": part(0.7, 0.5, 0.3, 0.3)},
+        {"first": neighbour(), "second": neighbour()},
+    ]
+    return {"stars": part(1.0, 4, 0.8, 0.2), **others[seed % len(others)]}

@@ -8,7 +8,7 @@ from lenstronomy.Util import param_util
 from scipy import stats
 
 from verykool.analysis import critical
-from verykool.lens.light import LIGHT_PROFILES
+from verykool.lens.light import LIGHT_PROFILES, Mge
 from verykool.lens.mass import MASS_PROFILES
 
 X, Y = np.random.default_rng(0).uniform(-2, 2, (2, 300))
@@ -110,3 +110,13 @@ def test_the_critical_curve_caustic_and_potential_of_a_sphere():
     expected = 0.9 * np.hypot(axis, axis[:, None])
     # The trapezoid rule blunts the central cusp by b times half a step, which is 0.006.
     np.testing.assert_allclose(critical.potential(lens, axis, axis), expected, atol=0.0061)
+
+
+def test_an_mge_is_its_gaussians_and_departs_from_them_by_little():
+    rows, place = ((3.0, 0.2, 0.9), (0.5, 1.0, 0.4)), {"theta": 30, "x0": 0.1, "y0": -0.2}
+    shapes = Mge(rows).shapes(X, Y, place | {"inner": 0.1, "outer": 2, "freedom": 1})
+    one = LIGHT_PROFILES["gaussian"].shapes
+    whole = sum(peak * one(X, Y, place | {"sigma": s, "q": q})[0] for peak, s, q in rows)
+    np.testing.assert_allclose(shapes[0], whole, rtol=1e-12, atol=1e-30)
+    beyond_core = np.hypot(X - 0.1, Y + 0.2) > 0.5
+    assert (np.linalg.norm(shapes[1:], axis=0) < 0.3 * shapes[0])[beyond_core].all()

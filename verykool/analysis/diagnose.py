@@ -3,16 +3,20 @@
 from collections.abc import Mapping
 
 import numpy as np
+from scipy import ndimage
 
+from verykool.analysis.counter_images import GALAXY_FAULTS, SEEN, counter_images
 from verykool.analysis.perturbations import SIGNIFICANT
 from verykool.config.spec import Entry
 from verykool.core.diagnostics import Diagnostic
+from verykool.data import frame
 from verykool.results.result import Result
 from verykool.sampling.priors import Normal, Prior
 
 _ENDLESS = (
     10.0  # arcsec: a kernel this long is flat across any source, so a longer one is no better
 )
+_SMOOTHING, _LEFT = 1.5, 7.0  # pixels, and the σ of a residual that is an object
 _POOR_FIT = 0.2  # the excess in χ², as a share of the noise's, that real lenses stay under
 
 
@@ -65,8 +69,53 @@ def expected_chi2(result: Result) -> float:
     return min((scatter / scale) ** 2, 1.0) if scatter else 1.0
 
 
+def _errors(result: Result) -> np.ndarray:
+    """σ with the faults of a galaxy's model, and infinite off the mask."""
+    faults = 0.0 if result.light is None else GALAXY_FAULTS * result.light
+    return np.where(result.data.mask, np.hypot(result.noise, faults), np.inf)
+
+
+def _seen_once(result: Result) -> list[Diagnostic]:
+    pixel = result.data.pixel_scale
+    x, y = frame.coordinates(result.data.mask.shape, pixel)
+    sigma = counter_images(result.lens, x, y, result.lensed, _errors(result), pixel).significance
+    message = (
+        f"The source is not clearly seen twice: its counter-image shows at {sigma:.1f}σ, and "
+        f"{SEEN:g}σ is needed. This may be no lens, or the wrong model of one. Check that the mask "
+        "holds the inner image, and give `init` --images or --radius. For a single arc, set "
+        "guard: false."
+    )
+    return [] if sigma > SEEN else [Diagnostic("source_seen_once", message, doubt=True)]
+
+
+def _arcs_left(result: Result) -> list[Diagnostic]:
+    """Light that the model plainly misses or invents, which χ² over the whole mask can hide."""
+    errors, mask = _errors(result), result.data.mask
+    left, there = (
+        ndimage.gaussian_filter(np.where(mask, image / errors, 0.0), _SMOOTHING, mode="constant")
+        * (2 * np.sqrt(np.pi) * _SMOOTHING)  # which restores unit noise
+        for image in (result.residuals, result.lensed)
+    )
+    # A small share of a bright arc is not a missing image.
+    missed = np.where(
+        mask & (np.abs(left) > 0.5 * np.maximum(there, there - left)), np.abs(left), 0
+    )
+    if not missed.max() > _LEFT:
+        return []
+    x, y = (a.flat[missed.argmax()] for a in frame.coordinates(mask.shape, result.data.pixel_scale))
+    fault = "misses light" if left.flat[missed.argmax()] > 0 else "has an image that is not there"
+    message = (
+        f"The model {fault} at ({x:.2f}, {y:.2f})″, by {missed.max():.0f}σ. If a neighbour is the "
+        "cause, add it to data.mask.exclude_circles. If not, the lens may be wrong: give `init` "
+        "--images."
+    )
+    return [Diagnostic("arcs_remain", message, doubt=True)]
+
+
 def judge_fit(result: Result) -> list[Diagnostic]:
-    diagnostics = []
+    diagnostics, spec = [], result.spec
+    if any(name.rpartition(".")[0] in spec.lens for name in spec.priors()):
+        diagnostics += _arcs_left(result) + (_seen_once(result) if spec.guard else [])
     expected, scatter = expected_chi2(result), np.sqrt(2 / result.data.mask.sum())
     if result.reduced_chi2 > expected * (1 + max(_POOR_FIT, 5 * scatter)):
         diagnostics.append(

@@ -34,6 +34,12 @@ from verykool.core.diagnostics import Diagnostic
     help='Where the lens is: arcsec from the middle of the image, or "10h00m00.1s +02d00m01.9s".',
 )
 @click.option("--size", type=float, metavar="ARCSEC", help="Cut out a square of this side.")
+@click.option("--radius", type=float, metavar="ARCSEC", help="The Einstein radius, to about 15%.")
+@click.option(
+    "--images",
+    metavar='"X Y X Y"',
+    help="Two or more images of one point of the source, in arcsec from the middle of the image.",
+)
 @click.option("--redshifts", type=float, nargs=2, metavar="ZL ZS", help="Of the lens and source.")
 @click.option(
     "--exclude",

@@ -36,7 +36,7 @@ from verykool.config.values import (
 from verykool.errors import suggest
 from verykool.grids.adaptive import MESHES
 from verykool.lens.cosmology import Scales, scales_at
-from verykool.lens.light import LIGHT_PROFILES
+from verykool.lens.light import LIGHT_PROFILES, Light, Mge
 from verykool.lens.mass import MASS_PROFILES, ByMass, Mass
 from verykool.parameters import POSITIVE, Domain
 from verykool.regularization import DPSI_PRIORS, REGULARIZATIONS
@@ -72,6 +72,7 @@ def check_names(lens: Mapping[str, Any], light: Mapping[str, Any]) -> None:
 Side = Annotated[Whole, Field(ge=3, le=100_000)]
 Shape = Annotated[tuple[Side, Side], numbers(2)]
 Extent = Annotated[tuple[Offset, Offset, Offset, Offset], numbers(4), AfterValidator(_ordered)]
+GaussianRow = Annotated[tuple[Positive, Length, Annotated[Number, Field(gt=0, le=1)]], numbers(3)]
 Named = BeforeValidator(_named)
 
 
@@ -81,6 +82,19 @@ class MassSpec(Component):
 
 class LightSpec(Component):
     table = LIGHT_PROFILES
+    gaussians: Annotated[list[GaussianRow], Field(min_length=1, max_length=200)] | None = None
+
+    @model_validator(mode="after")
+    def _check_table(self) -> Self:
+        if self.type == "mge" and not self.gaussians:
+            raise Invalid("type mge needs gaussians: a list of [peak, sigma, q].")
+        if self.type != "mge" and self.gaussians:
+            raise Invalid("belongs to type mge. Remove it.", "gaussians")
+        return self
+
+    @property
+    def profile(self) -> Light:
+        return Mge(tuple(self.gaussians)) if self.gaussians else LIGHT_PROFILES[self.type]
 
 
 class RegularizationSpec(Component):
@@ -240,6 +254,7 @@ class Spec(Section):
     free: Annotated[str, BeforeValidator(lambda letters: str(letters).upper())] = "FFF"
     sampler: Sampler = Sampler()
     output: FilePath | None = None
+    doubts: dict[Annotated[str, Field(pattern=r"^[a-z_]{1,40}$")], str] | None = None
     _weights: Weights | None = PrivateAttr(None)
 
     @model_validator(mode="after")

@@ -51,3 +51,22 @@ def dpsi(width: float, pixel_scale: float) -> dict[str, Any]:
     side = min(max(round(width / (1.6 * pixel_scale)), 16), 64)  # it only holds the maps
     prior = {"type": "power_law", "log_power": around(-7, -11, -4), "slope": around(-5.5, -8, -3)}
     return {"shape": [side, side], "regularization": prior}
+
+
+def lens(centre: tuple[float, float], radius: float, centre_error: float) -> dict[str, Any]:
+    """An isothermal ellipsoid with shear, for a ring of this radius.
+
+    A double fixes few of these numbers, so q and γ take the spreads of real early-type lenses.
+    """
+    x0, y0 = (
+        {"value": (at := round(along, 3) + 0.0), "normal": [at, rounded(centre_error, 2)]}
+        for along in centre
+    )
+    mass = {
+        "type": "sie",
+        "b": around(round(0.9 * radius, 3), round(0.5 * radius, 2), round(1.25 * radius, 2)),
+        "q": {"value": 0.8, "normal": [0.8, 0.17]},
+        "theta": within(0, 90),
+    }
+    shear = {"type": "shear", "gamma": {"value": 0.01, "normal": [0, 0.07]}, "phi": within(0, 90)}
+    return {"galaxy": mass | {"x0": x0, "y0": y0}, "shear": shear}

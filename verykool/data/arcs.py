@@ -11,12 +11,20 @@ _OUTLIER = 1.5  # σ above the lens light at which a pixel's weight is halved
 _ON_ARC = 2.0  # σ of one pixel, which is 7σ of the smoothed image
 
 
-def lensed_light(observation: Observation, shapes: np.ndarray) -> np.ndarray:
-    """The image less a fit of the lens light, `shapes`, that ignores what rises above it."""
+def lensed_light(observation: Observation, shapes: np.ndarray, bound: np.ndarray) -> np.ndarray:
+    """The image less a fit of the lens light, `shapes`, that ignores what rises above it.
+
+    The amplitudes that are `bound` have a unit Gaussian prior.
+    """
     fitted, sigma = observation.image[observation.mask], observation.sigma[observation.mask]
-    weights, rest = 1 / sigma, fitted
+    weights, rest, prior = 1 / sigma, fitted, np.eye(len(bound))[bound]
     for _ in range(_ROUNDS if shapes.shape[1] else 0):
-        rest = fitted - shapes @ np.linalg.lstsq(shapes * weights[:, None], fitted * weights)[0]
+        rows, values = shapes * weights[:, None], fitted * weights
+        if bound.any():  # the prior keeps the normal equations regular, and they are quicker
+            rows, values = rows.T @ rows + prior.T @ prior, rows.T @ values
+        rest = (
+            fitted - shapes @ np.linalg.lstsq(rows, values, rcond=1e-15 if bound.any() else None)[0]
+        )
         weights = 1 / sigma / np.hypot(1, np.maximum(rest / sigma, 0) / _OUTLIER) ** 2
     return rest
 

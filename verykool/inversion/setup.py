@@ -79,7 +79,17 @@ class Imaging:
             return np.zeros((len(self.data), 0))
         blur = self.blur
         shapes = [profile.pixelated(blur.x, blur.y, p, blur.cell_size) for profile, p in profiles]
-        return self.light_width * blur(np.concatenate(shapes)).T
+        return self.light_widths(profiles) * blur(np.concatenate(shapes)).T
+
+    def light_widths(self, profiles: Sequence[tuple[Light, Values]]) -> np.ndarray:
+        """The rms of each amplitude's prior."""
+        return np.where(absolute_shapes(profiles), 1.0, self.light_width)
+
+
+def absolute_shapes(profiles: Sequence[tuple[Light, Values]]) -> np.ndarray:
+    """For each amplitude, whether its shape is `absolute`."""
+    one = np.ones(1)
+    return np.array([kind.absolute for kind, p in profiles for _ in kind.shapes(one, one, p)], bool)
 
 
 @dataclass(frozen=True)

@@ -60,7 +60,7 @@ def solve(inversion: Inversion, point: Point) -> Solution:
         terms={**terms, "total": sum(terms.values())},
         model=model,
         light=light,
-        amplitudes=amplitudes * imaging.light_width,
+        amplitudes=amplitudes * imaging.light_widths(point.light),
         vertices=geometry.grid.points,
         source=source,
         source_sigma=np.sqrt(variance[:size]),

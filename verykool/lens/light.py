@@ -5,12 +5,22 @@ amplitudes aₖ are linear, so the inversion solves for them with the source and
 """
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import gammaincinv
 
 from verykool.lens.geometry import major_radius, principal_axes
-from verykool.parameters import ELLIPSE, LENGTH, MAJOR_AXIS, Domain, Parametric, Values
+from verykool.parameters import (
+    CENTRE,
+    ELLIPSE,
+    LENGTH,
+    MAJOR_AXIS,
+    ORIENTATION,
+    Domain,
+    Parametric,
+    Values,
+)
 
 # Near a peak, the value at a pixel's centre is a poor estimate of its mean.
 _SUBSAMPLES = 9  # along each side of such a pixel
@@ -19,9 +29,27 @@ _FADE = 3  # the pixels over which the one gives way to the other
 _CUSP = 1e-4  # of r_eff: a Sérsic profile is flat within this, where its slope diverges
 _LEAST_EXPONENT = -100  # exp is slow where it underflows
 
+# For each m of `Mge`: the number of radial waves, and a, n₀ and b in ε = a / (1 + (n/n₀)²) + b.
+# They are about what the early-type lenses of SLACS need.
+_RADIAL_WAVES = 10
+_DEPARTURES = {
+    0: (_RADIAL_WAVES, 0.2, 1, 0.008),
+    1: (6, 0.01, 2, 0.004),
+    2: (8, 0.04, 2, 0.005),
+    3: (3, 0.0, 1, 0.003),
+    4: (6, 0.012, 2, 0.004),
+    6: (4, 0.0, 1, 0.005),
+    8: (3, 0.0, 1, 0.004),
+}
+_DISC = 0.62  # the axis ratio below which a disc may need the orders above 4
+
 
 class Light(Parametric, ABC):
     """A light profile. A subclass declares its `parameters` and implements `shapes`."""
+
+    # If true, each shape is in the image's unit and is the rms of its own prior. If not, the
+    # amplitudes are all but free.
+    absolute = False
 
     @abstractmethod
     def shapes(self, x: np.ndarray, y: np.ndarray, p: Values) -> np.ndarray:
@@ -100,6 +128,52 @@ class MultiGaussian(Light):
         return np.concatenate(shapes)
 
 
+@dataclass(frozen=True)
+class Mge(Light):
+    """A multi-Gaussian expansion G that is known already, with the departures that galaxies show.
+
+    `gaussians` has a row of peak, σ and q for each. The shapes are G, and G times
+    ε cos(πnt) exp(imφ), where t runs from 0 at the centre to 1 at `outer`, as ln(1 + r/`inner`).
+    Each ε is a few per cent or less. So isophotes may twist, drift and be boxy, but the galaxy can
+    make no ring or arc that is much brighter than itself. `freedom` scales every ε.
+    """
+
+    gaussians: tuple[tuple[float, float, float], ...] = ()
+    absolute = True
+    parameters = {
+        "inner": LENGTH,
+        "outer": LENGTH,
+        "freedom": Domain(0, 100, default=1.0),
+        "theta": ORIENTATION,
+        **CENTRE,
+    }
+
+    def shapes(self, x: np.ndarray, y: np.ndarray, p: Values) -> np.ndarray:
+        u, v = principal_axes(x, y, p)
+        whole = sum(
+            peak * np.exp(np.maximum(-0.5 * (u**2 + (v / q) ** 2) / sigma**2, _LEAST_EXPONENT))
+            for peak, sigma, q in self.gaussians
+        )
+        peaks, sigmas, ratios = np.transpose(self.gaussians)
+        shares = peaks * np.minimum(sigmas, p["outer"] / 2) ** 2  # of the light near the arcs
+        q = float(shares @ ratios / shares.sum())
+        place = u * q**0.5 + 1j * v / q**0.5
+        radius = np.abs(place) / p["inner"]
+        t = np.minimum(np.log1p(radius) / np.log1p(p["outer"] / p["inner"]), 1)
+        # Dust, a nucleus and the PSF's faults make the centre less regular.
+        scale = p["freedom"] * whole * (1 + 2 * np.exp(-radius))
+        waves = scale * np.cos(np.multiply.outer(np.pi * np.arange(_RADIAL_WAVES), t))
+        turn = place / p["inner"] / np.hypot(radius, 0.5)
+        shapes = [whole]
+        for m, (count, broad, knee, least) in _DEPARTURES.items():
+            if m <= 4 or q < _DISC:
+                pattern = turn**m
+                for n in range(count):
+                    wave = (broad / (1 + (n / knee) ** 2) + least) * waves[n]
+                    shapes += [wave * pattern.real, wave * pattern.imag] if m else [wave]
+        return np.array(shapes)
+
+
 class Sky(Light):
     """A constant level."""
 
@@ -111,5 +185,6 @@ LIGHT_PROFILES: dict[str, Light] = {
     "sersic": Sersic(),
     "gaussian": Gaussian(),
     "multi_gaussian": MultiGaussian(),
+    "mge": Mge(),
     "sky": Sky(),
 }

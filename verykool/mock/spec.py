@@ -56,7 +56,7 @@ class Subhalo(Component):
 
 
 class LensLight(Component):
-    table = LIGHT_PROFILES
+    table = {name: kind for name, kind in LIGHT_PROFILES.items() if not kind.absolute}
     extra_domains = _AMPLITUDE
 
 

@@ -20,9 +20,15 @@ from verykool.grids.adaptive import MESHES, vertex_pixels
 from verykool.grids.grading import brightest_first
 from verykool.grids.regular import RegularGrid
 from verykool.inversion.evidence import Inversion
-from verykool.inversion.setup import Imaging, Perturbation, Point, Source, mask_extent
+from verykool.inversion.setup import (
+    Imaging,
+    Perturbation,
+    Point,
+    Source,
+    absolute_shapes,
+    mask_extent,
+)
 from verykool.inversion.solution import Solution, solve
-from verykool.lens.light import LIGHT_PROFILES
 from verykool.lens.tracing import trace
 from verykool.model.adapt import ROUNDS, read_weights, weights_from
 from verykool.model.cost import measure, refuse_if_too_big
@@ -41,7 +47,10 @@ class Model:
         self, spec: Spec, observation: Observation | None = None, weights: Weights | None = None
     ) -> None:
         self.spec, self.entries, self.priors = spec, spec.entries(), spec.priors()
-        self.diagnostics: list[Diagnostic] = []
+        self.diagnostics = [
+            Diagnostic(code, f"{text} If it is settled, delete doubts.{code} from the spec.", True)
+            for code, text in (spec.doubts or {}).items()
+        ]
         self.observation = observation or observe(spec.data, self.diagnostics)
         self.defaults = self._defaults()
         self.size = measure(spec, self.observation)
@@ -102,7 +111,8 @@ class Model:
     @cached_property
     def lensed(self) -> np.ndarray:
         """The fitted pixels, less the lens light at the spec's values."""
-        return lensed_light(self.observation, self.imaging.light(self.point().light))
+        light = self.point().light
+        return lensed_light(self.observation, self.imaging.light(light), absolute_shapes(light))
 
     def log_evidence(self, parameters: Values | None = None) -> float:
         """The `total` term. Raises NumericalError where floating point has no answer."""
@@ -132,7 +142,7 @@ class Model:
             lens=[
                 (mass_profile(c, spec.redshifts), owned_by(n, values)) for n, c in spec.lens.items()
             ],
-            light=[(LIGHT_PROFILES[c.type], owned_by(n, values)) for n, c in spec.light.items()],
+            light=[(c.profile, owned_by(n, values)) for n, c in spec.light.items()],
             source=owned_by("source", values),
             dpsi=field.regularization.with_strength(owned_by("dpsi", values)) if field else {},
             noise_scale=values.get("noise.scale", 1.0),

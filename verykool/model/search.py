@@ -21,6 +21,7 @@ _VERTICES = 280
 _BIN_ABOVE = 1600  # fitted pixels
 _CANDIDATES = 400  # lenses drawn from the prior, of which those that focus best are climbed from
 _COOLING = 3.0  # the factor by which the noise falls between two legs of a climb
+_FAULTS = 0.01  # of the lens light, which is added to the noise
 _LENGTH = 0.3  # of the source's kernel, in ring radii
 _RMS = 0.25  # of the source's prior, as a share of the arcs' peak
 
@@ -83,6 +84,12 @@ class CoarseClimber(Climber):
 
 def _coarse(model: Model) -> Model:
     spec, observation = model.spec, model.observation
+    if any(component.profile.absolute for component in spec.light.values()):
+        # Binned pixels cannot follow a galaxy's core, so only what its fit leaves is binned.
+        image = np.zeros(observation.mask.shape)
+        image[observation.mask] = model.lensed
+        sigma = np.hypot(observation.sigma, _FAULTS * (observation.image - image))
+        observation = replace(observation, image=image, sigma=sigma)
     if (
         model.size.pixels > _BIN_ABOVE
         and (halved := binned(observation)).mask.sum() > _BIN_ABOVE / 8

@@ -1,25 +1,43 @@
 """Find the lens galaxy's light, and fit it without fitting the arcs."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 from scipy import ndimage, optimize
 from scipy.linalg import block_diag
 
+from verykool.config.suggested import rounded
 from verykool.data.observation import Observation
 from verykool.inversion.blur import Blur
 from verykool.lens.geometry import axis_ratio_and_angle, principal_axes
+from verykool.lens.light import Mge
 
-_COUNT = 14
-_TWIST = 0.3
+_COUNT = 15  # widths of Gaussian
+_FLATTENINGS = (1.35, 1.0, 0.75, 0.5, 0.3)  # axis ratios, over the galaxy's own: bulge to thin disc
+_NARROWEST = 0.45  # pixels: a narrower Gaussian is not sampled
 _EITHER_SIGN = [[1.0], [-1.0]]  # the sky's two mixes
+_CORE = 2.0  # pixels: the `inner` scale of the departures
 
 
 @dataclass(frozen=True)
 class Galaxy:
-    shape: dict[str, float]  # q, theta, x0, y0
+    """Its light, as a spec has it. `image` includes the sky."""
+
+    profile: Mge
+    values: dict[str, float]
     image: np.ndarray
+
+    @property
+    def centre(self) -> tuple[float, float]:
+        return self.values["x0"], self.values["y0"]
+
+    def spec(self, outer: float) -> dict[str, Any]:
+        """As a component of `light`, for a mask that reaches this far from it."""
+        rows = [list(row) for row in self.profile.gaussians]
+        values = {name: round(float(value), 4) + 0.0 for name, value in self.values.items()}
+        return {"type": "mge", **values, "outer": rounded(outer, 3), "gaussians": rows}
 
 
 def find_centre(view: Observation) -> tuple[float, float] | None:
@@ -59,15 +77,44 @@ def _positive_fit(gram: np.ndarray, projected: np.ndarray) -> np.ndarray:
     return optimize.nnls(roots[:, None] * rows, target, maxiter=5000)[0] / norms
 
 
-class _Gaussians:
-    """Positive Gaussians of one shape and a sky level, fitted to an image by least squares."""
+class GalaxyFit:
+    """Positive Gaussians on one axis, which cannot make a ring, and then small departures."""
 
-    def __init__(self, view: Observation) -> None:
-        self.blur, self.unit = Blur(view, 1), float(np.median(view.sigma[view.mask]))
+    def __init__(self, view: Observation, centre: tuple[float, float]) -> None:
+        self._view, self.unit = view, float(np.median(view.sigma[view.mask]))
+        self.blur, pixel = Blur(view, 1), view.pixel_scale
         self.data = view.image[view.mask] / self.unit
-        self.error = np.hypot(view.sigma[view.mask] / self.unit, 0.03 * self.data)
-        self.weights = 1 / self.error
-        self.widths = np.geomspace(0.6 * view.pixel_scale, np.abs(self.blur.x).max(), _COUNT)
+        self.error = np.hypot(view.sigma[view.mask] / self.unit, 0.02 * self.data)
+        self.widths = np.geomspace(_NARROWEST * pixel, np.abs(self.blur.x).max(), _COUNT)
+        x, y = (axis[view.mask] for axis in view.coordinates)
+        self._nucleus = np.hypot(x - centre[0], y - centre[1]) < 3 * pixel
+        self.weights = self._ignoring(self._lopsided(centre))
+        start = np.array([0.01, 0.01, *centre])
+        reach = np.array([0.45, 0.45, 3 * pixel, 3 * pixel])
+        self._ellipse = self.reshape(start, (start - reach, start + reach))
+
+    def _lopsided(self, centre: tuple[float, float]) -> np.ndarray:
+        """The light that has no match on the far side of the centre, which is not the galaxy's."""
+        view = self._view
+        x, y = (axis[view.mask] for axis in view.coordinates)
+        rows, columns = np.nonzero(view.mask)
+        far = (
+            np.array([rows, columns])
+            - 2 * np.array([y - centre[1], x - centre[0]]) / view.pixel_scale
+        )
+        seen = ndimage.map_coordinates(view.mask.astype(float), far, order=1) > 0.99
+        odd = self.data - ndimage.map_coordinates(view.image, far, order=1) / self.unit
+        # The centre is known only to a pixel so far, so the steep core is not judged.
+        steep = np.hypot(x - centre[0], y - centre[1]) < 8 * view.pixel_scale
+        return np.where(seen & ~steep, odd / 2, 0.0)
+
+    def _ignoring(self, excess: np.ndarray) -> np.ndarray:
+        """Weights that fall where this excess stands out of the noise."""
+        image = np.zeros(self._view.mask.shape)
+        image[self._view.mask] = excess / self.error
+        above = ndimage.gaussian_filter(image, 1.5)[self._view.mask].clip(0)
+        above[self._nucleus] = 0  # no arc is there
+        return 1 / self.error / (1 + 2 * above**2)
 
     def place(self, v: np.ndarray) -> np.ndarray:
         """Of each cell, along the major axis plus i times along the stretched minor one."""
@@ -114,34 +161,47 @@ class _Gaussians:
             return change.T - used.T @ absorbed
 
         reach = (bounds[1] - bounds[0]) / 2
-        return optimize.least_squares(misfit, start, jacobian, bounds, x_scale=reach, max_nfev=4).x
+        return optimize.least_squares(misfit, start, jacobian, bounds, x_scale=reach, max_nfev=8).x
 
-    def twisted(self, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Columns and mixes with which each Gaussian may change its shape, but grow no lobes."""
-        place = self.place(v)
-        images = self.images(np.abs(place) ** 2)
-        narrowed = images / (2**0.5 * self.widths[:, None, None] ** 2).astype(np.float32)
-        harmonics = [narrowed * part(place**2).astype(np.float32) for part in (np.real, np.imag)]
-        ways = [[1, 0, 0], [1, _TWIST, 0], [1, -_TWIST, 0], [1, 0, _TWIST], [1, 0, -_TWIST]]
-        mixes = block_diag(np.kron(np.array(ways), np.eye(_COUNT)), _EITHER_SIGN)
-        return self.columns(np.concatenate([images, *harmonics])), mixes
+    @cached_property
+    def _dictionary(self) -> tuple[np.ndarray, np.ndarray]:
+        """The σ and q of each Gaussian that may be used, and their columns."""
+        shape, pixel = _shape(self._ellipse), self._view.pixel_scale
+        pairs = {
+            (sigma, min(max(ratio * shape["q"], _NARROWEST * pixel / sigma), 1.0))
+            for sigma in self.widths
+            for ratio in _FLATTENINGS
+        }
+        table = np.array(sorted(pairs))
+        along, across = (
+            a.astype("f4") ** 2 for a in principal_axes(self.blur.x, self.blur.y, shape)
+        )
+        exponents = [(along + across / q**2) * (-0.5 / sigma**2) for sigma, q in table.tolist()]
+        return table, self.columns(np.exp(np.maximum(exponents, -40)))
 
-
-def fit_galaxy(view: Observation, centre: tuple[float, float]) -> Galaxy:
-    """Positive Gaussians, which cannot make a ring. Pixels above the model lose their weight."""
-    fit, pixel = _Gaussians(view), view.pixel_scale
-    best = np.array([0.01, 0.01, *centre])
-    reach = np.array([0.45, 0.45, 3 * pixel, 3 * pixel])
-    bounds = best - reach, best + reach
-    for _ in range(3):
-        best = fit.reshape(best, bounds)
-        columns, mixes = fit.twisted(best)
+    def galaxy(self, arcs: np.ndarray | None = None) -> Galaxy:
+        """Fitted to the image less any model of the `arcs`. What rises above it loses weight."""
+        view, (table, columns) = self._view, self._dictionary
+        if arcs is not None:
+            self.data = (view.image - arcs)[view.mask] / self.unit
+            self.weights = 1 / np.hypot(self.error, 0.3 * arcs[view.mask] / self.unit)
+        mixes = block_diag(np.eye(len(table)), _EITHER_SIGN)
         for _ in range(3):
-            fitted = fit.amplitudes(columns, mixes) @ columns
-            excess = np.zeros(view.mask.shape)
-            excess[view.mask] = (fit.data - fitted) / fit.error
-            above = ndimage.gaussian_filter(excess, 1.5)[view.mask].clip(0)
-            fit.weights = 1 / fit.error / (1 + 2 * above**2)
-    image = np.zeros(view.mask.shape)
-    image[view.mask] = fitted * fit.unit
-    return Galaxy(_shape(best), image)
+            amplitudes = self.amplitudes(columns, mixes)
+            self.weights = self._ignoring(self.data - amplitudes @ columns)
+        amplitudes[0] = max(amplitudes[0], 1e-6)  # so that the table is never empty
+        rows = np.column_stack([amplitudes[:-1] * self.unit, table])[amplitudes[:-1] > 0]
+        profile = Mge(tuple(tuple(rounded(a, 4) for a in row) for row in rows.tolist()))
+        values = {k: round(v, 4) + 0.0 for k, v in _shape(self._ellipse).items() if k != "q"}
+        values |= {"inner": _CORE * view.pixel_scale, "outer": self.widths[-1], "freedom": 1.0}
+        shapes = profile.shapes(self.blur.x.astype("f4"), self.blur.y.astype("f4"), values)
+        columns = self.columns(shapes.astype("f4") / self.unit)
+        prior = np.diag([0.0, *[1.0] * (len(shapes) - 1), 0.0]) + 1e-9 * np.eye(len(columns))
+        for _ in range(3):
+            weighted = columns * self.weights
+            right = weighted @ (self.data * self.weights)
+            fitted = np.linalg.solve(weighted @ weighted.T + prior, right) @ columns
+            self.weights = self._ignoring(self.data - fitted)
+        image = np.zeros(view.mask.shape)
+        image[view.mask] = fitted * self.unit
+        return Galaxy(profile, values, image)

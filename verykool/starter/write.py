@@ -1,7 +1,6 @@
 """The commented spec that `init` writes."""
 
 import json
-import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -21,6 +20,7 @@ from verykool.data.arcs import on_arcs
 from verykool.data.inputs import input_files
 from verykool.data.observation import Observation
 from verykool.model import Model
+from verykool.starter.hints import read_hints
 from verykool.starter.inputs import data_section, file_choices, noise_choices, read_inputs
 from verykool.starter.survey import Survey, survey
 
@@ -43,6 +43,8 @@ def write_spec(
     centre: str | None = None,
     size: float | None = None,
     redshifts: tuple[float, float] | None = None,
+    radius: float | None = None,
+    images: str | None = None,
     dpsi: bool = False,
     remark: Callable[[str], None] = lambda line: None,
     diagnostics: list[Diagnostic] | None = None,
@@ -64,9 +66,12 @@ def write_spec(
         distances = validate(Redshifts, distances, "--redshifts").model_dump(exclude_unset=True)
     findings, remarks = list[Diagnostic](), list[str]()
     inputs = read_inputs(data, centre, size, remarks, findings)
-    found = survey(inputs.observation, findings, inputs.centre)
+    hints = read_hints(inputs, radius, images)
+    found = survey(inputs.observation, findings, hints)
     folder = writable_folder(output.parent)
     choices = _choices(inputs.observation, found) | {"redshifts": distances, "perturbed": dpsi}
+    choices["marks"] = np.round(hints.images, 3).tolist()
+    choices["doubts"] = {each.code: each.message for each in findings if each.doubt}
     choices |= file_choices(inputs, folder, remarks)
     choices |= noise_choices(inputs, choices, remarks, findings)
     environment = Environment(
@@ -86,7 +91,7 @@ def write_spec(
     write_atomically(output, template.render(choices, grid=grid).encode())
     for line in remarks + _remarks(parse(output.read_text("utf-8"), str(output), folder), model):
         remark(line)
-    for diagnostic in findings + model.diagnostics:
+    for diagnostic in findings + [d for d in model.diagnostics if d.code not in choices["doubts"]]:
         warn(diagnostic.message)
         if diagnostics is not None:
             diagnostics.append(diagnostic)
@@ -96,7 +101,7 @@ def write_spec(
     return (
         f"Found a ring of {found.lens.radius:.2f}″ about {about}, "
         f"{'with' if found.galaxy else 'without'} lens light, and left out "
-        f"{len(found.neighbours)} neighbour(s)."
+        f"{len(found.outline.neighbours)} neighbour(s)."
     )
 
 
@@ -105,6 +110,7 @@ def _remarks(tree: dict[str, Any], model: Model) -> list[str]:
 
     def values(section: dict[str, Any]) -> str:
         plain = {k: v.get("value", v) if isinstance(v, dict) else v for k, v in section.items()}
+        plain |= {"gaussians": len(plain["gaussians"])} if "gaussians" in plain else {}
         return ", ".join(f"{key} {value}" for key, value in plain.items())
 
     mask, source = tree["data"]["mask"], tree["source"]
@@ -127,49 +133,32 @@ def _as_yaml(value: Any) -> str:
     return yaml.safe_dump([value], default_flow_style=True, sort_keys=False, width=999)[1:-2]
 
 
-def _angle(value: float) -> dict[str, Any]:
-    return suggested.within(round(value), 90)
-
-
-def _centre(found: Survey) -> dict[str, Any]:
-    width = suggested.rounded((0.07 if found.centre_seen else 0.15) * found.lens.radius, 2)
-    x0, y0 = (round(along, 3) + 0.0 for along in found.centre)
-    return {"x0": {"value": x0, "normal": [x0, width]}, "y0": {"value": y0, "normal": [y0, width]}}
+def _lens(found: Survey) -> dict[str, Any]:
+    """The usual priors, with the coarse fit's values."""
+    fit = found.lens
+    lens = suggested.lens(found.centre, fit.radius, found.centre_error)
+    for name, values in (("galaxy", fit.mass), ("shear", fit.shear)):
+        for key, value in values.items():
+            prior = lens[name][key]
+            if key in ("theta", "phi"):
+                prior |= suggested.within(round(value), 90)
+            else:
+                prior["value"] = (
+                    round(float(np.clip(value, *prior.get("uniform", (-np.inf, np.inf)))), 3) + 0.0
+                )
+    return lens
 
 
 def _choices(observation: Observation, found: Survey) -> dict[str, Any]:
-    lens, pixel, radius = found.lens, observation.pixel_scale, found.lens.radius
-    mass = {
-        "b": suggested.around(
-            round(lens.mass["b"], 3), round(0.55 * radius, 2), round(1.25 * radius, 2)
-        ),
-        "q": suggested.around(round(float(np.clip(lens.mass["q"], 0.4, 0.95)), 2), 0.3, 1.0),
-        "theta": _angle(lens.mass["theta"]),
-        **_centre(found),
-    }
-    light = None
-    if found.galaxy:
-        shape, (inner, outer) = found.galaxy.shape, found.annulus
-        light = {
-            "count": math.ceil(math.log(3 * outer / inner) / math.log(1.7)) + 1,
-            "sigma_min": suggested.rounded(0.5 * inner, 2),
-            "sigma_max": suggested.rounded(1.5 * outer, 2),
-            "harmonics": 2,
-            **{name: round(value, 3) + 0.0 for name, value in shape.items()},
-        }
+    pixel, radius, outline = observation.pixel_scale, found.lens.radius, found.outline
     return {
-        "doubtful": not found.clear,
-        "annulus": [round(r, 2) for r in found.annulus],
+        "annulus": [round(r, 2) for r in outline.annulus],
         "centre": [round(c, 3) + 0.0 for c in found.centre],
-        "neighbours": np.round(found.neighbours, 2).tolist(),
+        "neighbours": np.round(outline.neighbours, 2).tolist(),
         "subpixels": suggested.subpixels(radius, pixel),
         "radius": round(radius, 2),
-        "mass": mass,
-        "shear": {
-            "gamma": suggested.around(round(max(lens.shear["gamma"], 0.01), 2), 0.0, 0.3),
-            "phi": _angle(lens.shear["phi"]),
-        },
-        "light": light,
-        "source": suggested.source_prior("exponential", found.peak, radius),
-        "dpsi": suggested.dpsi(2 * found.annulus[1], pixel),
+        "lens": _lens(found),
+        "light": found.galaxy and found.galaxy.spec(outline.annulus[1]),
+        "source": suggested.source_prior("exponential", outline.peak, radius),
+        "dpsi": suggested.dpsi(2 * outline.annulus[1], pixel),
     }

@@ -1,0 +1,110 @@
+"""Fit a sample of SLACS lenses from one table, and set the results beside the published ones.
+
+DATA has a folder for each lens, with image.fits, noise.fits and psf.fits at 0.05″. Its
+published.csv is read only once the fits are done. Stop it at any time; it carries on.
+"""
+
+import csv
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+from astropy.table import Table
+from matplotlib.figure import Figure
+
+from batch import markdown
+
+RIGHT, WRONG = 0.05, 0.10
+POWER_LAW = "lens.galaxy={type: power_law, slope: {value: 2, uniform: [1.3, 2.7]}}"
+
+
+def fitted(data: Path, names: list[str], output: Path, flags: list[str]) -> dict[str, Any]:
+    """The catalogue's rows, by name."""
+    output.mkdir(parents=True, exist_ok=True)
+    with (table := output / "lenses.csv").open("w", newline="") as stream:
+        writer = csv.writer(stream)
+        writer.writerow(["name", "image", "sigma", "psf", "pixel_scale"])
+        for name in names:
+            files = [data.absolute() / name / f"{file}.fits" for file in ("image", "noise", "psf")]
+            writer.writerow([name, *files, 0.05])
+    command = [sys.executable, "-m", "verykool", "batch", str(table), "-o", str(output), *flags]
+    subprocess.run(command, stdout=sys.stderr, check=False)
+    return {row["name"]: row for row in Table.read(output / "catalogue.ecsv")}
+
+
+def nearest(row: Any, published: dict[str, str]) -> float:
+    """Whichever of Bolton's and Tan's Einstein radii is nearer to ours."""
+    radii = [float(published[key]) for key in ("bolton_theta_E", "tan_theta_E") if published[key]]
+    return min(radii, key=lambda radius: abs(np.ma.filled(row["theta_E"], 0) / radius - 1))
+
+
+def radii(rows: dict[str, Any], published: dict[str, Any], picture: Path) -> str:
+    ours = np.array([float(np.ma.filled(row["theta_E"], 0)) for row in rows.values()])
+    theirs = np.array([nearest(row, published[name]) for name, row in rows.items()])
+    off, done = ours / theirs - 1, np.array([row["status"] == "done" for row in rows.values()])
+    groups = {
+        "within 5%": np.abs(off) <= RIGHT,
+        "5 to 10% off": (np.abs(off) > RIGHT) & (np.abs(off) <= WRONG),
+        "over 10% off, or failed": np.abs(off) > WRONG,
+    }
+    counts = [[label, *((g & s).sum() for s in (g, done, ~done))] for label, g in groups.items()]
+    listed = [
+        [name, f"{ours[k]:.2f}", theirs[k], f"{off[k]:+.0%}", row["status"], row["doubts"] or ""]
+        for k, (name, row) in enumerate(rows.items())
+        if abs(off[k]) > RIGHT or not done[k]
+    ]
+    figure = Figure((4.6, 4.4), layout="constrained")
+    axes, ends = figure.subplots(), np.array([0.6, 2.0])
+    axes.fill_between(ends, (1 - RIGHT) * ends, (1 + RIGHT) * ends, color="0.88", label="within 5%")
+    axes.plot(theirs[done], ours[done], "o", ms=5, label="done")
+    axes.plot(theirs[~done], ours[~done], "s", ms=5, mfc="none", label="doubtful")
+    axes.set(xlabel="published θE (″)", ylabel="our θE (″)", xlim=ends, ylim=ends, aspect=1)
+    axes.legend(frameon=False)
+    figure.savefig(picture, dpi=110)
+    return "\n".join(
+        [
+            markdown(["θE", "lenses", "done", "doubtful"], counts),
+            markdown(["lens", "ours", "published", "off", "status", "doubts"], listed),
+        ]
+    )
+
+
+def slopes(rows: dict[str, Any], published: dict[str, Any]) -> str:
+    pairs = [
+        (row["galaxy.slope"], row["galaxy.slope_error"], float(published[name]["tan_slope"]))
+        for name, row in rows.items()
+        if row["status"] != "failed"
+    ]
+    ours, errors, theirs = np.transpose(pairs)
+    apart = ours - theirs
+    return (
+        f"Over {len(pairs)} of {len(rows)} lenses, our slope less Tan's has a mean of "
+        f"{apart.mean():+.2f} and a scatter of {apart.std():.2f}. Our median error is "
+        f"{np.median(errors):.2f}, and the median difference is "
+        f"{np.median(np.abs(apart) / errors):.1f} times ours.\n"
+    )
+
+
+@click.command(help=__doc__)
+@click.argument("data", type=click.Path(exists=True, file_okay=False, path_type=Path))
+@click.option("-o", "--output", type=Path, default="studies/slacs", show_default=True)
+@click.option("--power-law", is_flag=True, help="Fit a slope too, where Tan et al. give one.")
+@click.option("--jobs", default=2, show_default=True, help="Fits to run at once.")
+def main(data: Path, output: Path, power_law: bool, jobs: int) -> None:
+    flags = ["--jobs", str(jobs), "--no-report"]
+    names = sorted(path.parent.name for path in data.glob("*/image.fits"))
+    rows = fitted(data, names, output, flags)
+    with (data / "published.csv").open() as stream:
+        published = {row["name"]: row for row in csv.DictReader(stream)}
+    click.echo(radii(rows, published, output / "radii.png"))
+    if power_law:
+        names = [name for name in names if published[name]["tan_slope"]]
+        rows = fitted(data, names, output / "power_law", [*flags, "--set", POWER_LAW])
+        click.echo(slopes(rows, published))
+
+
+if __name__ == "__main__":
+    main()

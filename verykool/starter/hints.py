@@ -1,0 +1,49 @@
+"""What the user tells `init` of a lens that it would not find alone."""
+
+import math
+import re
+from dataclasses import dataclass, field
+
+from verykool.errors import InputError
+from verykool.starter.inputs import Inputs
+from verykool.starter.places import Place
+
+
+@dataclass(frozen=True)
+class Hints:
+    """Places are in the frame. `images` are of one point of the source."""
+
+    centre: Place | None = None
+    radius: float | None = None
+    images: list[Place] = field(default_factory=list)
+
+
+def read_hints(inputs: Inputs, radius: float | None, images: str | None) -> Hints:
+    pixel = inputs.observation.pixel_scale
+    least, most = 2 * pixel, max(inputs.observation.mask.shape) * pixel / 2
+    if radius is not None and not least <= radius <= most:
+        raise InputError(
+            f"--radius is {radius:g}, but this image can show a ring of {least:.3g}″ to "
+            f"{most:.3g}″. Give the Einstein radius in arcsec."
+        )
+    places = [inputs.exposure.position(at, "--images") for at in _pairs(images)]
+    if places and max(math.dist(places[0], other) for other in places) < 2 * least:
+        raise InputError("--images: these places are too close to be two images. Are they arcsec?")
+    return Hints(inputs.centre, radius, places)
+
+
+def _pairs(text: str | None) -> list[Place]:
+    if text is None:
+        return []
+    try:
+        numbers = [
+            float(word) for word in re.split(r"[\s,;()\[\]]+", text.replace("−", "-")) if word
+        ]
+    except ValueError:
+        numbers = []
+    if len(numbers) < 4 or len(numbers) % 2 or not all(map(math.isfinite, numbers)):
+        raise InputError(
+            f"--images: cannot read '{text}'. Give x and y of two or more images, in arcsec from "
+            'the middle of the image: "1.2 0.4 -0.6 -0.3".'
+        )
+    return list(zip(numbers[::2], numbers[1::2], strict=True))

@@ -1,0 +1,108 @@
+"""The mask that a coarse fit calls for: an annulus about its images, less any neighbours."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from verykool.analysis.counter_images import CounterImages
+from verykool.starter.arcs import Arcs
+from verykool.starter.places import Place
+from verykool.starter.trials import Trial
+
+Circle = tuple[float, float, float]
+
+_SIGNIFICANT = 4.0  # σ of the smoothed image
+_FARTHEST = 2.1  # Einstein radii: light farther out is imaged once, and says nothing of the lens
+_FAINT = 0.12  # of the arcs' peak: fainter wings cost time, and add little
+_SYMMETRIC = 0.03  # of the light's power in its odd part, below which it is not taken for arcs
+_MISFIT = 1.5  # the rms, in errors, that a nucleus or dust must leave to be masked
+
+
+@dataclass(frozen=True)
+class Outline:
+    annulus: tuple[float, float]
+    neighbours: list[Circle]
+    peak: float  # the arcs' brightness
+    symmetric: bool  # the "arcs" are a bar's or a disc's
+
+
+def outline(arcs: Arcs, trial: Trial, seen: CounterImages, marks: list[Place]) -> Outline:
+    """`marks` are images that the user has pointed out."""
+    centre = arcs.centre if arcs.galaxy and arcs.centre else (trial.mass["x0"], trial.mass["y0"])
+    distance = np.hypot(arcs.x - centre[0], arcs.y - centre[1])
+    radius = distance / trial.radius
+    others = [
+        circle
+        for circle in neighbours(arcs, seen, radius)
+        if all(math.dist(circle[:2], mark) > circle[2] for mark in marks)
+    ]
+    hole = _nucleus(arcs, trial, distance) / trial.radius
+    # Light whose counter-image is lost under the galaxy says nothing of the lens, and is left out.
+    lensed = (seen.predicted > 0.5 * arcs.smooth) & (seen.predicted > 3 * seen.error)
+    lensed &= (arcs.significance > _SIGNIFICANT) & (radius < _FARTHEST) & (radius > hole)
+    lensed &= arcs.without(others)
+    lensed &= arcs.smooth > _FAINT * arcs.smooth[lensed].max(initial=0)
+    lensed = lensed if lensed.sum() > 5 else arcs.mask & (np.abs(radius - 1) < 0.4)
+    lensed = lensed if lensed.any() else arcs.mask
+    radii = [*np.quantile(radius[lensed], [0.01, 0.99])]
+    radii += [math.dist(mark, centre) / trial.radius for mark in marks]
+    margin = max(0.15, 3 * arcs.pixel / trial.radius)
+    outer = max(max(radii) + margin, 1.3)
+    # An isothermal lens puts the counter-image of radius r at 2 − r.
+    inner = np.clip(
+        min(min(radii) - margin, 2 - outer), hole if arcs.galaxy else 0.2, max(hole, 0.7)
+    )
+    annulus = float(inner * trial.radius), float(outer * trial.radius)
+    touching = [c for c in others if math.dist(c[:2], centre) - c[2] < annulus[1]]
+    peak = float(np.quantile(ndimage.gaussian_filter(arcs.image, 0.7)[lensed], 0.99))
+    return Outline(
+        annulus, touching, max(peak, arcs.noise), not marks and _is_symmetric(arcs, lensed)
+    )
+
+
+def _nucleus(arcs: Arcs, trial: Trial, distance: np.ndarray) -> float:
+    """The radius within which the galaxy's model fails, in arcsec. It is zero if it does not."""
+    squares = ((arcs.image - trial.arcs) / arcs.error) ** 2
+    edges = arcs.pixel * np.arange(2, max(0.3 * trial.radius / arcs.pixel, 2.5))
+    rings = [arcs.mask & (distance < edge) & (distance >= edge - 2 * arcs.pixel) for edge in edges]
+    bad = [ring.any() and squares[ring].mean() > _MISFIT**2 for ring in rings]
+    return float(edges[bad].max(initial=0.0))
+
+
+def neighbours(arcs: Arcs, seen: CounterImages, radius: np.ndarray) -> list[Circle]:
+    """Round objects whose counter-image is plainly missing. `radius` is in Einstein radii."""
+    smooth, found = arcs.smooth, []
+    tops = (smooth == ndimage.maximum_filter(smooth, 7)) & (arcs.significance > 10)
+    most = ndimage.maximum_filter(np.minimum(seen.predicted + 2 * seen.error, 1e30), 3)
+    # The galaxy hides a far object's counter-image, so only its being apart from the arcs tells.
+    matched = (seen.predicted > 0.5 * smooth) & (seen.predicted > 3 * seen.error) & (radius > 1)
+    bright = arcs.significance > _SIGNIFICANT
+    apart = ~ndimage.binary_propagation(bright & matched, mask=bright) & (radius > _FARTHEST - 0.1)
+    angles = np.exp(2j * np.pi * np.arange(16) / 16)
+    steps = np.outer(np.arange(1, 1.0 / arcs.pixel + 4), angles)
+    for row, column in np.argwhere(
+        tops & (radius > 1.1) & (radius < 3) & ((most < 0.3 * smooth) | apart)
+    ).tolist():
+        rings = ndimage.map_coordinates(smooth, [row + steps.imag, column + steps.real], order=1)
+        widths = np.sort((rings > smooth[row, column] / 2).cumprod(axis=0).sum(axis=0)) + 1
+        narrowest, widest = widths[0], widths[-4]  # a few directions may run into an arc
+        if widest <= 2.5 * narrowest:  # arcs are drawn out
+            typical = np.median(rings, axis=1)
+            faint = (typical < 0.5 * arcs.noise) | (np.diff(typical, append=np.inf) >= 0)
+            size = float(faint.argmax() + 1) * arcs.pixel
+            found.append((float(arcs.x[row, column]), float(arcs.y[row, column]), size))
+    return found
+
+
+def _is_symmetric(arcs: Arcs, lit: np.ndarray) -> bool:
+    """Whether this light is no ring, and the same when turned by 180° about the galaxy."""
+    if not (arcs.galaxy and arcs.centre):
+        return False
+    dx, dy = arcs.x[lit] - arcs.centre[0], arcs.y[lit] - arcs.centre[1]
+    opposite = np.array(np.nonzero(lit)) - 2 * np.array([dy, dx]) / arcs.pixel
+    here, there = arcs.smooth[lit], ndimage.map_coordinates(arcs.smooth, opposite, order=1)
+    odd = ((here - there) ** 2).sum() / (here**2 + there**2).sum()
+    sectors = np.histogram(np.arctan2(dy, dx), 12, (-np.pi, np.pi), weights=here)[0]
+    return bool(odd < _SYMMETRIC and sectors.min() < 0.05 * sectors.max())

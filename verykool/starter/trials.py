@@ -1,0 +1,144 @@
+"""Let the lens model choose among hypotheses, by a coarse fit of each to the same pixels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from verykool.analysis.counter_images import CounterImages
+from verykool.config import suggested
+from verykool.config.spec import Spec
+from verykool.data import frame
+from verykool.data.binning import binned
+from verykool.inversion.evidence import Inversion
+from verykool.inversion.setup import Point
+from verykool.model import Model
+from verykool.model.adapt import weights_from
+from verykool.model.search import Climber
+from verykool.model.target import Target, polars
+from verykool.parameters import owned_by
+from verykool.sampling.chart import Chart
+from verykool.starter.arcs import Arcs
+from verykool.starter.places import Place
+
+_VERTICES = 320
+_BIN_ABOVE = 1600  # pixels
+_FEWEST_ACROSS = 4  # pixels to an Einstein radius, which binning must leave
+_KNEE = 6.0  # σ above which light is compressed, so that no knot or neighbour rules the fit
+_MATCHING = 3.0  # of log P, for each σ by which the counter-images are seen
+_PLAIN = 25.0  # σ, past which they are seen no better
+_LENGTH = 0.2  # of the source's kernel, in Einstein radii. A long one takes the galaxy's light
+_RMS = 0.2, 0.4  # of the source's prior, over the arcs' peak: without weights, and with them
+
+
+@dataclass(frozen=True)
+class Trial:
+    """`arcs` is the model's lensed light, on the pixels of the `Arcs` that were fitted."""
+
+    mass: dict[str, float]
+    shear: dict[str, float]
+    log_p: float
+    arcs: np.ndarray
+    seen: CounterImages
+
+    @property
+    def merit(self) -> float:
+        """log P alone is as happy with a source for each image, so images that match count too."""
+        return self.log_p + _MATCHING * float(np.clip(self.seen.significance, 0, _PLAIN))
+
+    @property
+    def radius(self) -> float:
+        return self.mass["b"] / self.mass["q"] ** 0.5
+
+
+class Trials:
+    """For lenses like `masses`, on the pixels that any of them could image twice.
+
+    `marks` are images of one point of the source, and the circles `left_out` are not fitted.
+    """
+
+    def __init__(
+        self,
+        arcs: Arcs,
+        masses: list[dict[str, float]],
+        marks: list[Place],
+        left_out: Sequence[tuple[float, float, float]] = (),
+    ) -> None:
+        self._arcs, radii = arcs, [mass["b"] / mass["q"] ** 0.5 for mass in masses]
+        centre = arcs.centre or (masses[0]["x0"], masses[0]["y0"])
+        reach = 0, max(2.1 * max(radii), 10 * arcs.pixel)
+        disc = arcs.without([*left_out]) & frame.annulus(arcs.mask.shape, arcs.pixel, reach, centre)
+        seen = replace(arcs.view, image=arcs.image, sigma=arcs.error, mask=disc)
+        if disc.sum() > _BIN_ABOVE and np.median(radii) > 2 * _FEWEST_ACROSS * arcs.pixel:
+            seen = binned(seen)
+        self._knee = _KNEE * float(np.median(seen.sigma[seen.mask]))
+        seen = replace(seen, image=self._knee * np.arcsinh(seen.image / self._knee))
+        peak = max(float(np.quantile(seen.image[seen.mask], 0.995)), self._knee / 3)
+        self._priors = [
+            {"lambda": (rms * peak) ** -2, "length": _LENGTH * radii[0]} for rms in _RMS
+        ]
+        self._model = model = Model(_spec(arcs, centre, radii, marks), seen)
+        self._target, self._chart = Target(model), Chart(model.priors, polars(model))
+
+    def fit(self, mass: dict[str, float], shear: dict[str, float]) -> Trial:
+        """Climb from this lens, first under a plain source prior and then under its own weights."""
+        model, chart, weights = self._model, self._chart, None
+        given = {f"galaxy.{k}": v for k, v in mass.items()} | {
+            f"shear.{k}": v for k, v in shear.items()
+        }
+        u = chart.to_chart(np.array([given[name] for name in model.priors]))
+        for steps in (0, 4, 4):
+            inversion = Inversion(model.imaging, replace(model.source, weights=weights))
+            climber = _Held(self._target, chart, inversion)
+            climber.source = self._priors[weights is not None] | {"nugget": 0.0}
+            spot = climber.newton.climb(climber.newton.spot(u), np.arange(len(u)), True, steps, 1.0)
+            u, point = spot.u, climber.point(chart.inside(spot.u))
+            weights = weights_from(inversion, point)
+        values = dict(zip(model.priors, chart.inside(u).tolist(), strict=True))
+        lensed = model.imaging.image(
+            inversion.geometry(point).weights @ inversion.source_values(point)
+        )
+        mass, shear = owned_by("galaxy", values), owned_by("shear", values)
+        return Trial(
+            mass, shear, spot.height, self._unbinned(lensed), self._arcs.counter_images(mass, shear)
+        )
+
+    def _unbinned(self, fitted: np.ndarray) -> np.ndarray:
+        seen, arcs = self._model.observation, self._arcs
+        image = np.zeros(seen.mask.shape)
+        image[seen.mask] = self._knee * np.sinh(fitted / self._knee)
+        middle = (np.array(image.shape)[:, None, None] - 1) / 2
+        places = middle + np.array([arcs.y, arcs.x]) / seen.pixel_scale
+        return ndimage.map_coordinates(image, places, order=1)
+
+
+class _Held(Climber):
+    source: dict[str, float]
+
+    def point(self, values: np.ndarray) -> Point:
+        return replace(super().point(values), source=self.source)
+
+
+def _spec(arcs: Arcs, centre: tuple[float, float], radii: list[float], marks: list[Place]) -> Spec:
+    """Its files are never read, as the model is given its observation."""
+    lens = suggested.lens(centre, radii[0], arcs.centre_error(radii[0]))
+    lens["galaxy"]["b"] = suggested.around(radii[0], 0.3 * min(radii), 1.5 * max(radii))
+    light: dict[str, Any] = {"sky": {"type": "sky"}}
+    if arcs.galaxy:
+        light["stars"] = arcs.galaxy.spec(2.1 * max(radii))
+    return Spec.model_validate(
+        {
+            "data": {"image": Path(), "noise": {"sigma": 1}, "psf": {"fwhm": 1}},
+            "lens": lens,
+            "light": light,
+            "source": {
+                "grid": {"n": 1, "vertices": _VERTICES},
+                "regularization": {"type": "exponential", "lambda": 1, "length": 1},
+            },
+            "guard": False,
+            "positions": {"images": marks} if marks else None,
+        }
+    )

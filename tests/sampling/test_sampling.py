@@ -88,7 +88,7 @@ def test_a_curved_valley():
     assert moments(problem, samples)[1][0] == pytest.approx(0.7, rel=0.1)
 
 
-def test_a_valley_that_doubles_back_is_not_vouched_for():
+def test_a_valley_that_doubles_back_is_doubted():
     problem = Problem({"x": Uniform(-5, 5), "y": Uniform(-5, 15)}, problems.horseshoe)
     assert sample("importance", problem)[0].doubts
 

@@ -53,7 +53,7 @@ class Normal:
 
 @dataclass(frozen=True)
 class Block:
-    """One diagonal block of H's factor, and its part of L⁻¹ Mᵀ Cd⁻¹ d."""
+    """One diagonal block of H's factor, and its part of G⁻¹ Mᵀ Cd⁻¹ d."""
 
     factor: np.ndarray
     reduced: np.ndarray

@@ -1,10 +1,10 @@
 """The evidence, made linear about one model.
 
 A small change of any kind moves the rays by Δβ, and so the image by a = B (∇s · Δβ): the paper's
-equation 3, for any deflection. With such images as the columns of A, whitened, and L the Cholesky
+equation 3, for any deflection. With such images as the columns of A, whitened, and G the Cholesky
 factor of H,
 
-    E = L⁻¹ Mᵀ A        F = AᵀA − EᵀE        g = Aᵀ (d − M ŝ)
+    E = G⁻¹ Mᵀ A        F = AᵀA − EᵀE        g = Aᵀ (d − M ŝ)
 
 F is the curvature and g the slope of log P along those changes, with the source and the lens light
 marginalized. g leaves out the change of the log-determinants. That matters only along changes

@@ -56,7 +56,7 @@ def _sampler(evaluator: Evaluator, settings: Settings, snapshot: Path | None) ->
     return nautilus.Sampler(
         lambda unit: unit,
         lambda unit: evaluator(unit[:, :size]),
-        n_dim=max(size, 2),  # it needs two, and an idle one changes nothing
+        n_dim=max(size, 2),  # it needs two, and an unused one changes nothing
         n_live=settings.live_points or max(200, 40 * size),
         periodic=periodic if len(periodic) else None,
         n_networks=2,

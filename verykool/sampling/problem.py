@@ -106,7 +106,7 @@ class Settings:
 
 @dataclass(frozen=True)
 class Samples:
-    """`doubts` are the reasons why the sampler cannot vouch for these."""
+    """`doubts` are the reasons not to trust these."""
 
     unit: np.ndarray
     weights: np.ndarray

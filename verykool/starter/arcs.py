@@ -68,7 +68,7 @@ class Arcs:
 
     def centre_error(self, radius: float) -> float:
         """The rms of the prior on the centre of a lens of this Einstein radius."""
-        return (0.03 if self.galaxy else 0.07 if self.centre else 0.25) * radius
+        return (0.03 if self.galaxy else 0.07 if self.centre else 0.15) * radius
 
     def without(self, circles: list[tuple[float, float, float]]) -> np.ndarray:
         outside = [np.hypot(self.x - x, self.y - y) > size for x, y, size in circles]

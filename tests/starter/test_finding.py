@@ -1,0 +1,146 @@
+"""`init` on the kinds of lens that mislead, and the verdict on what it finds."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from tests.data.archive import PIXEL, SIGMA, noisy, plane
+from tests.helpers import verykool, write_fits
+from verykool import Model, fit
+from verykool.analysis.counter_images import counter_images
+from verykool.analysis.diagnose import judge_fit
+from verykool.lens.mass import Sie
+
+Z = plane(72)
+BULGE = 10 * np.exp(-abs(Z) / 0.15) + 1.5 * np.exp(-abs(Z) / 0.5)
+DISC = 2 * np.exp(-np.hypot(Z.real, 4 * Z.imag) / 0.8)
+FWHM = 0.15
+
+
+@pytest.fixture(autouse=True)
+def here(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def arcs(source, size=0.12, peak=2.0, radius=1.0, centre=0):
+    z = Z - centre
+    return peak * np.exp(-(abs(z - radius * z / abs(z) - source) ** 2) / 2 / size**2)
+
+
+def blurred(sky):
+    return ndimage.gaussian_filter(sky, FWHM / 2.355 / PIXEL)
+
+
+def started(sky, *more, status=0):
+    write_fits("f.fits", noisy(blurred(sky)), PIXSCALE=PIXEL)
+    options = "--image", "f.fits", "--sigma", SIGMA, "--psf", f"gaussian:{FWHM}", "--overwrite"
+    said = verykool("init", *options, *more, status=status).err
+    return said if status else Model.from_yaml("run.yaml")
+
+
+def fits(model, place):
+    return model.observation.mask.flat[abs(Z - place).argmin()]
+
+
+def radius(model):
+    return model.derived()["galaxy.theta_E"]
+
+
+def doubts(diagnostics):
+    return {each.code for each in diagnostics if each.doubt}
+
+
+def test_a_double_is_not_taken_for_a_ring_through_its_outer_image():
+    model = started(BULGE + arcs(0.55j))
+    assert radius(model) == pytest.approx(1, rel=0.05) and not doubts(model.diagnostics)
+    assert fits(model, 1.55j) and fits(model, -0.45j)
+
+
+def test_an_edge_on_disc_is_not_taken_for_arcs():
+    model = started(BULGE + DISC + arcs(0.1 + 0.3j, peak=0.8))
+    assert radius(model) == pytest.approx(1, rel=0.05) and not doubts(model.diagnostics)
+    assert model.solve().terms["chi2"] > -0.5 * 1.1 * model.size.pixels
+
+
+def test_a_neighbour_is_left_out_and_the_arcs_are_not():
+    neighbour = 3 * np.exp(-(abs(Z + 1.5) ** 2) / 2 / 0.08**2)
+    model = started(BULGE + arcs(0.1 + 0.4j) + neighbour)
+    assert radius(model) == pytest.approx(1, rel=0.05)
+    assert not fits(model, -1.5) and fits(model, 0.34 + 1.37j) and fits(model, -0.14 - 0.57j)
+
+
+def test_the_galaxy_does_not_swallow_a_complete_ring():
+    galaxy = 6 * np.exp(-abs(Z) / 0.25)
+    model = started(galaxy + arcs(0.01, 0.15, 1.0))
+    mask = model.observation.mask
+    ring, true = abs(abs(Z[mask]) - 1) < 0.1, blurred(galaxy)[mask]
+    for light in (model.solve().light, model.imaging.fitted - model.lensed):
+        assert light[ring].mean() == pytest.approx(true[ring].mean(), abs=0.08)  # the ring has 0.9
+
+
+def test_with_no_galaxy_the_centres_prior_holds_the_truth():
+    model = started(arcs(0.35 + 0.1j, centre=0.4 - 0.25j))
+    for name, true in (("galaxy.x0", 0.4), ("galaxy.y0", -0.25)):
+        assert abs(model.priors[name].mean - true) < model.priors[name].sigma
+
+
+def test_a_hint_picks_a_lens_that_would_lose():
+    sky = BULGE / 3 + arcs(0.4j, 0.08, radius=0.7) + arcs(0.1, radius=1.5)
+    assert radius(started(sky)) == pytest.approx(0.7, rel=0.07)
+    assert radius(started(sky, "--radius", 1.4)) == pytest.approx(1.5, rel=0.07)
+    marked = started(sky, "--images", "1.6, 0; -1.4, 0")
+    assert radius(marked) == pytest.approx(1.5, rel=0.07)
+    assert marked.spec.positions.images == [(1.6, 0), (-1.4, 0)]
+
+
+@pytest.mark.parametrize(
+    ("hint", "words"),
+    [
+        (("--radius", 30), "--radius is 30"),
+        (("--radius", "nan"), "--radius is nan"),
+        (("--images", "1 2 3"), "two or more"),
+        (("--images", "east west"), "cannot read"),
+        (("--images", "36 50 36 20"), "outside the image"),
+        (("--images", "1 1 1 1.01"), "too close"),
+    ],
+)
+def test_bad_hints(hint, words):
+    assert words in started(BULGE, *hint, status=2)
+
+
+def test_inits_doubt_stays_with_the_spec_until_the_user_deletes_it():
+    started(BULGE + DISC)
+    held = fit(Model.from_yaml("run.yaml", ["free=XX"]))
+    assert "no_ring" in doubts(held.diagnostics) and not held.reliable
+    assert not doubts(Model.from_yaml("run.yaml", ["doubts=null"]).diagnostics)
+
+
+def test_counter_images_need_both_images_and_the_right_lens():
+    def significance(light, b=1.0):
+        lens = [(Sie(), {"b": b, "q": 1, "theta": 0, "x0": 0, "y0": 0})]
+        sigma = np.where(abs(Z) < 2.2, SIGMA, np.inf)
+        return counter_images(lens, Z.real, Z.imag, noisy(light), sigma, PIXEL).significance
+
+    double = arcs(0.5j, peak=0.5)
+    # That of a matched filter on the fainter image is the most that any test could reach.
+    ideal = np.linalg.norm(double[Z.imag < 0]) / SIGMA
+    assert 0.6 * ideal < significance(double) < ideal + 3
+    assert max(significance(double, 0.7), significance(double, 1.3)) < 5
+    assert abs(significance(double * (Z.imag > 0))) < 3
+    assert abs(significance(0.2 - 0.05 * abs(Z))) < 3  # a pedestal
+
+
+def test_a_fit_is_doubted_if_it_has_one_image_or_leaves_one():
+    started(BULGE + arcs(0.5j))
+    result = fit(Model.from_yaml("run.yaml", ["source.grid.vertices=200"]))
+    assert result.reliable
+
+    def judged(change):
+        data = replace(result.data, image=result.data.image + change)
+        return doubts(judge_fit(replace(result, data=data, residuals=result.residuals + change)))
+
+    inner = (result.model - result.light) * (abs(Z) < 1)
+    assert judged(-inner) >= {"source_seen_once", "arcs_remain"}
+    assert judged(0.4 * np.exp(-(abs(Z - 1.2) ** 2) / 2 / 0.1**2)) == {"arcs_remain"}

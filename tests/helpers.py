@@ -67,6 +67,17 @@ def make_mock(folder, *settings):
     return folder
 
 
+def codes(result):
+    return {diagnostic.code for diagnostic in result.diagnostics}
+
+
+def mean_and_sigma(result, name):
+    posterior = result.posterior
+    values = posterior.unwrapped()[:, posterior.names.index(name)]
+    mean = posterior.weights @ values
+    return mean, np.sqrt(posterior.weights @ (values - mean) ** 2)
+
+
 def write_spec(path, spec):
     path.write_text(yaml.safe_dump(spec, sort_keys=False))
     return path

@@ -19,6 +19,8 @@ from verykool.run import workspace
 
 THREE = [*QUICK, "lens.galaxy={theta: -135, x0: 0, y0: 0}", "lens.shear.phi=-40", "free=FX"]
 THREE += ["sampler={live_points: 40, effective_samples: 200}"]
+FLAT = "source.regularization.adapt=false"  # so that an exact sampler makes every call
+ENDLESS = FLAT, "sampler={type: importance, effective_samples: 50000}"
 
 
 def arguments(folder, output, *settings, jobs=1):
@@ -62,27 +64,43 @@ def gone(processes):
     )
 
 
+@pytest.mark.parametrize("sampler", ["importance", "nautilus", "multinest"], indirect=True)
 def test_a_run_killed_at_random_resumes_to_the_same_evidence(small, tmp_path, sampler):
-    kind, output, rng = f"sampler.type={sampler}", tmp_path / "killed.h5", random.Random(sampler)
-    verykool(*arguments(small, tmp_path / "whole.h5", kind))
+    kind, output = (f"sampler.type={sampler}", FLAT), tmp_path / "killed.h5"
+    rng = random.Random(sampler)
+    verykool(*arguments(small, tmp_path / "whole.h5", *kind))
     whole = Result.load(tmp_path / "whole.h5").evidence
     for number in (signal.SIGKILL, signal.SIGTERM, signal.SIGINT):
         calls = rng.uniform(0.05, 0.25) * whole["n_calls"]
-        process = started(COMMAND + arguments(small, output, kind), output, calls)
+        process = started(COMMAND + arguments(small, output, *kind), output, calls)
         os.killpg(process.pid, number)
         errors = process.communicate(timeout=30)[1]
         assert process.returncode == (-9 if number == signal.SIGKILL else 128 + number)
         assert "Traceback" not in errors and not output.exists()
-    assert "Resuming from a checkpoint" in verykool(*arguments(small, output, kind)).err
+    assert "Resuming from a checkpoint" in verykool(*arguments(small, output, *kind)).err
     resumed = Result.load(output).evidence
     assert resumed["log_z"] == pytest.approx(whole["log_z"], abs=whole["log_z_error"])
     assert resumed["n_calls"] <= 1.1 * whole["n_calls"]
     assert not list(tmp_path.glob("*.checkpoint"))
 
 
+def test_laplace_resumes_after_a_kill_with_its_peak_its_weights_and_its_calls(small, tmp_path):
+    many, output = "sampler.effective_samples=5000", tmp_path / "killed.h5"
+    verykool(*arguments(small, tmp_path / "whole.h5", many))
+    process = started(COMMAND + arguments(small, output, many), output, 3)
+    process.kill()
+    process.communicate(timeout=30)
+    said = verykool(*arguments(small, output, many)).err
+    assert "Resuming from the peak" in said and "Resuming from a checkpoint" in said
+    whole, resumed = (Result.load(path) for path in (tmp_path / "whole.h5", output))
+    assert resumed.checksums["weights"] == whole.checksums["weights"]
+    for name in ("log_z", "n_calls"):
+        assert resumed.evidence[name] == pytest.approx(whole.evidence[name], abs=1e-6)
+
+
 def test_a_second_run_is_refused_and_a_killed_one_leaves_no_orphan(small, tmp_path):
     output = tmp_path / "a.h5"
-    command = arguments(small, output, "sampler.effective_samples=50000", jobs=2)
+    command = arguments(small, output, *ENDLESS, jobs=2)
     process = started(COMMAND + command, output, 20)
     workers = psutil.Process(process.pid).children(recursive=True)
     try:
@@ -102,11 +120,12 @@ def full_disk(monkeypatch):
 
 def test_after_a_full_disk_the_samples_are_still_there(small, tmp_path, monkeypatch):
     output = tmp_path / "a.h5"
+    command = arguments(small, output, FLAT, "sampler={type: importance, effective_samples: 60}")
     full_disk(monkeypatch)
-    assert "No space left" in verykool(*arguments(small, output), status=1).err
+    assert "No space left" in verykool(*command, status=1).err
     monkeypatch.undo()
     assert not output.exists()
-    said = verykool(*arguments(small, output)).err
+    said = verykool(*command).err
     assert f"checkpoint of {Result.load(output).evidence['n_calls']:,} calls" in said
 
 
@@ -158,9 +177,7 @@ def test_two_ranks_get_the_evidence_of_one_process(small, tmp_path, mpirun, samp
 
 def test_a_dead_rank_ends_the_run(small, tmp_path, mpirun):
     output = tmp_path / "a.h5"
-    process = started(
-        mpirun + arguments(small, output, "sampler.effective_samples=50000"), output, 20
-    )
+    process = started(mpirun + arguments(small, output, *ENDLESS), output, 20)
     ranks = psutil.Process(process.pid).children()
     ranks[-1].kill()
     assert process.communicate(timeout=60)[1] and process.returncode and gone(ranks)

@@ -18,6 +18,7 @@ ONLY_B = [
     *QUICK,
     "free=FX",
     "sampler.type=importance",
+    "source.regularization.adapt=false",
     "lens.galaxy={q: 0.8, theta: -135, x0: 0, y0: 0}",
     "lens.shear={gamma: 0.03, phi: -40}",
 ]

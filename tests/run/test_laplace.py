@@ -1,0 +1,150 @@
+"""`laplace` on small lenses, against quadratures of the exact evidence and against the truth."""
+
+import itertools
+
+import numpy as np
+import pytest
+from scipy import special
+
+from tests.conftest import HELD
+from tests.helpers import QUICK, codes, make_mock, mean_and_sigma
+from verykool import Model, fit
+from verykool.config.load import load_spec
+from verykool.model.guard import Guard
+from verykool.run import run
+
+LIGHT = "light.stars={type: sersic, r_eff: 0.8, n: 2, q: 0.8, theta: 30, amplitude: 0.3}"
+GRID = ["source.grid={n: 1, vertices: 160}", "data.subpixels=2", "sampler.starts=1"]
+
+
+def only(folder, free, *settings):
+    """The mock's model with these parameters free, and the others held at its values."""
+    model = Model.from_yaml(folder / "run.yaml", [*GRID, *settings])
+    held = [
+        f"{'.'.join(model.entries[name].key)}={model.defaults[name]!r}"
+        for name in model.priors
+        if name not in free
+    ]
+    return Model.from_yaml(folder / "run.yaml", [*GRID, *settings, *held])
+
+
+def agrees_with_a_quadrature(result, points=14, widths=True):
+    """By the midpoint rule in the priors' unit cube, out to 5σ or to its faces."""
+    model, axes, log_cell = Model(result.spec), [], 0.0
+    guard = Guard(model)
+    for k, prior in enumerate(model.priors.values()):
+        unit, weights = prior.to_unit(result.posterior.samples[:, k]), result.posterior.weights
+        reach = 5 * np.sqrt(np.cov(unit, aweights=weights))
+        edges = np.linspace(*np.clip(weights @ unit + [-reach, reach], 0, 1), points + 1)
+        axes.append(prior.from_unit((edges[1:] + edges[:-1]) / 2))
+        log_cell += np.log(edges[1] - edges[0])
+    grid = np.array(list(itertools.product(*axes)))
+    calls = [dict(zip(model.priors, row, strict=True)) for row in grid]
+    heights = [model.log_evidence(call) + guard.penalty(model.point(call)) for call in calls]
+    assert "laplace_fell_back" not in codes(result)
+    assert result.evidence["log_z"] == pytest.approx(special.logsumexp(heights) + log_cell, abs=0.3)
+    weights = special.softmax(heights)
+    for column, samples in zip(grid.T, result.posterior.samples.T, strict=False):
+        exact, ours = weights @ column, result.posterior.weights @ samples
+        sigma = np.sqrt(weights @ (column - exact) ** 2)
+        assert ours == pytest.approx(exact, abs=0.3 * sigma)
+        width = np.sqrt(result.posterior.weights @ (samples - ours) ** 2)
+        # It may be wider, where the mesh's ripples sharpen the exact log P.
+        assert not widths or 0.85 < width / sigma < 1.3
+
+
+@pytest.mark.parametrize(
+    ("mock", "free"),
+    [
+        (["lens.galaxy.q=1"], ["galaxy.q", "galaxy.theta"]),
+        (["lens.shear.gamma=0"], ["shear.gamma", "shear.phi"]),
+        (["lens.galaxy={type: power_law, slope: 2.15}"], ["galaxy.slope", "galaxy.b"]),
+        ([LIGHT], ["stars.r_eff", "stars.q"]),
+    ],
+    ids=["round", "no shear", "power law", "lens light"],
+)
+def test_two_parameters_of_a_lens(tmp_path, mock, free):
+    agrees_with_a_quadrature(fit(only(make_mock(tmp_path, *mock), free)))
+
+
+def test_the_valley_between_the_sources_strength_and_length(small):
+    """The expansion misses the valley's far end, at long lengths, so the widths are too small."""
+    result = fit(only(small, ["source.lambda", "source.length"]))
+    agrees_with_a_quadrature(result, 24, widths=False)
+
+
+def test_the_noise_scale_with_the_sources_prior(small):
+    scale = "data.noise.scale={log_uniform: [0.1, 10], value: 3}"
+    result = fit(only(small, ["noise.scale", "source.lambda"], scale))
+    agrees_with_a_quadrature(result)
+    assert result.parameters["noise.scale"] == pytest.approx(1, abs=0.1)
+
+
+def test_the_guard_cuts_the_posterior(small):
+    # The tolerance is just met at the true b, so the wall runs through the peak.
+    model = only(small, ["galaxy.b"], "positions={images: [[0.8, 0], [-0.8, 0]]}")
+    gap = Guard(model).separation(model.point({"galaxy.b": 0.9}))
+    walled = f"positions={{images: [[0.8, 0], [-0.8, 0]], tolerance: {gap}}}"
+    result = fit(only(small, ["galaxy.b"], walled, "sampler.effective_samples=200"))
+    agrees_with_a_quadrature(result, 100)
+    assert "positions_unmet" in codes(result)
+
+
+def test_a_round_lens_without_shear_is_found_with_everything_free(tmp_path):
+    make_mock(tmp_path, "lens.galaxy.q=1", "lens.shear.gamma=0")
+    wrong = "lens.galaxy={b: {value: 0.82}, q: {value: 0.88}, x0: {value: 0.06}}"
+    result = fit(Model.from_yaml(tmp_path / "run.yaml", [*GRID, wrong]))
+    assert result.reliable and result.evidence["n_calls"] < 800
+    assert "laplace_fell_back" not in codes(result)
+    truth = {"galaxy.theta_E": 0.9, "galaxy.q": 1, "galaxy.x0": 0, "galaxy.y0": 0, "shear.gamma": 0}
+    for name, true in truth.items():
+        mean, sigma = mean_and_sigma(result, name)
+        assert abs(mean - true) < 3 * sigma < 0.06, name
+
+
+@pytest.fixture(scope="module")
+def spec(small):
+    return load_spec(small / "run.yaml", [*QUICK, *HELD])
+
+
+@pytest.fixture(scope="module")
+def whole(spec):
+    return fit(Model(spec))
+
+
+def same(first, second):
+    assert first.evidence["log_z"] == pytest.approx(second.evidence["log_z"], abs=1e-6)
+    assert first.evidence["n_calls"] == second.evidence["n_calls"]
+    np.testing.assert_allclose(first.posterior.samples, second.posterior.samples, rtol=1e-6)
+
+
+def test_two_processes_give_what_one_gives(spec, whole):
+    stages = []
+    result = fit(Model(spec), jobs=2, watch=lambda status: stages.append(status.stage))
+    same(result, whole)
+    assert result.evidence["jobs"] == 2
+    assert (stages[0], stages[-1]) == ("searching on a coarse grid", "checking against exact calls")
+
+
+@pytest.mark.parametrize("state", ["sound", "stale", "torn"])
+def test_the_search_is_resumed_only_from_a_checkpoint_that_still_holds(
+    spec, whole, tmp_path, state
+):
+    def stop(status):
+        if status.stage == "checking against exact calls":
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        run(spec, tmp_path / "a.h5", watch=stop)
+    (path,) = tmp_path.glob("a.h5.checkpoint/*/climb.npz")
+    if state == "stale":  # as another version would have written it
+        with np.load(path) as file:
+            stored = dict(file)
+        np.savez(path, **stored | {"heights": stored["heights"] + 0.05})
+    elif state == "torn":
+        path.write_bytes(path.read_bytes()[:-100])
+    said, stages = [], set()
+    same(run(spec, tmp_path / "a.h5", say=said.append, watch=lambda s: stages.add(s.stage)), whole)
+    assert ("searching on a coarse grid" not in stages) == (state == "sound")
+    assert any("Resuming from the peak" in remark for remark in said) == (state == "sound")
+    assert "climbing with exact slopes" not in stages  # those calls are in the journal

@@ -15,6 +15,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from verykool.core import linalg
+from verykool.errors import NumericalError
 from verykool.inversion.evidence import Inversion
 from verykool.inversion.fields import Basis, Root
 from verykool.inversion.linearization import Linearization
@@ -65,6 +66,8 @@ class Compressed:
         matrix = columns.T @ left
         scales = (np.abs(matrix.diagonal()) + 1e-300) ** -0.5
         power, axes = np.linalg.eigh(matrix * np.outer(scales, scales))
+        if not power[-1] > 0:
+            raise NumericalError("the source is blank, so δψ cannot show in the image")
         kept = power > _RANK * power[-1]
         mixing = scales[:, None] * axes[:, kept] / np.sqrt(power[kept])
         self.basis, self.coefficients, self.filters = basis, coefficients, left @ mixing

@@ -83,7 +83,8 @@ def test_vertices_are_counted_from_the_top_left():
 
 def test_thinning_keeps_every_vertex_on_the_arcs(small):
     full, thin = (
-        Model.from_yaml(small / "run.yaml", [f"source.grid={{n: 1, thin: {k}}}"]) for k in (1, 3)
+        Model.from_yaml(small / "run.yaml", [f"source.grid={{n: 1, thin: {k}, vertices: null}}"])
+        for k in (1, 3)
     )
     x, y = (
         axis[full.observation.image > 5 * full.observation.sigma]

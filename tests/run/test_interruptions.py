@@ -11,6 +11,7 @@ import time
 
 import psutil
 import pytest
+from astropy.io import fits
 
 from tests.conftest import require
 from tests.helpers import COMMAND, QUICK, flags, verykool
@@ -19,6 +20,9 @@ from verykool.run import workspace
 
 THREE = [*QUICK, "lens.galaxy={theta: -135, x0: 0, y0: 0}", "lens.shear.phi=-40", "free=FX"]
 THREE += ["sampler={live_points: 40, effective_samples: 200}"]
+# A nested sampler's cost grows with the priors' volume.
+THREE += ["lens.galaxy={b: {uniform: [0.87, 0.93]}, q: {uniform: [0.76, 0.84]}}"]
+THREE += ["lens.shear.gamma={uniform: [0.015, 0.045]}"]
 FLAT = "source.regularization.adapt=false"  # so that an exact sampler makes every call
 ENDLESS = FLAT, "sampler={type: importance, effective_samples: 50000}"
 
@@ -136,7 +140,8 @@ def test_a_checkpoint_is_recognized_by_content(own, small, tmp_path, monkeypatch
     verykool(*arguments(own, output), status=1)
     monkeypatch.undo()
     if change == "data":
-        shutil.copy(own / "noiseless.fits", own / "image.fits")
+        with fits.open(own / "image.fits", mode="update") as file:
+            file[0].data *= 1.01
     settings = ["source.regularization.nugget=0.2"] if change == "model" else []
     said = verykool(*arguments(small if change == "place" else own, output, *settings)).err
     assert ("Resuming" in said, "not resumed" in said) == (change == "place", change != "place")

@@ -5,9 +5,9 @@ import pytest
 
 from tests import dense
 from tests.conftest import HELD
-from tests.helpers import QUICK, ROOT, codes, mean_and_sigma
+from tests.helpers import QUICK, ROOT, codes, mean_and_sigma, write_fits
 from tests.inversion.cases import model_of, problem
-from verykool import Model, Result, fit
+from verykool import InputError, Model, Result, fit
 from verykool.analysis.compare import own_gain
 from verykool.config.load import load_spec
 from verykool.mock.truth import read_truth
@@ -16,6 +16,10 @@ from verykool.run import run
 
 ONLY_B = [*HELD, "lens.galaxy.theta=-135"]
 THREE = [*ONLY_B, "source.regularization.length=0.4", "dpsi.regularization.slope=-5.5"]
+THREE += [
+    "lens.galaxy.b={uniform: [0.85, 0.95]}",
+    "source.regularization.lambda={log_uniform: [0.1, 100]}",
+]
 THREE += ["sampler={live_points: 60, effective_samples: 300}"]
 STRENGTH = "lambda: {log_uniform: [0.01, 1e9], value: 1e4}"
 PRIORS = {
@@ -123,6 +127,13 @@ def test_an_interrupted_climb_resumes_from_its_last_round(joint, whole, tmp_path
     assert "Resuming the joint fit after round 1." in said
     np.testing.assert_allclose(result.dpsi.merit, whole.dpsi.merit, atol=1e-6)
     assert result.evidence["log_z"] == pytest.approx(whole.evidence["log_z"], abs=1e-6)
+
+
+def test_a_blank_image_is_refused(own):
+    write_fits(own / "image.fits", np.zeros((34, 38)))
+    prior = "dpsi.regularization={type: power_law, log_power: -7, slope: -5}"
+    with pytest.raises(InputError, match="the source is blank"):
+        fitted(own, "free=XXX", "data.pixel_scale=0.09", "data.noise.scale=1", prior)
 
 
 def test_a_climb_that_runs_out_of_steps_is_not_reliable(joint):

@@ -152,6 +152,7 @@ def test_free_chooses_what_is_sampled(joint, letters):
 
 def test_one_free_parameter_has_the_evidence_of_a_quadrature(small, tmp_path, sampler):
     settings = [*QUICK, *ONLY_B, f"sampler.type={sampler}", "sampler.live_points=60"]
+    settings.append("lens.galaxy.b={uniform: [0.87, 0.93]}")
     result, _ = fit(small, tmp_path / "b.h5", *settings)
     model, b = Model(result.spec), np.linspace(0.87, 0.93, 121)
     values = np.array([model.log_evidence({"galaxy.b": value}) for value in b])

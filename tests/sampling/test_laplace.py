@@ -30,10 +30,10 @@ class Squares:
         return Quadratic(self.stiffer * steps @ steps.T, -steps @ here)
 
 
-def fitted(priors, likelihood, *peaks, **hints):
+def fitted(priors, likelihood, *peaks, wanted=800, **hints):
     hints = {"linear": tuple(range(len(priors))), "curvature": likelihood.curvature} | hints
     problem = Problem(priors, likelihood, peaks=tuple(np.array(peaks, float)), **hints)
-    samples, evaluator = sample("laplace", problem)
+    samples, evaluator = sample("laplace", problem, effective_samples=wanted)
     return samples, problem, evaluator
 
 
@@ -161,7 +161,7 @@ def test_without_a_given_peak_its_own_search_finds_both_modes():
 def test_a_posterior_far_from_gaussian_falls_back_on_importance_and_says_so():
     """The expansion ends so far off here that every exact call falls short of it."""
     banana = Squares(lambda a, b, c: [a / 0.5, (b - np.hypot(1, a) + 1) / 0.02, c / 0.1])
-    samples, problem, _ = fitted(BOX, banana, [0.1, 0, 0])
+    samples, problem, _ = fitted(BOX, banana, [0.1, 0, 0], wanted=300)
     assert codes(samples) == ["laplace_fell_back"] and "pareto_index" in samples.diagnostics
     assert has_evidence(samples, np.log((2 * np.pi) ** 1.5 * 0.5 * 0.02 * 0.1 / 1000))
     assert moments(problem, samples)[1][0] == pytest.approx(0.5, rel=0.1)

@@ -191,7 +191,7 @@ class GalaxyFit:
             self.weights = self._ignoring(self.data - amplitudes @ columns)
         amplitudes[0] = max(amplitudes[0], 1e-6)  # so that the table is never empty
         rows = np.column_stack([amplitudes[:-1] * self.unit, table])[amplitudes[:-1] > 0]
-        profile = Mge(tuple(tuple(rounded(a, 4) for a in row) for row in rows.tolist()))
+        profile = Mge(tuple((rounded(peak), rounded(sigma), rounded(q)) for peak, sigma, q in rows))
         values = {k: round(v, 4) + 0.0 for k, v in _shape(self._ellipse).items() if k != "q"}
         values |= {"inner": _CORE * view.pixel_scale, "outer": self.widths[-1], "freedom": 1.0}
         shapes = profile.shapes(self.blur.x.astype("f4"), self.blur.y.astype("f4"), values)

@@ -16,7 +16,6 @@ from scipy import optimize
 from verykool.data import frame
 from verykool.lens.geometry import axis_ratio_and_angle
 
-_STRICT = 1.0  # how much more a missing counter-image counts than one that is there
 _CELLS = 36  # across the source plane
 _FIELD = 2.4  # its width in Einstein radii: farther out, a source is imaged once
 _ACROSS = 10  # pixels are thinned out to about this many to an Einstein radius
@@ -111,7 +110,7 @@ def _parts(lenses: np.ndarray, pixels: np.ndarray) -> np.ndarray:
 def _losses(lenses: np.ndarray, pixels: np.ndarray) -> np.ndarray:
     shared, differing = _parts(np.ascontiguousarray(lenses), pixels)
     odd = (lenses[3:5] ** 2).sum(0) / _USUAL[0] ** 2 + (lenses[5:] ** 2).sum(0) / _USUAL[1] ** 2
-    return _STRICT * differing - shared * np.exp(-odd)
+    return differing - shared * np.exp(-odd)
 
 
 class Matcher:

@@ -71,7 +71,7 @@ def write_spec(
     folder = writable_folder(output.parent)
     choices = _choices(inputs.observation, found) | {"redshifts": distances, "perturbed": dpsi}
     choices["marks"] = np.round(hints.images, 3).tolist()
-    choices["doubts"] = {each.code: each.message for each in findings if each.doubt}
+    choices["doubts"] = doubts = {each.code: each.message for each in findings if each.doubt}
     choices |= file_choices(inputs, folder, remarks)
     choices |= noise_choices(inputs, choices, remarks, findings)
     environment = Environment(
@@ -91,7 +91,7 @@ def write_spec(
     write_atomically(output, template.render(choices, grid=grid).encode())
     for line in remarks + _remarks(parse(output.read_text("utf-8"), str(output), folder), model):
         remark(line)
-    for diagnostic in findings + [d for d in model.diagnostics if d.code not in choices["doubts"]]:
+    for diagnostic in findings + [d for d in model.diagnostics if d.code not in doubts]:
         warn(diagnostic.message)
         if diagnostics is not None:
             diagnostics.append(diagnostic)

@@ -124,3 +124,11 @@ def test_a_result_whose_spec_breaks_todays_rules_opens_and_reports(tmp_path):
     summary = json.loads(verykool("report", path, "--json").out)
     assert summary["log_z"] == result.evidence["log_z"] and "±" in summary["answer"][0]
     assert (tmp_path / "old_report" / "corner.png").exists()
+
+
+def test_a_program_may_still_give_warnings_of_its_own():
+    result = Result.load(FORMAT_1)
+    noted = replace(result, warnings=[*result.warnings, "Mine."])
+    assert noted.warnings == [*result.warnings, "Mine."] and noted.reliable == result.reliable
+    doubted = replace(result, warnings=["Bad."], diagnostics=[], evidence={"reliable": False})
+    assert doubted.diagnostics == [Diagnostic("uncoded", "Bad.", True)] and not doubted.reliable

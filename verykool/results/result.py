@@ -22,6 +22,10 @@ from verykool.results.parts import DpsiMap, Fitted, Posterior, SourceMap
 from verykool.results.scan import Scan
 
 
+class _Derived(list[str]):
+    """Warnings that are the messages of some diagnostics, and go when those do."""
+
+
 @dataclass(frozen=True)
 class Result:
     config: str
@@ -39,7 +43,7 @@ class Result:
     amplitudes: np.ndarray | None
     source: SourceMap
     dpsi: DpsiMap | None
-    warnings: list[str] = field(init=False)
+    warnings: list[str]
     versions: dict[str, str]
     checksums: dict[str, str]
     diagnostics: list[Diagnostic] = field(default_factory=list)
@@ -48,8 +52,14 @@ class Result:
 
     def __post_init__(self) -> None:
         """What follows from the diagnostics is derived here, so that `replace` keeps it true."""
-        evidence = self.evidence | {"reliable": reliable(self.diagnostics)}
-        vars(self).update(evidence=evidence, warnings=messages(self.diagnostics))
+        diagnostics, said = self.diagnostics, messages(self.diagnostics)
+        if not isinstance(self.warnings, _Derived):  # a caller's own have no codes
+            doubt = not diagnostics and not self.evidence.get("reliable", True)
+            new = [Diagnostic("uncoded", text, doubt) for text in self.warnings if text not in said]
+            diagnostics = diagnostics + new
+        evidence = self.evidence | {"reliable": reliable(diagnostics)}
+        warnings = _Derived(messages(diagnostics))
+        vars(self).update(diagnostics=diagnostics, evidence=evidence, warnings=warnings)
 
     @staticmethod
     def load(path: Path | str) -> "Result":

@@ -135,7 +135,7 @@ def _result(file: h5py.File) -> dict[str, Any]:
     for name, (place, kind) in _GROUPS.items():
         if name not in _OPTIONAL or place in file:
             fields[name] = _part(file[place], kind)
-    fields["diagnostics"] = _diagnostics(file, fields.pop("warnings"))
+    fields["diagnostics"] = _diagnostics(file, fields["warnings"])
     fields["scan"] = _scan(file["scan"]) if "scan" in file else None
     return fields | {"free": file.attrs["free"], "version": file.attrs["verykool_version"]}
 

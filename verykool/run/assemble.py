@@ -93,6 +93,7 @@ def assemble(
         amplitudes=solution.amplitudes if spec.light else None,
         source=SourceMap(x, y, solution.source, solution.source_sigma, solution.coverage),
         dpsi=dpsi,
+        warnings=[],
         versions=versions(),
         checksums=observation.fingerprints()
         | observation.file_checksums

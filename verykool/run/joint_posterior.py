@@ -172,7 +172,9 @@ def _directly(last: Round, source: SourceFactor, rng: np.random.Generator) -> Sa
     u[:, climb.source] = source.draws.u[source.draws.resampled(len(u), rng)]
     inside = np.isfinite(log_weight)
     values = chart.to_values(u[inside], rng)
-    walls = np.array([climb.target.wall(row) for row in values])
+    walls = np.zeros(len(values))
+    if any(map(climb.target.wall, values[::_LENSES])):  # seldom, and each costs a ray trace
+        walls = np.array([climb.target.wall(row) for row in values])
     draws = Draws(values, log_weight[inside] + walls)
     share = len(values) / (_LENSES * len(priors.u))  # of all the draws; the others have no weight
     count = effective_size(draws.weights)

@@ -27,9 +27,8 @@ _MOST_STEPS = 4
 _CHECKS = 24  # exact calls in each check, which give log Z to about a fifth of their scatter
 _MOST_CHECKS = 3
 # The rms of exact less expanded log P over the posterior. An error of s σ in a mean gives s.
-# Between these two the errors are widened. The mesh's ripples alone can reach the second, and
-# an exact sampler would then only find the highest ripple.
-_AGREES, _FAILS = 1.0, 4.0
+# Between these two the errors are widened.
+_AGREES, _FAILS = 1.0, 2.0
 _FALL_BACK_CALLS = 3000
 _HYPER_ROUNDS, _HYPER_MISS = 6, 0.3
 _BATCH = 3000

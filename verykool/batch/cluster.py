@@ -31,6 +31,11 @@ _SETTINGS = {
     "distributed.worker.profile.enabled": False,
     # Dask's statistics of past tasks would otherwise grow with the sample.
     "distributed.scheduler.dashboard.tasks.task-stream-length": 100,
+    # At their usual rates, Dask's timers take a tenth of a core from the fits.
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "10s",
+    "distributed.scheduler.work-stealing-interval": "2s",
+    "distributed.worker.memory.monitor-interval": "2s",
 }
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 from scipy import ndimage
+from scipy.spatial import KDTree
 
 from verykool.analysis.counter_images import GALAXY_FAULTS, SEEN, counter_images
 from verykool.analysis.perturbations import SIGNIFICANT
@@ -112,6 +113,17 @@ def _arcs_left(result: Result) -> list[Diagnostic]:
     return [Diagnostic("arcs_remain", message, doubt=True)]
 
 
+def _finest_detail(result: Result) -> float:
+    """The least `source.length` that is not speckle, in arcsec."""
+    source, third = result.source, result.data.pixel_scale / 3
+    if result.weights is None:
+        return third
+    # Under weights the kernel describes only the knots, which a lens can magnify far past a pixel.
+    points = np.column_stack([source.x, source.y])
+    bright = points[source.value >= source.value.max() - 0.7 * np.ptp(source.value)]
+    return min(third, float(np.median(KDTree(points).query(bright, 2)[0][:, 1])))
+
+
 def judge_fit(result: Result) -> list[Diagnostic]:
     diagnostics, spec = [], result.spec
     if any(name.rpartition(".")[0] in spec.lens for name in spec.priors()):
@@ -128,11 +140,11 @@ def judge_fit(result: Result) -> list[Diagnostic]:
                 doubt=True,
             )
         )
-    if (length := result.parameters.get("source.length", np.inf)) < result.data.pixel_scale / 3:
+    if (length := result.parameters.get("source.length", np.inf)) < _finest_detail(result):
         diagnostics.append(
             Diagnostic(
                 "source_speckled",
-                f"source.length is {length:.2g}″, far below a pixel, so the source is mostly "
+                f"source.length is {length:.2g}″, below what the data resolve, so the source is mostly "
                 "speckle. A wrong lens makes it so, and can still reach the noise. Look at the "
                 "source; try more sampler.starts, or give positions.",
                 doubt=True,

@@ -3,7 +3,7 @@ import sys
 
 import numpy as np
 
-from tests.helpers import QUICK, ROOT, flags
+from tests.helpers import ROOT, flags
 from verykool import Result
 from verykool.mock.truth import read_truth
 
@@ -39,12 +39,13 @@ def test_the_study_runs_on_the_authors_data(shared, tmp_path):
 
 
 def test_the_calibration_counts_what_its_fits_found(tmp_path):
-    counts = "--smooth", "1", "--perturbed", "0", "--null", "0"
-    done = script("calibrate.py", "-o", tmp_path, *counts, *flags(*QUICK))
+    others = [f"--{sample}=0" for sample in ("perturbed", "null", "narrow", "empty")]
+    quick = flags("source.grid.vertices=150", "data.subpixels=1")
+    done = script("calibrate.py", "-o", tmp_path, "--smooth=1", "--jobs=1", *others, *quick)
     assert done.returncode == 0 and "0 fits failed" in done.stdout, done.stderr
-    (folder,) = tmp_path.glob("smooth_*")
-    result = Result.load(folder / "smooth.h5")
+    result = Result.load(tmp_path / "smooth" / "fits" / "10000" / "run.h5")
     b, weights = result.posterior.samples[:, 0], result.posterior.weights
-    error = weights @ b - read_truth(folder, result).parameters["galaxy.b"]
-    printed = float(done.stdout.split("| galaxy.b |")[1].split("|")[3])
-    assert abs(printed - error / np.sqrt(np.cov(b, aweights=weights, ddof=0))) < 0.006
+    truth = read_truth(tmp_path / "smooth" / "mocks" / "10000", result)
+    error = weights @ b - truth.parameters["galaxy.b"]
+    printed = float(done.stdout.split("| `galaxy.b` |")[1].split("|")[3].strip(" σ"))
+    assert abs(printed - abs(error) / np.sqrt(np.cov(b, aweights=weights, ddof=0))) < 0.006

@@ -33,8 +33,8 @@ Fit = dict[str, Any]
 LENS = [f"galaxy.{name}" for name in ("b", "q", "theta", "x0", "y0")] + ["shear.gamma", "shear.phi"]
 SPECTRUM = ["dpsi.log_power", "dpsi.slope"]
 NARROW = 0.9  # of the true PSF's width, in the fits that test a wrong one
-# The defaults were chosen on seeds below 1000, so that these test them fairly.
-FIRST_SEEDS = {"smooth": 10000, "perturbed": 20000, "null": 30000, "narrow": 30000, "empty": 40000}
+# The defaults were chosen on other seeds, so that these test them fairly.
+FIRST_SEEDS = {"smooth": 11000, "perturbed": 20000, "null": 30000, "narrow": 30000, "empty": 40000}
 
 
 def has_light(sample: str, seed: int) -> bool:

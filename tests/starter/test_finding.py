@@ -86,6 +86,13 @@ def test_with_no_galaxy_the_centres_prior_holds_the_truth():
         assert abs(model.priors[name].mean - true) < model.priors[name].sigma
 
 
+def test_a_cross_is_not_taken_for_one_turned_by_a_right_angle():
+    lens = {"b": 0.85, "q": 0.68, "theta": -17, "x0": 0, "y0": 0}
+    alpha_x, alpha_y = Sie().deflection(Z.real, Z.imag, lens)
+    model = started(4 * np.exp(-abs(Z - alpha_x - 1j * alpha_y - 0.03j) / 0.08))
+    assert np.cos(2 * np.radians(model.values()["galaxy.theta"] + 17)) > 0.9
+
+
 def test_a_hint_picks_a_lens_that_would_lose():
     sky = BULGE / 3 + arcs(0.4j, 0.08, radius=0.7) + arcs(0.1, radius=1.5)
     assert radius(started(sky)) == pytest.approx(0.7, rel=0.07)

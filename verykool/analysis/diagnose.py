@@ -144,9 +144,9 @@ def judge_fit(result: Result) -> list[Diagnostic]:
         diagnostics.append(
             Diagnostic(
                 "source_speckled",
-                f"source.length is {length:.2g}″, below what the data resolve, so the source is mostly "
-                "speckle. A wrong lens makes it so, and can still reach the noise. Look at the "
-                "source; try more sampler.starts, or give positions.",
+                f"source.length is {length:.2g}″, below what the data resolve, so the source is "
+                "mostly speckle. A wrong lens makes it so, and can still reach the noise. Look at "
+                "the source; try more sampler.starts, or give positions.",
                 doubt=True,
             )
         )

@@ -152,7 +152,11 @@ def _look(observation: Observation, at: Place, hints: Hints) -> _Look | None:
 def _decided(look: _Look, hints: Hints) -> Survey:
     arcs, marks, (dx, dy) = look.arcs, _marks(hints, look.middle), look.middle
     trials = Trials(arcs, [match.mass for match in look.matches], marks)
-    fits = sorted((trials.fit(m.mass, m.shear) for m in look.matches), key=lambda t: -t.merit)
+    fits = sorted((trials.fit(m.mass, m.shear) for m in look.matches), key=lambda fit: -fit.merit)
+    # A cross is fitted nearly as well with its images' parities swapped, by a lens turned by 90°.
+    mass, shear = fits[0].mass, fits[0].shear
+    turned = trials.fit(mass | {"theta": mass["theta"] + 90}, shear | {"gamma": 0.0})
+    fits = [turned, *fits] if turned.merit > fits[0].merit + _CLOSE else fits
     fits = [fit for fit in fits if fit.seen.significance > SEEN] or fits
     best = fits[0]
     rivals = [

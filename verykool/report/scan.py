@@ -68,7 +68,11 @@ def sentences(scan: Summary) -> list[str]:
             said.append("A blob of unlensed light would explain the data about as well.")
         if found["has_light"]:
             said.append("It has light of its own. Add that to the spec before you quote its mass.")
-    if not said:
+    if said:
+        said.append(
+            f"With the halos in place χ²/N is {scan['reduced_chi2']:.2f}, and no check doubts the fit."
+        )
+    else:
         best = scan["candidates"][0]
         said.append(
             f"No {kind} halo is detected. The best candidate, at {_place(best)}, gains "

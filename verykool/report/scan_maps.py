@@ -34,7 +34,8 @@ def evidence(result: Result, scan: Scan) -> Figure:
     shown = {"A halo at each place": scan.evidence}
     later = not np.array_equal(scan.evidence, scan.remaining_evidence, equal_nan=True)
     shown |= {"Another, with the halos in place": scan.remaining_evidence} if later else {}
-    shown["A negative mass, as a check"] = scan.remaining_negative_evidence
+    negative = "A negative mass, " + ("with the halos in place" if later else "as a check")
+    shown[negative] = scan.remaining_negative_evidence
     top = max(2 * scan.threshold, *(float(np.nanmax(values)) for values in shown.values()))
     figure, (axes,) = sheet(1, len(shown))
     for panel, (title, values) in zip(axes, shown.items(), strict=True):

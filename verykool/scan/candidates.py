@@ -78,8 +78,10 @@ class Examiner:
         threshold = self._null.threshold
         if not peak.gain > _PROMISING * threshold:
             return False
-        beside = survey.gain_beside(survey.rivals["multipoles"], peak)
-        return beside > 0 or peak.gain > _OVERWHELMING * threshold
+        # A strong halo is far from linear, and a random δψ takes up the difference in this problem.
+        judges = ["multipoles"] if peak.gain > threshold else list(survey.rivals)
+        stands = all(survey.gain_beside(survey.rivals[name], peak) > 0 for name in judges)
+        return stands or peak.gain > _OVERWHELMING * threshold
 
     def climb(self, before: Fit, survey: Survey, peak: Peak) -> Fit:
         """`before`, which `survey` is about, with a halo that starts from this peak."""

@@ -55,6 +55,10 @@ class Fit:
     def best(self) -> dict[str, float]:
         return dict(zip(self.target.model.priors, self.values.tolist(), strict=True))
 
+    @property
+    def log_p(self) -> float:
+        return self.target.model.log_evidence(self.best)
+
     def place(self, halo: str) -> tuple[float, float]:
         return self.best[f"{halo}.x0"], self.best[f"{halo}.y0"]
 
@@ -99,15 +103,19 @@ class Fitter:
                 self.smooth = replace(self.smooth, log_z=log_z, log_z_error=error)
         self._finer: Source | None = None
 
-    def weighed(self, fit: Fit) -> Fit:
-        """With its log Z and samples, by Laplace's method checked against exact calls."""
+    def weighed(self, fit: Fit, beside: Fit | None = None) -> Fit:
+        """With its log Z and samples, by Laplace's method checked against exact calls.
+
+        A fit that lies far below the one `beside` it has a rough log P, and is not climbed further.
+        """
         if fit.log_z is not None:
             return fit
         if not len(fit.values):
-            return replace(fit, log_z=fit.target.model.log_evidence())
+            return replace(fit, log_z=fit.log_p)
         pool, watch = Pool(fit.target.problem()), self._control.after(self.calls).watch
         evaluator = Evaluator(pool, watch=watch)
-        mode = laplace.one_mode(evaluator, fit.values, self._rng, _SAMPLES)
+        rough = beside is not None and beside.log_p - fit.log_p > _MISLEADING
+        mode = laplace.one_mode(evaluator, fit.values, self._rng, _SAMPLES, rough)
         self.calls += len(evaluator.journal.values)
         chart, draws = mode.expansion.chart, mode.draws
         samples = chart.to_values(draws.u[draws.resampled(_SAMPLES, self._rng)], self._rng)
@@ -123,7 +131,7 @@ class Fitter:
         )
         name = next(name for k in itertools.count(1) if (name := f"halo{k}") not in taken)
         known = fit.best | {f"{name}.{key}": value for key, value in start.items()}
-        height, before = -math.inf, fit.target.model.log_evidence(fit.best)
+        height, before = -math.inf, fit.log_p
         for move in range(_MOST_MOVES):
             start = owned_by(name, known)
             target = _with_component(fit.target, name, family, start, reach)

@@ -138,7 +138,7 @@ class _Search:
         self._tried += [(peak.x, peak.y), end]
         if not is_new:  # the wing of a candidate that was rejected
             return True
-        self.fit = self.fitter.weighed(self.fit)
+        self.fit = self.fitter.weighed(self.fit, found)
         trial = self.examiner.exact(self.fit, self.survey, peak, found)
         if trial.candidate.objections or trial.survey is None:
             self.rejected.append(trial.candidate)

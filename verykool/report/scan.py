@@ -19,6 +19,7 @@ _OBJECTIONS = {
     "not_fitted": "it was not fitted exactly",
     "later_halo": "a later halo explains it",
     "prior_edge": "it presses on its prior",
+    "outside": "it lies outside the searched area",
     "negative_mass": "a negative mass gains more",
     "doubtful_fit": "the fit is in doubt",
 }

@@ -17,6 +17,7 @@ from verykool.scan.survey import REACH, Peak, Survey
 BESIDE_RIVALS = 0.5  # of the threshold: what a halo must still gain with a rival in both models
 # A map's gain falls short of the exact one, but not by this factor.
 _PROMISING = 0.3
+_INSIDE = 0.025  # the least share of a halo's posterior that must lie in the searched area
 _OVERWHELMING = 5.0  # thresholds, past which the linear problem cannot be trusted to dismiss a peak
 
 
@@ -94,7 +95,8 @@ class Examiner:
         fitter, family, lattice = self._fitter, self._family, survey.lattice
         fit = fitter.weighed(fit)
         assert fit.log_z is not None and before.log_z is not None
-        gain, found = fit.log_z - before.log_z, estimates(family, fit.draws(fit.halos[-1]))
+        draws = fit.draws(fit.halos[-1])
+        gain, found = fit.log_z - before.log_z, estimates(family, draws)
         candidate = replace(
             self.linear(survey, peak),
             estimates=found,
@@ -124,7 +126,8 @@ class Examiner:
                 rivals["finer_grid"] = math.nan
         flux, error = after.blobs.at(x, y)
         objections = self._objections(gain, rivals, excused)
-        objections += [] if len(lattice.within(lattice.step, x, y)) else ["prior_edge"]
+        inside = np.mean([len(lattice.within(lattice.step, p["x0"], p["y0"])) > 0 for p in draws])
+        objections += ["outside"] if inside < _INSIDE else []
         candidate = replace(
             candidate, rivals=rivals, objections=objections, flux=flux, flux_error=error
         )

@@ -139,8 +139,11 @@ def test_a_star_on_the_arc_is_no_halo(clean):
 def test_a_fit_in_doubt_detects_nothing_and_states_no_limit(clumpy):
     result = Result.load(clumpy[0] / "run.h5")
     doubted = replace(result, diagnostics=[Diagnostic("second_mode", "Two fit.", doubt=True)])
-    scanned = scan(doubted, "sis")
+    scanned = scan(doubted, "nfw")
     best, found = scanned.scan.candidates[0], describe(scanned.scan)
+    # Another profile, so it agrees on the mass near the centre and not on the total.
+    within = clumpy[1]["candidates"][0]["mass_1kpc"]
+    assert best.exact and best.estimates["mass_1kpc"].median == pytest.approx(within, 0.3)
     assert best.objections == ["doubtful_fit"] and "Do not trust" in sentences(found)[-1]
     assert "second_mode" in found["diagnostics"][0]["message"]
     assert "scan.area" not in outcome_of(scanned, []).values

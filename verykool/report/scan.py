@@ -39,11 +39,11 @@ _AREA_ROWS = 5  # of the masses in a summary, one in so many is shown
 
 
 def _place(peak: Summary) -> str:
-    return f"({peak['x']:+.2f}, {peak['y']:+.2f})"
+    return f"({peak['x']:+z.2f}, {peak['y']:+z.2f})"
 
 
-def _amount(scan: Summary, value: float) -> str:
-    return f"{value:.2g} M☉" if scan["unit"] == "solMass" else f"{value:.2g}″"
+def _amount(scan: Summary, value: float, digits: int = 2) -> str:
+    return f"{value:#.{digits}g}" + (" M☉" if scan["unit"] == "solMass" else "″")
 
 
 def _false_alarm(scan: Summary, candidate: Summary) -> str:
@@ -58,10 +58,11 @@ def _why_not(candidate: Summary) -> str:
 def sentences(scan: Summary) -> list[str]:
     kind, measure, said = _PROFILES[scan["profile"]], scan["measure"], []
     for found in (each for each in scan["candidates"] if each["detected"]):
-        low, high = (_amount(scan, end) for end in found[f"{measure}_interval_95"])
+        low, high = (_amount(scan, end, 3) for end in found[f"{measure}_interval_95"])
         said.append(
             f"A halo is detected at {_place(found)}. As {'a' if kind[0] == 'p' else 'an'} {kind}, "
-            f"its {MEASURES[measure]} is {_amount(scan, found[measure])} (95%: {low} to {high}). "
+            f"its {MEASURES[measure]} is {_amount(scan, found[measure], 3)} "
+            f"(95%: {low} to {high}). "
             f"It gains {found['gain']:.1f} in log Z, against a threshold of "
             f"{scan['threshold']:.1f}, and survives multipoles, a random δψ and a finer grid."
         )

@@ -71,6 +71,12 @@ def test_a_neighbour_is_left_out_and_the_arcs_are_not():
     assert not fits(model, -1.5) and fits(model, 0.34 + 1.37j) and fits(model, -0.14 - 0.57j)
 
 
+def test_a_bright_companion_on_the_ring_does_not_hide_the_lens():
+    companion = 12 * np.exp(-abs(Z + 1.1) / 0.1)
+    model = started(BULGE + arcs(0.25j, peak=0.5) + companion)
+    assert radius(model) == pytest.approx(1, rel=0.05) and not fits(model, -1.1)
+
+
 def test_the_galaxy_does_not_swallow_a_complete_ring():
     galaxy = 6 * np.exp(-abs(Z) / 0.25)
     model = started(galaxy + arcs(0.01, 0.15, 1.0))

@@ -1,5 +1,6 @@
 """The middle of a view, less the lens galaxy or else the sky."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,8 @@ from verykool.data.observation import Observation
 from verykool.lens.mass import Shear, Sie
 from verykool.starter.galaxy import Galaxy, GalaxyFit, find_centre
 from verykool.starter.matching import Matcher
+
+Circle = tuple[float, float, float]  # x, y and radius
 
 VIEW_PIXELS = 130
 _REACH = 4.2  # arcsec from the galaxy that are looked at
@@ -24,11 +27,14 @@ class Arcs:
         centre: Of the galaxy, if it shows in the light or the noise.
         image: What is left, which is zero off the `mask`.
         error: σ, with the faults of the galaxy's model.
+        left_out: The circles that have been taken out of the mask.
         noise: The σ of blank sky.
     """
 
-    def __init__(self, view: Observation) -> None:
+    def __init__(self, view: Observation, left_out: Sequence[Circle] = ()) -> None:
         self.x, self.y = view.coordinates
+        self.mask, self.left_out = view.mask, list(left_out)
+        view = replace(view, mask=self.without(left_out))
         self.pixel, self.noise = view.pixel_scale, float(np.median(view.sigma[view.mask]))
         self.centre, self._fit = find_centre(view), None
         self.galaxy: Galaxy | None = None
@@ -70,7 +76,7 @@ class Arcs:
         """The rms of the prior on the centre of a lens of this Einstein radius."""
         return (0.03 if self.galaxy else 0.07 if self.centre else 0.15) * radius
 
-    def without(self, circles: list[tuple[float, float, float]]) -> np.ndarray:
+    def without(self, circles: Sequence[Circle]) -> np.ndarray:
         outside = [np.hypot(self.x - x, self.y - y) > size for x, y, size in circles]
         return np.all([self.mask, *outside], axis=0)
 
@@ -81,11 +87,11 @@ class Arcs:
         lens = [(Sie(), mass), (Shear(), shear)]
         return counter_images(lens, self.x, self.y, self.image, sigma, self.pixel)
 
-    def matcher(self) -> Matcher:
+    def matcher(self, ignored: Sequence[Circle] = ()) -> Matcher:
         """On the light above the noise, flattened so that one bright object cannot rule."""
         error = np.where(self.mask, self.error / self.noise, 0.0)
         above = (ndimage.gaussian_filter(self.image, 1.0) / self.noise - 0.3 * error).clip(0)
-        weights = np.where(self.mask, np.maximum(error, 1.0) ** -2, 0.0)
+        weights = np.where(self.without(ignored), np.maximum(error, 1.0) ** -2, 0.0)
         # A lens must not gain by putting counter-images out of sight, so the far sky is blank.
         middle = self.centre or (0.0, 0.0)
         distance = np.hypot(self.x - middle[0], self.y - middle[1])

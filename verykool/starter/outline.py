@@ -7,11 +7,9 @@ import numpy as np
 from scipy import ndimage
 
 from verykool.analysis.counter_images import CounterImages
-from verykool.starter.arcs import Arcs
+from verykool.starter.arcs import Arcs, Circle
 from verykool.starter.places import Place
 from verykool.starter.trials import Trial
-
-Circle = tuple[float, float, float]
 
 _SIGNIFICANT = 4.0  # σ of the smoothed image
 _FARTHEST = 2.1  # Einstein radii: light farther out is imaged once, and says nothing of the lens
@@ -55,6 +53,7 @@ def outline(arcs: Arcs, trial: Trial, seen: CounterImages, marks: list[Place]) -
         min(min(radii) - margin, 2 - outer), hole if arcs.galaxy else 0.2, max(hole, 0.7)
     )
     annulus = float(inner * trial.radius), float(outer * trial.radius)
+    others += arcs.left_out
     touching = [c for c in others if math.dist(c[:2], centre) - c[2] < annulus[1]]
     peak = float(np.quantile(ndimage.gaussian_filter(arcs.image, 0.7)[lensed], 0.99))
     return Outline(
@@ -73,27 +72,30 @@ def _nucleus(arcs: Arcs, trial: Trial, distance: np.ndarray) -> float:
 
 def neighbours(arcs: Arcs, seen: CounterImages, radius: np.ndarray) -> list[Circle]:
     """Round objects whose counter-image is plainly missing. `radius` is in Einstein radii."""
-    smooth, found = arcs.smooth, []
+    smooth = arcs.smooth
     tops = (smooth == ndimage.maximum_filter(smooth, 7)) & (arcs.significance > 10)
     most = ndimage.maximum_filter(np.minimum(seen.predicted + 2 * seen.error, 1e30), 3)
     # The galaxy hides a far object's counter-image, so only its being apart from the arcs tells.
     matched = (seen.predicted > 0.5 * smooth) & (seen.predicted > 3 * seen.error) & (radius > 1)
     bright = arcs.significance > _SIGNIFICANT
     apart = ~ndimage.binary_propagation(bright & matched, mask=bright) & (radius > _FARTHEST - 0.1)
+    lone = tops & (radius > 1.1) & (radius < 3) & ((most < 0.3 * smooth) | apart)
+    circles = [round_object(arcs, row, column) for row, column in np.argwhere(lone).tolist()]
+    return [circle for circle in circles if circle]
+
+
+def round_object(arcs: Arcs, row: int, column: int) -> Circle | None:
+    """A circle about the light that peaks at this pixel, unless it is drawn out as arcs are."""
     angles = np.exp(2j * np.pi * np.arange(16) / 16)
     steps = np.outer(np.arange(1, 1.0 / arcs.pixel + 4), angles)
-    for row, column in np.argwhere(
-        tops & (radius > 1.1) & (radius < 3) & ((most < 0.3 * smooth) | apart)
-    ).tolist():
-        rings = ndimage.map_coordinates(smooth, [row + steps.imag, column + steps.real], order=1)
-        widths = np.sort((rings > smooth[row, column] / 2).cumprod(axis=0).sum(axis=0)) + 1
-        narrowest, widest = widths[0], widths[-4]  # a few directions may run into an arc
-        if widest <= 2.5 * narrowest:  # arcs are drawn out
-            typical = np.median(rings, axis=1)
-            faint = (typical < 0.5 * arcs.noise) | (np.diff(typical, append=np.inf) >= 0)
-            size = float(faint.argmax() + 1) * arcs.pixel
-            found.append((float(arcs.x[row, column]), float(arcs.y[row, column]), size))
-    return found
+    rings = ndimage.map_coordinates(arcs.smooth, [row + steps.imag, column + steps.real], order=1)
+    widths = np.sort((rings > arcs.smooth[row, column] / 2).cumprod(axis=0).sum(axis=0)) + 1
+    if widths[-4] > 2.5 * widths[0]:  # a few directions may run into an arc
+        return None
+    typical = np.median(rings, axis=1)
+    faint = (typical < 0.5 * arcs.noise) | (np.diff(typical, append=np.inf) >= 0)
+    size = float(faint.argmax() + 1) * arcs.pixel
+    return float(arcs.x[row, column]), float(arcs.y[row, column]), size
 
 
 def _is_symmetric(arcs: Arcs, lit: np.ndarray) -> bool:

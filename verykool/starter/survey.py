@@ -10,11 +10,11 @@ from verykool.analysis.counter_images import SEEN
 from verykool.core.diagnostics import Diagnostic
 from verykool.data.observation import Observation
 from verykool.errors import InputError
-from verykool.starter.arcs import PLAY, VIEW_PIXELS, Arcs
+from verykool.starter.arcs import PLAY, VIEW_PIXELS, Arcs, Circle
 from verykool.starter.galaxy import Galaxy
 from verykool.starter.hints import Hints
 from verykool.starter.matching import Match
-from verykool.starter.outline import Outline, outline
+from verykool.starter.outline import Outline, outline, round_object
 from verykool.starter.places import Place, likely_places
 from verykool.starter.trials import Trial, Trials
 
@@ -22,6 +22,7 @@ _VIEW = 6.0  # arcsec from the middle of the frame
 _LARGEST = 3.5  # arcsec: the Einstein radius of a group, which one ellipsoid would not fit
 _HINT = 1.15  # the factor to either side of the user's radius that is searched
 _HYPOTHESES = 5
+_WITHOUT = 2.0  # how many times better the match must be without an object, to leave it out
 _MOST_LIGHT = 0.3  # a lens that matches this share of the light around it ends the search
 _DIFFERENT = 0.1  # the share by which a rival's Einstein radius differs
 _CLOSE = 8.0  # of merit: a coarse fit cannot rule out a rival that is nearer than this
@@ -143,10 +144,28 @@ def _look(observation: Observation, at: Place, hints: Hints) -> _Look | None:
     radii = max(0.25, 4 * arcs.pixel), max(widest, 0.3, 5 * arcs.pixel)
     if radius := hints.radius or (marks and np.mean([math.dist(m, centre) for m in marks])):
         radii = float(radius / _HINT), float(radius * _HINT)
-    matches = arcs.matcher().matches(centre, arcs.play, radii)[: 2 * _HYPOTHESES]
+    matches = arcs.matcher().matches(centre, arcs.play, radii)
+    # A companion on the ring hides the true lens. If it were an image, the match would need it.
+    if companion := _brightest(arcs, marks):
+        others = arcs.matcher([companion]).matches(centre, arcs.play, radii)
+        if others[0].score > _WITHOUT * max(matches[0].score, SEEN**2):
+            arcs, matches = Arcs(view, [companion]), others
+    matches = matches[: 2 * _HYPOTHESES]
     seen = [arcs.counter_images(match.mass, match.shear).significance for match in matches]
     likely = [match for match, sigma in zip(matches, seen, strict=True) if sigma > SEEN / 2]
     return _Look(arcs, middle, likely[:_HYPOTHESES] or matches[:1], max(seen))
+
+
+def _brightest(arcs: Arcs, marks: list[Place]) -> Circle | None:
+    """The brightest object beside a galaxy, if it is round and the user has not marked it."""
+    if not (arcs.galaxy and arcs.centre):
+        return None
+    distance = np.hypot(arcs.x - arcs.centre[0], arcs.y - arcs.centre[1])
+    top = np.unravel_index((arcs.smooth * (distance > 8 * arcs.pixel)).argmax(), distance.shape)
+    if (circle := round_object(arcs, int(top[0]), int(top[1]))) is None:
+        return None
+    circle = *circle[:2], min(circle[2], float(distance[top]) / 2)
+    return circle if all(math.dist(circle[:2], mark) > circle[2] for mark in marks) else None
 
 
 def _decided(look: _Look, hints: Hints) -> Survey:

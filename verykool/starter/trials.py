@@ -21,7 +21,7 @@ from verykool.model.search import Climber
 from verykool.model.target import Target, polars
 from verykool.parameters import owned_by
 from verykool.sampling.chart import Chart
-from verykool.starter.arcs import Arcs
+from verykool.starter.arcs import Arcs, Circle
 from verykool.starter.places import Place
 
 _VERTICES = 320
@@ -65,12 +65,12 @@ class Trials:
         arcs: Arcs,
         masses: list[dict[str, float]],
         marks: list[Place],
-        left_out: Sequence[tuple[float, float, float]] = (),
+        left_out: Sequence[Circle] = (),
     ) -> None:
         self._arcs, radii = arcs, [mass["b"] / mass["q"] ** 0.5 for mass in masses]
         centre = arcs.centre or (masses[0]["x0"], masses[0]["y0"])
         reach = 0, max(2.1 * max(radii), 10 * arcs.pixel)
-        disc = arcs.without([*left_out]) & frame.annulus(arcs.mask.shape, arcs.pixel, reach, centre)
+        disc = arcs.without(left_out) & frame.annulus(arcs.mask.shape, arcs.pixel, reach, centre)
         seen = replace(arcs.view, image=arcs.image, sigma=arcs.error, mask=disc)
         if disc.sum() > _BIN_ABOVE and np.median(radii) > 2 * _FEWEST_ACROSS * arcs.pixel:
             seen = binned(seen)

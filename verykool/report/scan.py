@@ -71,9 +71,8 @@ def sentences(scan: Summary) -> list[str]:
         if found["has_light"]:
             said.append("It has light of its own. Add that to the spec before you quote its mass.")
     if said:
-        said.append(
-            f"With the halos in place χ²/N is {scan['reduced_chi2']:.2f}, and no check doubts the fit."
-        )
+        chi2 = scan["reduced_chi2"]
+        said.append(f"With the halos in place χ²/N is {chi2:.2f}, and no check doubts the fit.")
     else:
         best = scan["candidates"][0]
         said.append(

@@ -25,15 +25,17 @@ _UNSHARED = (
 def describe_model(result: Result) -> str:
     spec = result.spec
     parts = ["+".join(component.type for component in spec.lens.values())]
-    parts.append(f"{spec.source.regularization.type} source{', adapted' * bool(result.weights)}")
+    kinds = "/".join(dict.fromkeys(band.source.regularization.type for band in spec.each_band))
+    parts.append(f"{kinds} source{', adapted' * any(spec.weights)}")
     parts += [f"{spec.dpsi.regularization.type} δψ"] if spec.dpsi else []
     return ", ".join([*parts, result.free])
 
 
 def _conditions(result: Result) -> tuple[Any, ...]:
     """What the evidence is conditional on. A sampled noise scale is part of the model instead."""
-    sampled = result.posterior is not None and "noise.scale" in result.posterior.names
-    scale = 1.0 if sampled else result.parameters.get("noise.scale", 1.0)
+    sampled = result.posterior.names if result.posterior else []
+    held = {name: value for name, value in result.parameters.items() if name not in sampled}
+    scale = tuple(sorted(held.get(f"{b.prefix}noise.scale", 1.0) for b in result.spec.each_band))
     return result.checksums["data"], result.checksums["mask"], (result.checksums["noise"], scale)
 
 

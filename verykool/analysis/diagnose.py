@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from verykool.analysis.counter_images import GALAXY_FAULTS, SEEN, counter_images
 from verykool.analysis.perturbations import SIGNIFICANT
 from verykool.config.spec import Entry
-from verykool.core.diagnostics import Diagnostic
+from verykool.core.diagnostics import Diagnostic, in_band
 from verykool.data import frame
 from verykool.results.result import Result
 from verykool.sampling.priors import Normal, Prior
@@ -43,7 +43,7 @@ def prior_edges(
         # A Gaussian that is cut 1.4σ from its mean has this much weight this near the cut.
         reach = 0.25 * np.sqrt(weights @ (column - mean) ** 2)
         ends = [("lower", prior.low, column), ("upper", prior.high, 1 - column)]
-        if name == "source.length" and prior.high > _ENDLESS:
+        if entries[name].is_source_length and prior.high > _ENDLESS:
             ends.pop()
         pressed = [
             f"{side} edge ({end:g})"
@@ -65,6 +65,10 @@ def prior_edges(
 
 def expected_chi2(result: Result) -> float:
     """The χ²/N of pure noise. Drizzled pixels scatter by less than their map says."""
+    if result.bands:
+        return (
+            sum(expected_chi2(view) * view.count for view in result.views.values()) / result.count
+        )
     scatter, scale = result.data.sky_scatter, result.parameters.get("noise.scale", 1.0)
     # Sky that is noisier than the map is no excuse, since the errors rest on the map.
     return min((scatter / scale) ** 2, 1.0) if scatter else 1.0
@@ -77,9 +81,13 @@ def _errors(result: Result) -> np.ndarray:
 
 
 def _seen_once(result: Result) -> list[Diagnostic]:
-    pixel = result.data.pixel_scale
-    x, y = frame.coordinates(result.data.mask.shape, pixel)
-    sigma = counter_images(result.lens, x, y, result.lensed, _errors(result), pixel).significance
+    """One band that shows the counter-image is enough."""
+    sigma = max(
+        counter_images(
+            view.lens, *view.places, view.lensed, _errors(view), view.data.pixel_scale
+        ).significance
+        for view in result.views.values()
+    )
     message = (
         f"The source is not clearly seen twice: its counter-image shows at {sigma:.1f}σ, and "
         f"{SEEN:g}σ is needed. This may be no lens, or the wrong model of one. Check that the mask "
@@ -125,10 +133,17 @@ def _finest_detail(result: Result) -> float:
 
 
 def judge_fit(result: Result) -> list[Diagnostic]:
-    diagnostics, spec = [], result.spec
-    if any(name.rpartition(".")[0] in spec.lens for name in spec.priors()):
-        diagnostics += _arcs_left(result) + (_seen_once(result) if spec.guard else [])
-    expected, scatter = expected_chi2(result), np.sqrt(2 / result.data.mask.sum())
+    diagnostics, spec = list[Diagnostic](), result.spec
+    lens_is_free = any(name.rpartition(".")[0] in spec.lens for name in spec.priors())
+    for name, view in result.views.items():
+        with in_band(name, diagnostics):
+            diagnostics += (_arcs_left(view) if lens_is_free else []) + _judge_band(view)
+    return diagnostics + (_seen_once(result) if lens_is_free and spec.guard else [])
+
+
+def _judge_band(result: Result) -> list[Diagnostic]:
+    diagnostics = []
+    expected, scatter = expected_chi2(result), np.sqrt(2 / result.count)
     if result.reduced_chi2 > expected * (1 + max(_POOR_FIT, 5 * scatter)):
         diagnostics.append(
             Diagnostic(

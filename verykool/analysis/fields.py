@@ -3,21 +3,10 @@
 import numpy as np
 from scipy import ndimage, sparse, special
 
-from verykool.data import frame
 from verykool.grids.regular import RegularGrid
 
 _MOST_PEAKS = 5
 _SURROUNDINGS = 3.0  # times a window's width
-
-
-def at_nodes(image: np.ndarray, pixel_scale: float, grid: RegularGrid) -> np.ndarray:
-    """The pixel nearest to each node; zero outside the frame."""
-    rows, columns = (
-        np.round((nodes - frame.axis(size, pixel_scale)[0]) / pixel_scale)
-        for nodes, size in zip((grid.y, grid.x), image.shape, strict=True)
-    )
-    where = np.meshgrid(rows, columns, indexing="ij")
-    return ndimage.map_coordinates(image, where, order=0, mode="constant")
 
 
 def without_plane(values: np.ndarray, points: np.ndarray, inside: np.ndarray) -> np.ndarray:

@@ -38,7 +38,7 @@ def describe(scan: Scan) -> dict[str, Any]:
 def _candidate(candidate: Candidate) -> dict[str, Any]:
     found: dict[str, Any] = {"x": candidate.x, "y": candidate.y, "gain": candidate.gain}
     tests = "detected objections exact gain_error linear_gain false_alarm rivals"
-    for key in (*tests.split(), "has_light", "flux", "flux_error"):
+    for key in (*tests.split(), "has_light", "flux", "flux_error", "flux_band", "shares"):
         found[key] = getattr(candidate, key)
     for name, estimate in candidate.estimates.items():
         found[name], found[f"{name}_error"] = estimate.median, estimate.error

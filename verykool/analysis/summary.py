@@ -38,17 +38,28 @@ def parameter_summary(result: Result) -> dict[str, dict[str, Any]]:
     return summary
 
 
+def _goodness(result: Result) -> dict[str, Any]:
+    views = result.views.values()
+    return {
+        "pixels": sum(int(view.data.mask.sum()) for view in views),
+        "visibilities": sum(view.visibilities.count for view in views if view.visibilities),
+        "count": result.count,
+        "reduced_chi2": result.reduced_chi2,
+        "expected_chi2": expected_chi2(result),
+        "sky_scatter": result.data.sky_scatter,
+    }
+
+
 def summarize(result: Result) -> dict[str, Any]:
     """Everything that a report states, in types that JSON can hold."""
     return {
         "free": result.free,
         **result.evidence,
-        "pixels": int(result.data.mask.sum()),
-        "reduced_chi2": result.reduced_chi2,
-        "expected_chi2": expected_chi2(result),
-        "sky_scatter": result.data.sky_scatter,
+        **_goodness(result),
+        "bands": {name: _goodness(result.views[name]) for name in result.bands},
         "poor_fit": any(finding.code == "poor_fit" for finding in judge_fit(result)),
         "parameters": parameter_summary(result),
+        "properties": {name: each._asdict() for name, each in result.properties.items()},
         "terms": {name: result.terms[name] for name in _TERMS.split() if name in result.terms},
         "dpsi": perturbations.describe(result, result.dpsi) if result.dpsi else None,
         "scan": subhalos.describe(result.scan) if result.scan else None,

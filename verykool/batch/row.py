@@ -10,6 +10,7 @@ from verykool.analysis.compare import own_gain
 from verykool.analysis.summary import parameter_summary
 from verykool.batch.lens import DONE, DOUBTFUL, Outcome
 from verykool.core.diagnostics import Diagnostic, reliable
+from verykool.results.parts import unit_of
 from verykool.results.result import Result
 from verykool.results.scan import Scan
 
@@ -50,6 +51,8 @@ def outcome_of(result: Result, diagnostics: Sequence[Diagnostic]) -> Outcome:
         add(name, *estimate, "arcsec" if name.endswith(_EINSTEIN_RADIUS) else unit)
         if name == main:
             add("theta_E", *estimate, "arcsec")
+    for name, each in result.properties.items():
+        add(name, each.median, each.error or None, unit_of(name))
 
     if limit is not None:
         add("dpsi.log_power_upper_95", limit)

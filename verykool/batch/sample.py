@@ -18,6 +18,7 @@ from verykool.errors import InputError, suggest
 CATALOGUE, PAGE, CLUSTER_LOGS = "catalogue.ecsv", "index.html", "cluster-logs"
 
 _NAME_BYTES = 200  # file systems allow 255
+_NOISE = "sigma", "weight", "variance"  # together they go in the order of the bands
 _YES, _NO = ("true", "yes", "y", "t", "1", "x"), ("false", "no", "n", "f", "0")
 
 
@@ -39,7 +40,7 @@ class Column:
         words: How many values it takes; none for a switch.
         is_file: Whether its value may be a path.
         repeats: Whether it may be given several times, once for each band.
-        required: Whether every table needs it.
+        required: Whether every table of images needs it.
     """
 
     flag: str
@@ -108,7 +109,9 @@ def from_table(
         given = [(column, cell) for column, cell in named if cell and column != "name"]
         given += [item for item in defaults.items() if item[0] not in dict(given)]
         arguments, files = [], []
-        for column, cell in sorted(given, key=lambda item: item[0]):
+        for column, cell in sorted(
+            given, key=lambda item: "sigma" if item[0] in _NOISE else item[0]
+        ):
             option = columns[column]
             if option.is_file and _is_path(cell, folder):
                 cell = str(folder / os.path.expanduser(cell))
@@ -133,7 +136,8 @@ def _header(path: Path, cells: list[str], columns: Mapping[str, Column]) -> list
         if name and name in header and not (name in columns and columns[name].repeats):
             raise InputError(f"{path} has two columns called '{name}'. Remove one.")
         header.append(name)
-    for name in ["name", *(name for name, column in columns.items() if column.required)]:
+    needed = [] if "visibilities" in header else [n for n, c in columns.items() if c.required]
+    for name in ["name", *needed]:
         if name not in header:
             raise InputError(f"{path} has no column '{name}'. Its first row must be the headings.")
     return header

@@ -167,7 +167,7 @@ def _fit(lens: Lens, spec: Spec, record: Record, reserve: Reserve) -> tuple[Resu
 def _is_fit_of(result: Result, spec: Spec) -> bool:
     """Whether the result's own account of its spec and data agrees with these."""
     ours, theirs = (json.loads(_content(each, lambda path: "")) for each in (spec, result.spec))
-    data = [path for path in _data_files(spec) if path.is_file() and path.suffix != ".h5"]
+    data = [path for path in _data_files(spec) if path.exists() and path.suffix != ".h5"]
     files = set(map(checksum, data))  # a result keeps none for another that lent it weights
     return _agrees(ours, theirs) and files <= set(result.checksums.values())
 
@@ -209,7 +209,7 @@ def _scan(
         if os.path.lexists(lens.scanned):
             _set_aside(lens.scanned, "is not this batch's scan of the fit")
         if reserve:  # else the fit has done so
-            reserve(_memory(result.spec, lens, result.observation))
+            reserve(_memory(result.spec, lens, result.observations))
         try:
             with closing(Progress(quiet=False)) as log:
                 result = scan(result, say=log.say, watch=log.watch)
@@ -224,10 +224,10 @@ def _scan(
     return result
 
 
-def _memory(spec: Spec, lens: Lens, observation: Observation | None = None) -> float:
+def _memory(spec: Spec, lens: Lens, observations: list[Observation] | None = None) -> float:
     """Bytes that the fit, and any scan, will need."""
     try:
-        size = Model(spec, observation).size
+        size = Model(spec, observations).size
         return total_memory(size, lens.jobs) + lens.scan * scan_memory(size)
     except InputError as error:
         if "of memory" in str(error):  # too large beside the others; alone it may fit

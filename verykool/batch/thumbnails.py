@@ -21,7 +21,7 @@ _NOT_FITTED = "0.88"
 
 def draw_thumbnails(result: Result, lens: Lens) -> None:
     """The data and the model are shown less the lens light, which would hide the arcs."""
-    planes = Planes(result)
+    planes = Planes(result := result.first)
 
     def fitted(image: np.ndarray) -> np.ndarray:
         return np.ma.array(image[planes.box], mask=~planes.mask)
@@ -33,7 +33,7 @@ def draw_thumbnails(result: Result, lens: Lens) -> None:
     pictures = {
         "data": (fitted(result.lensed), light),
         "model": (fitted(arcs), light),
-        "residuals": (fitted(result.residuals) / result.noise[planes.box], sigmas),
+        "residuals": (fitted(planes.sigmas), sigmas),
         "source": (_source(planes), planes.source_scale),
     }
     for kind, (values, scale) in pictures.items():

@@ -143,7 +143,7 @@ def columns() -> dict[str, "Column"]:
                 words=0 if option.is_flag else option.nargs,
                 is_file=is_path or "FILE" in (option.metavar or ""),
                 repeats=option.multiple,
-                required=option.required,
+                required=option.name in ("image", "psf"),
             )
     return found
 

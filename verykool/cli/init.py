@@ -9,25 +9,40 @@ from verykool.cli.options import output_option, overwrite_option, user_path, war
 from verykool.core.diagnostics import Diagnostic
 
 
-@click.command()
+class _KeepsNoiseOrder(click.Command):
+    """click gathers each option's values apart, but bands may differ in their kind of noise."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        flags = (word.partition("=")[0] for word in args)
+        order = [flag[2:] for flag in flags if flag in ("--sigma", "--weight", "--variance")]
+        left = super().parse_args(ctx, args)
+        ctx.params["noise_order"] = order
+        return left
+
+
+@click.command(cls=_KeepsNoiseOrder)
 @click.option(
     "--image",
     type=user_path,
-    required=True,
+    multiple=True,
     metavar="FILE",
     help="A cut-out or a mosaic. Any file may name its plane, as f.fits[SCI].",
 )
-@click.option("--sigma", metavar="FILE", help="The noise as a map of σ, or one number.")
-@click.option("--weight", metavar="FILE", help="The noise as 1/σ².")
-@click.option("--variance", metavar="FILE", help="The noise as σ².")
+@click.option(
+    "--sigma", multiple=True, metavar="FILE", help="The noise as a map of σ, or one number."
+)
+@click.option("--weight", multiple=True, metavar="FILE", help="The noise as 1/σ².")
+@click.option("--variance", multiple=True, metavar="FILE", help="The noise as σ².")
 @click.option(
     "--psf",
     type=user_path,
-    required=True,
+    multiple=True,
     metavar="FILE",
     help="The PSF, or gaussian:FWHM or moffat:FWHM[:BETA], in arcsec.",
 )
-@click.option("--pixel-scale", type=float, help="Arcsec per pixel, if the header has none.")
+@click.option(
+    "--pixel-scale", multiple=True, type=float, help="Arcsec per pixel, if the header has none."
+)
 @click.option(
     "--centre",
     metavar='"X Y"',
@@ -43,23 +58,40 @@ from verykool.core.diagnostics import Diagnostic
 @click.option("--redshifts", type=float, nargs=2, metavar="ZL ZS", help="Of the lens and source.")
 @click.option(
     "--exclude",
+    multiple=True,
     type=user_path,
     metavar="FILE",
     help="Where not to fit: DS9 regions, or a map that is non-zero there.",
 )
 @click.option(
     "--flags",
+    multiple=True,
     type=user_path,
     metavar="FILE",
     help="Quality flags, if not in the image's file; `none` to ignore those that are.",
 )
-@click.option("--noise-scale", type=float, help="A factor on σ. By default it is measured.")
-@click.option("--psf-oversampling", type=int, help="PSF pixels across one of the image's.")
+@click.option(
+    "--noise-scale", multiple=True, type=float, help="A factor on σ. By default it is measured."
+)
+@click.option(
+    "--psf-oversampling", multiple=True, type=int, help="PSF pixels across one of the image's."
+)
+@click.option(
+    "--visibilities",
+    type=user_path,
+    metavar="FILE",
+    help="In place of an image: UVFITS, a measurement set, or a table of u, v, re, im and weight.",
+)
+@click.option("--field", type=int, help="Which field of the visibilities, counted from 0.")
+@click.option("--primary-beam", type=float, metavar="ARCSEC", help="Its FWHM, or 0 for none.")
 @click.option("--dpsi", is_flag=True, help="Fit perturbations of the potential too.")
 @output_option("SPEC.yaml", "The spec to write. By default run.yaml.")
 @overwrite_option
 def init(output: Path | None, **options: Any) -> list[Diagnostic]:
-    """Look at the data, and write a commented spec that runs as it stands."""
+    """Look at the data, and write a commented spec that runs as it stands.
+
+    For several bands, repeat --image, the noise and --psf, in order.
+    """
     from verykool.starter.write import write_spec
 
     output, chosen = output or Path("run.yaml"), list[str]()

@@ -45,11 +45,13 @@ def run(
         from verykool.config.load import load_spec
 
         changes = [*settings, f"free={free}"] if free is not None else [*settings]
-        if weights is not None:
-            changes.append(
-                f"source.regularization.adapt={json.dumps(str(weights), ensure_ascii=False)}"
-            )
         loaded = load_spec(spec, changes)
+        if weights is not None:
+            value = json.dumps(str(weights), ensure_ascii=False)
+            owners = [f"bands.{n}." for n, band in (loaded.bands or {}).items() if band.source]
+            owners += [""] if loaded.source else []
+            changes += [f"{owner}source.regularization.adapt={value}" for owner in owners]
+            loaded = load_spec(spec, changes)
         output = output or loaded.output or spec.with_suffix(".h5")
         refuse_inputs(output, {"the spec itself": spec})
 

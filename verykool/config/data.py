@@ -3,7 +3,7 @@
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import Field, TypeAdapter, field_validator, model_validator
+from pydantic import BeforeValidator, Field, TypeAdapter, field_validator, model_validator
 
 from verykool.config.values import (
     File,
@@ -151,3 +151,57 @@ class Data(Section):
         keys = {k for k, v in value.items() if v is not None} if isinstance(value, dict) else set()
         profile = isinstance(value, PsfProfile) or ("file" not in keys and keys & {"type", "fwhm"})
         return (PsfProfile if profile else PsfFile).model_validate(value)
+
+
+class WeightScale(Section):
+    """The noise of visibilities is in their weights, so only factors on σ are left to give."""
+
+    factor: Annotated[Number, Field(ge=1e-30, le=1e30)] = 1.0  # applied as they are read
+    scale: Parameter | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.scale:
+            self.scale.check_within(Domain(1e-6, 1e6), "scale")
+        return self
+
+
+Index = Annotated[Whole, Field(ge=0, lt=2**31)]
+
+
+class VisibilityData(Section):
+    """An interferometer's data. What is left out is chosen from them."""
+
+    visibilities: FilePath
+    pixel_scale: Length | None = None
+    size: Length | None = None
+    centre: Position = (0.0, 0.0)  # of the frame, from the phase centre
+    noise: WeightScale = WeightScale()
+    primary_beam: Annotated[Number, Field(ge=0, le=1e6)] | None = None  # FWHM; 0 for none
+    field: Index | None = None
+    windows: Annotated[list[Index], Field(min_length=1)] | None = None
+    channels: Annotated[tuple[Index, Index], numbers(2)] | None = None
+    column: str | None = None
+    mask: Mask = Mask()
+    subpixels: Annotated[Whole, Field(ge=1, le=10)] = 2
+
+    @field_validator("primary_beam", mode="before")
+    @classmethod
+    def _none_is_zero(cls, value: Any) -> Any:
+        return 0 if value is False else value
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.channels and self.channels[0] > self.channels[1]:
+            raise Invalid("is [first, last], counted from 0, the smaller first.", "channels")
+        return self
+
+
+def _image_or_visibilities(value: Any) -> Any:
+    seen = isinstance(value, dict) and value.get("visibilities") is not None
+    return (VisibilityData if seen or isinstance(value, VisibilityData) else Data).model_validate(
+        value
+    )
+
+
+AnyData = Annotated[Data | VisibilityData, BeforeValidator(_image_or_visibilities)]

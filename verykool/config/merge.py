@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from verykool.config.reader import NAMED_SECTIONS, Text, Tree, parse, read_file
+from verykool.config.reader import NAMED_SECTIONS, Text, Tree, is_named, parse, read_file
 from verykool.config.values import PRIORS, to_path, unquoted
 from verykool.core import limits
 from verykool.errors import InputError
@@ -58,9 +58,8 @@ def _setting(setting: str) -> Tree:
         raise InputError(f"{place}: write it as key.path=value, such as source.grid.n=2.")
     value = parse(text, place, Path.cwd(), numbered=False)
     for depth, key in reversed(list(enumerate(keys))):
-        named = depth == 1 and keys[0].lower() in NAMED_SECTIONS
         tree = Tree()
-        tree.put(key if named else key.lower(), value, place)
+        tree.put(key if is_named(keys[:depth]) else key.lower(), value, place)
         value = tree
     return value
 

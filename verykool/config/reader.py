@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from verykool.core import limits
 from verykool.errors import InputError
 
 # Sections whose keys are the user's own names, which keep their letter case.
-NAMED_SECTIONS = ("lens", "light", "subhalos")
+NAMED_SECTIONS = ("lens", "light", "subhalos", "bands")
 
 _INTEGER = re.compile(r"[-+]?[0-9]{1,30}")
 NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
@@ -40,6 +41,13 @@ class Tree(dict[str, Any]):
     def spelling(self, key: str) -> str:
         """The existing key that differs from `key` at most in letter case, or else `key`."""
         return key if key in self else next((k for k in self if k.lower() == key.lower()), key)
+
+
+def is_named(path: Sequence[str]) -> bool:
+    """Whether the keys under this path are the user's own names."""
+    keys = [key.lower() for key in path]
+    in_band = len(keys) == 3 and keys[::2] == ["bands", "light"]
+    return in_band or (len(keys) == 1 and keys[0] in NAMED_SECTIONS)
 
 
 def read_file(path: Path) -> Tree:
@@ -195,7 +203,7 @@ class _Builder:
                     key_node, f"duplicate key '{key}', also on line {first}. Keep one"
                 )
             seen[key.lower()] = line
-            key = key if len(path) == 1 and path[0] in NAMED_SECTIONS else key.lower()
+            key = key if is_named(path) else key.lower()
             tree.put(key, self.build(value_node, (*path, key)), self.place(line))
         for shared in merged:
             if not isinstance(shared, Tree):

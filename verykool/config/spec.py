@@ -1,7 +1,7 @@
 """The run spec."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -15,7 +15,7 @@ from pydantic import (
     model_validator,
 )
 
-from verykool.config.data import Data
+from verykool.config.data import AnyData, Data, VisibilityData
 from verykool.config.values import (
     Component,
     FilePath,
@@ -40,11 +40,14 @@ from verykool.lens.light import LIGHT_PROFILES, Light, Mge
 from verykool.lens.mass import MASS_PROFILES, ByMass, Mass
 from verykool.parameters import POSITIVE, Domain
 from verykool.regularization import DPSI_PRIORS, REGULARIZATIONS
-from verykool.regularization.weights import Weights
+from verykool.regularization.weights import EachWeights, Weights
 from verykool.sampling import SAMPLERS
 from verykool.sampling.priors import Prior
 
 LENS, SOURCE, DPSI = range(3)  # the groups, in the order of the letters of `free`
+BAND_NAME = re.compile(r"[A-Za-z0-9_+-]{1,40}")
+WCS_ERROR = 0.1  # arcsec: how well two bands' headers are taken to agree
+_OFFSET = Domain(unit="arcsec")
 
 
 def _ordered(extent: tuple[float, ...]) -> tuple[float, ...]:
@@ -241,12 +244,73 @@ class Entry:
     def prior(self) -> Prior | None:
         return self.given.prior(self.domain)
 
+    @property
+    def is_source_length(self) -> bool:
+        """Such a length grows with the source, when the lens changes."""
+        return self.key[-3:] == ("source", "regularization", "length")
+
+
+class BandOffset(Section):
+    """What must be added, in the first band's x and y, to the places that a band's WCS gives."""
+
+    x: Parameter = Parameter(value=0.0, normal=(0.0, WCS_ERROR))
+    y: Parameter = Parameter(value=0.0, normal=(0.0, WCS_ERROR))
+
+
+_FREE_OFFSET = BandOffset()
+
+
+class BandSection(Section):
+    data: AnyData
+    light: Annotated[dict[str, LightSpec], Named] = {}
+    source: SourceSpec | None = None  # by default, the spec's own
+    offset: BandOffset | None = None
+
+
+def check_band_names(bands: Any) -> Any:
+    if not isinstance(bands, dict) or "data" in bands:
+        raise Invalid("must map a name of your choice to each band: F814W: {data: ...}.")
+    for name in bands:
+        if not BAND_NAME.fullmatch(name):
+            raise Invalid("a band's name takes up to 40 letters, digits, _, + and -.", name)
+    return _named(bands)
+
+
+@dataclass(frozen=True)
+class BandSpec:
+    """One data set with all that is its own. The only one of a spec without `bands` has no name."""
+
+    name: str
+    data: Data | VisibilityData
+    light: dict[str, LightSpec]
+    source: SourceSpec
+    offset: BandOffset | None = None
+
+    @property
+    def prefix(self) -> str:
+        """Of its parameters' names."""
+        return f"{self.name}." if self.name else ""
+
+    @property
+    def key(self) -> tuple[str, ...]:
+        """Its place in the spec."""
+        return ("bands", self.name) if self.name else ()
+
+    def offset_in(self, values: Mapping[str, float]) -> tuple[float, float]:
+        if self.offset is None:
+            return 0.0, 0.0
+        return values[f"{self.prefix}offset.x"], values[f"{self.prefix}offset.y"]
+
 
 class Spec(Section):
-    data: Data
+    data: AnyData | None = None
+    bands: (
+        Annotated[dict[str, BandSection], BeforeValidator(check_band_names), Field(min_length=1)]
+        | None
+    ) = None
     lens: Annotated[dict[str, MassSpec], Named, Field(min_length=1)]
     light: Annotated[dict[str, LightSpec], Named] = {}
-    source: SourceSpec
+    source: SourceSpec | None = None
     dpsi: Dpsi | None = None
     guard: bool = True
     positions: Positions | None = None
@@ -255,14 +319,39 @@ class Spec(Section):
     sampler: Sampler = Sampler()
     output: FilePath | None = None
     doubts: dict[Annotated[str, Field(pattern=r"^[a-z_]{1,40}$")], str] | None = None
-    _weights: Weights | None = PrivateAttr(None)
+    _weights: EachWeights = PrivateAttr(())
+
+    @model_validator(mode="after")
+    def _check_bands(self) -> Self:
+        if not self.bands:
+            for key in (key for key in ("data", "source") if getattr(self, key) is None):
+                raise Invalid("is missing. Add it.", key)
+            return self
+        for key in (key for key in ("data", "light") if getattr(self, key)):
+            raise Invalid("belongs inside each of the bands. Move it there.", key)
+        for k, (name, band) in enumerate(self.bands.items()):
+            if name in self.lens:
+                raise Invalid("a lens component has this name too. Choose another.", "bands", name)
+            if not (band.source or self.source):
+                raise Invalid("is missing. Add it here, or once for all.", "bands", name, "source")
+            if "offset" in band.light:
+                at = "bands", name, "light", "offset"
+                raise Invalid("this name is taken by other parameters. Choose another.", *at)
+            if band.offset and not k:
+                at_first = "bands", name, "offset"
+                raise Invalid("the first band sets the frame, so it has none.", *at_first)
+            for axis in "xy" if band.offset else "":
+                getattr(band.offset, axis).check_within(_OFFSET, "bands", name, "offset", axis)
+        if self.dpsi and "iterate" in self.dpsi.model_fields_set and not self.dpsi.iterate.steps:
+            raise Invalid("bands share δψ only in the joint fit. Leave it out.", "dpsi", "iterate")
+        return self
 
     @model_validator(mode="after")
     def _iterate_unless_published(self) -> Self:
         """A spec of the paper's kind keeps its single linear step unless it says `iterate`."""
         dpsi = self.dpsi
         new = dpsi and (self.sampler.type == "laplace" or dpsi.regularization.type == "power_law")
-        if dpsi and new and "iterate" not in dpsi.model_fields_set:
+        if dpsi and (new or self.bands) and "iterate" not in dpsi.model_fields_set:
             vars(self)["dpsi"] = dpsi.model_copy(update={"iterate": Iterate()})
         return self
 
@@ -289,13 +378,44 @@ class Spec(Section):
         return self
 
     @property
-    def weights(self) -> Weights | None:
-        """The source's weights, if this is a result's spec. A model of it is then that fit's."""
-        return self._weights if self.source.regularization.adapt else None
+    def each_band(self) -> list[BandSpec]:
+        """The data sets, with every default filled in. The first sets the lens's frame."""
+        if not self.bands:
+            assert self.data is not None and self.source is not None
+            return [BandSpec("", self.data, self.light, self.source)]
+        found: list[BandSpec] = []
+        for name, band in self.bands.items():
+            source = band.source or self.source
+            assert source is not None
+            if self.source and "grid" not in source.model_fields_set:
+                source = source.model_copy(update={"grid": self.source.grid})
+            offset = band.offset or _FREE_OFFSET if found else None
+            found.append(BandSpec(name, band.data, band.light, source, offset))
+        return found
 
-    def with_weights(self, weights: Weights | None) -> Self:
+    def with_bands(self, bands: Sequence[BandSpec]) -> Self:
+        """With these in place of its own. One that has no name makes a spec without `bands`."""
+        if not (first := bands[0]).name:
+            own = {"data": first.data, "light": first.light, "source": first.source}
+            return self.model_copy(update=own | {"bands": None})
+        sections = {
+            band.name: BandSection.model_construct(
+                data=band.data, light=band.light, source=band.source, offset=band.offset
+            )
+            for band in bands
+        }
+        return self.model_copy(update={"bands": sections, "source": None})
+
+    @property
+    def weights(self) -> EachWeights:
+        """Each band's, if this is a result's spec. A model of it is then that fit's."""
+        known = self._weights or (None,) * len(self.each_band)
+        pairs = zip(known, self.each_band, strict=True)
+        return tuple(w if band.source.regularization.adapt else None for w, band in pairs)
+
+    def with_weights(self, weights: Sequence[Weights | None] | None) -> Self:
         other = self.model_copy()
-        other._weights = weights
+        other._weights = tuple(weights or ())
         return other
 
     @property
@@ -307,24 +427,40 @@ class Spec(Section):
         """Whether δψ is fitted with the lens as one solution, not in the paper's single step."""
         return self.dpsi is not None and self.dpsi.iterate.steps > 0
 
-    def _components(self) -> Iterator[tuple[str, tuple[str, ...], int, Component]]:
-        for section in ("lens", "light"):
-            for name, component in getattr(self, section).items():
-                yield name, (section, name), LENS, component
-        yield "source", ("source", "regularization"), SOURCE, self.source.regularization
-        if self.dpsi:
-            yield "dpsi", ("dpsi", "regularization"), DPSI, self.dpsi.regularization
-
     def entries(self) -> dict[str, Entry]:
-        """Every parameter, by names such as `galaxy.b`."""
-        entries = {
-            f"{name}.{short}": Entry((*key, short), group, component.parameters[short], domain)
-            for name, key, group, component in self._components()
-            for short, domain in component.domains.items()
-        }
-        if scale := self.data.noise.scale:
-            entries["noise.scale"] = Entry(("data", "noise", "scale"), SOURCE, scale, POSITIVE)
-        return entries
+        """Every parameter, by names such as `galaxy.b`. Those of the lens group come first."""
+        return dict(self._entries())
+
+    def _entries(self) -> Iterator[tuple[str, Entry]]:
+        def of(
+            owner: str, key: tuple[str, ...], group: int, part: Component
+        ) -> Iterator[tuple[str, Entry]]:
+            for short, domain in part.domains.items():
+                yield (
+                    f"{owner}.{short}",
+                    Entry((*key, short), group, part.parameters[short], domain),
+                )
+
+        bands = self.each_band
+        for name, mass in self.lens.items():
+            yield from of(name, ("lens", name), LENS, mass)
+        for band in bands:
+            for name, light in band.light.items():
+                yield from of(band.prefix + name, (*band.key, "light", name), LENS, light)
+            for axis in "xy" if band.offset else "":
+                entry = Entry(
+                    (*band.key, "offset", axis), LENS, getattr(band.offset, axis), _OFFSET
+                )
+                yield f"{band.prefix}offset.{axis}", entry
+        for band in bands:
+            key = (*band.key, "source", "regularization")
+            yield from of(f"{band.prefix}source", key, SOURCE, band.source.regularization)
+        if self.dpsi:
+            yield from of("dpsi", ("dpsi", "regularization"), DPSI, self.dpsi.regularization)
+        for band in bands:
+            if scale := band.data.noise.scale:
+                entry = Entry((*band.key, "data", "noise", "scale"), SOURCE, scale, POSITIVE)
+                yield f"{band.prefix}noise.scale", entry
 
     def priors(self) -> dict[str, Prior]:
         """Those of the parameters that are sampled."""

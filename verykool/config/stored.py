@@ -25,10 +25,20 @@ def _restored(kind: Any, value: Any) -> Any:
         return {key: _restored(typing.get_args(kind)[1], item) for key, item in value.items()}
     union = typing.get_origin(kind) in (typing.Union, types.UnionType)
     for option in typing.get_args(kind) if union else [kind]:
+        if typing.get_origin(option) is typing.Annotated and union:
+            return _restored(typing.get_args(option)[0], value)
         if isinstance(option, type) and issubclass(option, Section):
+            if union and isinstance(value, dict) and _lacks_keys(option, kind, value):
+                continue
             with suppress(ValueError):
                 return _section(option, value if isinstance(value, dict) else option.expand(value))
     return value
+
+
+def _lacks_keys(option: type[Section], union: Any, tree: dict[str, Any]) -> bool:
+    """Whether another kind in the union knows more of these keys."""
+    known = [getattr(other, "model_fields", {}).keys() & tree for other in typing.get_args(union)]
+    return len(option.model_fields.keys() & tree) < max(map(len, known))
 
 
 def _section(kind: type[Section], tree: dict[str, Any]) -> Section:

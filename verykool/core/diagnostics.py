@@ -1,7 +1,10 @@
 """What a run has to tell its user, in a form that scripts can act on."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+from verykool.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -17,6 +20,18 @@ class Diagnostic:
     code: str
     message: str
     doubt: bool = False
+
+
+@contextmanager
+def in_band(name: str, diagnostics: list[Diagnostic]) -> Iterator[None]:
+    """Names the band, if it has a name, in any InputError and in the diagnostics that are added."""
+    before, place = len(diagnostics), f"bands.{name}: " if name else ""
+    try:
+        yield
+    except InputError as error:
+        error.args = (f"{place}{error}",)
+        raise
+    diagnostics[before:] = [replace(d, message=place + d.message) for d in diagnostics[before:]]
 
 
 def messages(diagnostics: Iterable[Diagnostic]) -> list[str]:

@@ -32,6 +32,5 @@ def binned(observation: Observation) -> Observation:
     psf = halve @ kernel @ halve.T
     middle = len(psf) // 2
     image = np.where(kept, mean(observation.image), 0.0)
-    return Observation(
-        image, sigma, kept, Psf(psf / psf.sum(), (middle, middle)), 2 * observation.pixel_scale
-    )
+    coarse = Psf(psf / psf.sum(), (middle, middle))
+    return Observation(image, sigma, kept, coarse, 2 * observation.pixel_scale)

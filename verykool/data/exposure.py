@@ -110,7 +110,7 @@ class Exposure:
     def _pixel(self, centre: tuple[float, float] | str, scale: float, key: str) -> np.ndarray:
         last = np.array(self.image.shape[::-1]) - 1
         if isinstance(centre, str):
-            place = _sky_place(centre, key)
+            place = sky_place(centre, key)
             if not self.placement.celestial:
                 raise InputError(
                     f"{key}: the image's header gives no place on the sky, so RA and Dec cannot "
@@ -200,7 +200,7 @@ class Exposure:
         return other.to_pixel(self.placement.to_sky(*corners)) - corners
 
 
-def _sky_place(text: str, key: str) -> Any:
+def sky_place(text: str, key: str) -> Any:
     """An ICRS SkyCoord. With no units, sexagesimal RA is in hours."""
     from astropy.coordinates import SkyCoord
 

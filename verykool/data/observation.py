@@ -1,13 +1,14 @@
 """An image with its noise, mask and PSF, checked and ready to fit."""
 
 import hashlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from verykool.core import limits
 from verykool.core.diagnostics import Diagnostic
 from verykool.data import frame
+from verykool.data.gridded import Gridded
 from verykool.data.psf import Psf
 from verykool.data.wcs import Sky
 from verykool.errors import InputError
@@ -17,7 +18,11 @@ POWERS = {"sigma": 1.0, "variance": 0.5, "weight": -0.5}  # that make σ of each
 
 @dataclass(frozen=True)
 class Observation:
-    """Unusable pixels have image 0 and sigma ∞, and lie outside the mask."""
+    """Unusable pixels have image 0 and sigma ∞, and lie outside the mask.
+
+    With `visibilities`, those are what is fitted, and the mask is where the sky may be bright. The
+    image is then a cleaned one, which only guides searches and choices.
+    """
 
     image: np.ndarray
     sigma: np.ndarray
@@ -28,6 +33,23 @@ class Observation:
     sky: Sky = field(default_factory=Sky)
     sky_scatter: float | None = None  # of image / σ on blank sky, if there is enough to measure
     file_checksums: dict[str, str] = field(default_factory=dict)
+    zero_point: float | None = None  # the AB magnitude of a flux of one, if the header says
+    visibilities: Gridded | None = None
+
+    @property
+    def count(self) -> int:
+        """The number of real data."""
+        return 2 * self.visibilities.count if self.visibilities else int(self.mask.sum())
+
+    @property
+    def any_frame(self) -> bool:
+        """Whether the frame's shape is only a choice of ours, and says nothing of its place."""
+        return self.visibilities is not None
+
+    @property
+    def as_image(self) -> "Observation":
+        """To be fitted as an image, whatever it came from."""
+        return replace(self, visibilities=None)
 
     @property
     def coordinates(self) -> tuple[np.ndarray, np.ndarray]:
@@ -35,6 +57,9 @@ class Observation:
 
     def fingerprints(self) -> dict[str, str]:
         """Checksums of what an evidence is conditional on. Only fitted pixels count."""
+        if self.visibilities:
+            whole = self.visibilities.checksum
+            return {"mask": checksum(self.mask), "data": whole, "noise": whole}
         return {
             "mask": checksum(self.mask),
             "data": checksum(self.image[self.mask]),

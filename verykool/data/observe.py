@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from verykool.config.data import Data, Mask, Noise
+from verykool.config.data import Data, Mask, Noise, VisibilityData
 from verykool.config.values import File
 from verykool.core.diagnostics import Diagnostic
 from verykool.data import frame, sky
@@ -12,6 +12,7 @@ from verykool.data.exposure import Exposure
 from verykool.data.fits import read_image
 from verykool.data.flags import flagged_pixels
 from verykool.data.inputs import file_checksums
+from verykool.data.masks import build_mask
 from verykool.data.noise import reach
 from verykool.data.noise_map import read_sigma
 from verykool.data.observation import (
@@ -23,13 +24,19 @@ from verykool.data.observation import (
 )
 from verykool.data.psf_file import read_psf
 from verykool.data.regions import is_region_file, region_mask
+from verykool.data.zero_point import zero_point
 from verykool.errors import InputError
 
 _WRONG_NOISE = 5.0  # no drizzling or stacking puts a noise map this many times off the sky
 
 
-def observe(data: Data, diagnostics: list[Diagnostic]) -> Observation:
+def observe(data: Data | VisibilityData, diagnostics: list[Diagnostic]) -> Observation:
     """Anything that the user should hear of is added to `diagnostics`."""
+    if isinstance(data, VisibilityData):
+        from verykool.data.uv.observe import observe_visibilities  # slow to import
+
+        seen = observe_visibilities(data, diagnostics)
+        return replace(seen, file_checksums=file_checksums(data))
     exposure = Exposure(data, diagnostics)
     read = read_observation(data, diagnostics, exposure)
     check_fittable(read)
@@ -65,7 +72,9 @@ def read_observation(
                 "To choose for yourself, write file.fits[NAME].",
             )
         )
-    return Observation(image, sigma, mask, psf, exposure.pixel_scale, sky=exposure.sky)
+    scale = exposure.pixel_scale
+    zero = zero_point(exposure.image.header, scale)
+    return Observation(image, sigma, mask, psf, scale, sky=exposure.sky, zero_point=zero)
 
 
 def _marked(file: File, key: str, exposure: Exposure, diagnostics: list[Diagnostic]) -> np.ndarray:
@@ -83,19 +92,13 @@ def _mask(
     sigma: np.ndarray,
     diagnostics: list[Diagnostic],
 ) -> np.ndarray:
-    shape, pixel_scale = image.shape, exposure.pixel_scale
-    mask = np.ones(shape, bool)
-    if given.file:
-        file = File.model_validate({"file": given.file, "hdu": given.hdu})
-        mask = _marked(file, "data.mask", exposure, diagnostics)
-        check_mask(mask, image, sigma, diagnostics)
-    if given.annulus:
-        mask &= frame.annulus(shape, pixel_scale, given.annulus, given.centre)
-    if given.exclude:
-        mask &= ~_marked(given.exclude, "data.mask.exclude", exposure, diagnostics)
-    for x, y, radius in given.exclude_circles:
-        mask &= ~frame.annulus(shape, pixel_scale, (0, radius), (x, y))
-    return mask
+    def marked(file: File, key: str) -> np.ndarray:
+        found = _marked(file, key, exposure, diagnostics)
+        if key == "data.mask":
+            check_mask(found, image, sigma, diagnostics)
+        return found
+
+    return build_mask(given, image.shape, exposure.pixel_scale, marked)
 
 
 def _correlation(

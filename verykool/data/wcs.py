@@ -3,7 +3,7 @@
 import math
 import re
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,12 @@ class Sky:
     dec: float = 0.0
     reference: tuple[float, float] = (0.0, 0.0)  # (x, y) in arcsec of that ra and dec
     matrix: tuple[float, float, float, float] = (-1.0, 0.0, 0.0, 1.0)
+    stated: bool = field(default=False, compare=False)  # by a header, even if at (0, 0)
+
+    @property
+    def known(self) -> bool:
+        """False for the stand-in of an image whose header gives no place."""
+        return self != Sky(reference=self.reference) or self.stated
 
     def header(self, x: np.ndarray, y: np.ndarray) -> dict[str, Any]:
         """A WCS for a map whose columns lie at `x` and rows at `y`."""
@@ -233,7 +239,7 @@ def locate(
         place, steps = placement.to_sky(*middle), placement.local_steps(middle)
         ra, dec, x, y = place.ra.deg, place.dec.deg, 0, 0
     a, b, c, d = (float(entry) for entry in (steps / own).ravel())
-    return scale, Sky(float(ra), float(dec), (float(x), float(y)), (a, b, c, d))
+    return scale, Sky(float(ra), float(dec), (float(x), float(y)), (a, b, c, d), True)
 
 
 def _check_orientation(matrix: np.ndarray, celestial: bool, diagnostics: list[Diagnostic]) -> None:

@@ -178,6 +178,17 @@ class _Export:
 
 
 def files(result: Result, notes: list[str]) -> dict[str, bytes]:
+    if result.bands:
+        notes.append(
+            f"COOLEST holds one image, so this is the shared lens with {next(iter(result.bands))} "
+            "alone. --format fits has every band."
+        )
+    result = result.first
+    if result.visibilities:
+        notes.append(
+            "COOLEST holds no visibilities, so its image is a cleaned one and its PSF the "
+            "restoring beam. They are for display: the fit was not made to them."
+        )
     made, data = _Export(result), result.data
     pixel, unit = data.pixel_scale, np.arange(2.0)
     if made.origin.any():

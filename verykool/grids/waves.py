@@ -7,11 +7,16 @@ region are there too, and nothing special happens at its edges.
 """
 
 import numpy as np
+from scipy import sparse
+
+from verykool.grids import stencil
 
 _FINEST = 0.25  # the spacing of wavenumbers near zero, as a share of their spacing elsewhere
 _RAMP = 5.0  # the number of wavenumbers over which it grows
 _PERIOD = 1.4  # of the short waves' repeat, in the region's sides
 _MOST = 64  # wavenumbers along an axis
+_SAMPLES, _STENCIL = 5, 6  # nodes in the shortest wave, and along each axis of an interpolation
+_FEW = 100_000  # nodes of a grid that is cheap whatever the points
 
 
 class Waves:
@@ -58,18 +63,33 @@ class Waves:
         return up @ self._square((spectrum * self.areas / 4)[:, None])[..., 0] @ across.T
 
     def gradient(self, amplitudes: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """(2, points, columns). It is quick because the points share a few values of x and of y."""
-        (xs, column), (ys, row) = (np.unique(a, return_inverse=True) for a in (x, y))
+        """(2, points, columns)."""
+        xs, ys, sampling = self._sampling(x, y)
         (wave_x, slope_x), (wave_y, slope_y) = self._tables(xs, 0), self._tables(ys, 1)
         square, pairs = self._square(amplitudes), [(slope_x, wave_y), (wave_x, slope_y)]
-        return np.array([np.tensordot(up, across @ square, 1)[row, column] for across, up in pairs])
+        grids = (np.tensordot(up, across @ square, 1) for across, up in pairs)
+        return np.array([sampling @ grid.reshape(len(xs) * len(ys), -1) for grid in grids])
 
     def gradient_transposed(self, vectors: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """The transpose of `gradient`, for distinct points."""
-        (xs, column), (ys, row) = (np.unique(a, return_inverse=True) for a in (x, y))
+        """The transpose of `gradient`."""
+        xs, ys, sampling = self._sampling(x, y)
         (wave_x, slope_x), (wave_y, slope_y) = self._tables(xs, 0), self._tables(ys, 1)
-        image, total = np.zeros((len(ys), len(xs), vectors.shape[2])), np.zeros(1)
+        total = np.zeros(1)
         for part, across, up in zip(vectors, (slope_x, wave_x), (wave_y, slope_y), strict=True):
-            image[row, column] = part
+            image = (sampling.T @ part).reshape(len(ys), len(xs), -1)
             total = total + across.T @ np.tensordot(up.T, image, 1)
         return total.reshape(-1, vectors.shape[2])[self._used]
+
+    def _sampling(
+        self, x: np.ndarray, y: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
+        """The columns and rows of a grid, where sums are quick, and the way from it to the points.
+
+        Pixels lie on one already. Those of a band that is turned are interpolated from a fine one.
+        """
+        (xs, column), (ys, row) = (np.unique(a, return_inverse=True) for a in (x, y))
+        step = 1 / (_SAMPLES * self._along[-1])
+        if len(xs) * len(ys) <= max(4 * np.ptp(x) * np.ptp(y) / step**2, 10 * len(x), _FEW):
+            entries = np.ones(len(x)), row * len(xs) + column, np.arange(len(x) + 1)
+            return xs, ys, sparse.csr_array(entries, shape=(len(x), len(xs) * len(ys)))
+        return stencil.lagrange(x, y, step, _STENCIL)

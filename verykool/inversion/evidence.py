@@ -17,8 +17,9 @@ from verykool.core import linalg
 from verykool.errors import NumericalError
 from verykool.grids.base import Grid
 from verykool.grids.regular import RegularGrid
-from verykool.inversion.setup import Imaging, Perturbation, Point, Source
-from verykool.inversion.tiles import Design, add_upper
+from verykool.inversion.dataset import Dataset, Design
+from verykool.inversion.setup import Perturbation, Point, Source
+from verykool.inversion.tiles import add_upper
 from verykool.lens.geometry import Pair
 from verykool.lens.tracing import trace_perturbed
 from verykool.parameters import Values
@@ -76,16 +77,16 @@ class Coupling:
 
 
 class Inversion:
-    """With `complete`, vertices that no ray touches are solved for too, at a higher cost."""
+    """Of one data set. With `complete`, vertices that no ray touches are solved for too."""
 
     def __init__(
         self,
-        imaging: Imaging,
+        dataset: Dataset,
         source: Source,
         perturbation: Perturbation | None = None,
         complete: bool = False,
     ) -> None:
-        self.imaging, self.source, self.perturbation = imaging, source, perturbation
+        self.dataset, self.source, self.perturbation = dataset, source, perturbation
         self._complete = complete
         self._last: dict[str, tuple[Any, Any]] = {}
 
@@ -100,21 +101,23 @@ class Inversion:
         self._last.clear()
 
     def trace(self, point: Point, x: np.ndarray, y: np.ndarray, core: float = 0.0) -> Pair:
-        return trace_perturbed(point.lens, point.field, x, y, core)
+        """From the data set's own frame."""
+        placed = self.dataset.placed(x, y, point.offset)
+        return trace_perturbed(point.lens, point.field, *placed, core)
 
     def geometry(self, point: Point) -> Geometry:
         def compute() -> Geometry:
-            source, imaging = self.source, self.imaging
+            source, dataset = self.source, self.dataset
             if isinstance(source.grid, RegularGrid):
                 grid: Grid = source.grid
             else:
                 grid = source.grid(np.stack(self.trace(point, *source.vertices, source.core), 1))
-            rays = np.array(self.trace(point, imaging.x, imaging.y))
+            rays = np.array(self.trace(point, dataset.x, dataset.y))
             weights, scale = grid.weights(*rays), None
             if source.weights is not None:
                 landed = np.stack(self.trace(point, *source.weights.markers.T), axis=1)
                 scale = source.weights.at(grid.points, landed)
-            solved, kept = imaging.cells(weights), None
+            solved, kept = dataset.cells(weights), None
             if (
                 source.regularization.marginalizes
                 and not self._complete
@@ -125,18 +128,18 @@ class Inversion:
                     kept = np.flatnonzero(used)
                     entries = solved.data, (used.cumsum() - 1)[solved.indices], solved.indptr
                     solved = sparse.csr_array(entries, shape=(solved.shape[0], len(kept)))
-            design = imaging.tiles.design(solved)
+            design = dataset.design(solved)
             return Geometry(grid, rays, weights, scale, kept, design, design.gram())
 
         return self._stage("geometry", _rays_key(point), compute)
 
     def light(self, point: Point) -> np.ndarray:
-        return self._stage("light", point.light, lambda: self.imaging.light(point.light))
+        """Whitened."""
+        return self._stage("light", point.light, lambda: self.dataset.whitened_light(point.light))
 
     def normal(self, point: Point) -> Normal:
         def compute() -> Normal:
-            imaging = self.imaging
-            vectors = np.column_stack([imaging.noise.matrix @ self.light(point), imaging.data])
+            vectors = np.column_stack([self.light(point), self.dataset.data])
             with_source = self.geometry(point).design.transposed_times(vectors)
             return Normal(vectors, with_source, vectors.T @ vectors)
 
@@ -212,7 +215,7 @@ class Inversion:
             geometry, smooth, normal = self.geometry(point), self.smooth(point), self.normal(point)
             gradient = self.source_gradient(point)
             response = self.perturbation.response(*gradient)
-            design = self.imaging.tiles.design(self.imaging.cells(response))
+            design = self.dataset.design(self.dataset.cells(response))
             projected = design.transposed_times(normal.vectors)
             cross = geometry.design.cross(design, spare=projected.shape[1] - 1)
             cross[:, geometry.design.size :] = projected[:, :-1]
@@ -237,13 +240,21 @@ class Inversion:
         factor = linalg.cholesky(hessian)
         return Block(factor, linalg.solve_lower(factor, right))
 
+    def unknowns(self, point: Point) -> np.ndarray:
+        """The best source values and amplitudes of lens light, beside any linear δψ."""
+        smooth = self.smooth(point)
+        if self.perturbation is None:
+            return smooth.mean
+        taken = self.coupling(point).below.T @ self.dpsi(point).mean[self.perturbation.touched]
+        return Block(smooth.factor, smooth.reduced - taken).mean
+
     def normalization(self, point: Point, joint: bool) -> dict[str, float]:
         """The terms that need no solve."""
-        pixels = len(self.imaging.data)
+        count = self.dataset.count
         terms = {
-            "data_norm": -0.5 * pixels * math.log(2 * math.pi),
-            "log_det_noise": -0.5 * self.imaging.noise.log_det_covariance
-            - pixels * math.log(point.noise_scale),
+            "data_norm": -0.5 * count * math.log(2 * math.pi),
+            "log_det_noise": -0.5 * self.dataset.log_det_noise
+            - count * math.log(point.noise_scale),
         }
         priors = {"source": (self.source_prior(point), point.source)}
         if joint:
@@ -264,7 +275,9 @@ class Inversion:
     def _log_evidence(self, point: Point, joint: bool) -> float:
         blocks = [self.smooth(point), self.dpsi(point)] if joint else [self.smooth(point)]
         total = sum(self.normalization(point, joint).values())
-        total -= 0.5 * self.normal(point).products[-1, -1] / point.noise_scale**2
+        total -= (
+            0.5 * (self.normal(point).products[-1, -1] + self.dataset.floor) / point.noise_scale**2
+        )
         for block in blocks:
             total += 0.5 * (block.reduced @ block.reduced - linalg.log_det(block.factor))
         return total
@@ -276,7 +289,7 @@ def _shape(p: Values) -> Values:
 
 
 def _rays_key(point: Point) -> tuple[Any, ...]:
-    return point.lens, point.field
+    return point.lens, point.field, point.offset
 
 
 def _smooth_key(point: Point) -> tuple[Any, ...]:

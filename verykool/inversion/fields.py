@@ -1,7 +1,7 @@
 """δψ as a vector of coefficients with a Gaussian prior, for the joint fit."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,8 +9,8 @@ import numpy as np
 from scipy.linalg import blas
 
 from verykool.core import linalg
-from verykool.data.observation import Observation
 from verykool.grids.waves import Waves
+from verykool.inversion.dataset import Dataset
 from verykool.inversion.setup import Perturbation, mask_extent
 from verykool.lens.geometry import Pair
 from verykool.parameters import Values
@@ -136,9 +136,10 @@ class _ByShape:
 class WaveBasis(Basis):
     """The amplitudes of `Waves`, which are independent under a power spectrum."""
 
-    def __init__(self, perturbation: Perturbation, observation: Observation) -> None:
+    def __init__(self, perturbation: Perturbation, datasets: Sequence[Dataset]) -> None:
         self._grid, self._flip = perturbation.grid, -1.0 if perturbation.mirror_y else 1.0
-        self._waves = Waves(mask_extent(observation), _HIGHEST / observation.pixel_scale)
+        pixel = min(dataset.observation.pixel_scale for dataset in datasets)
+        self._waves = Waves(mask_extent(datasets), _HIGHEST / pixel)
         k, self.size = self._waves.k, len(self._waves.k)
         self.starts = np.unique(
             np.searchsorted(k, np.geomspace(k[0], k[-1], _BANDS, endpoint=False))
@@ -190,6 +191,6 @@ def _gram(matrix: np.ndarray) -> np.ndarray:
     return blas.dsyrk(1.0, matrix.T, lower=1)
 
 
-def basis_for(perturbation: Perturbation, observation: Observation) -> Basis:
+def basis_for(perturbation: Perturbation, datasets: Sequence[Dataset]) -> Basis:
     spectral = isinstance(perturbation.regularization, PowerLaw)
-    return WaveBasis(perturbation, observation) if spectral else NodeBasis(perturbation)
+    return WaveBasis(perturbation, datasets) if spectral else NodeBasis(perturbation)

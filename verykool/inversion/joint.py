@@ -9,14 +9,14 @@ the residuals are compressed to that many numbers y, with the source marginalize
 the combinations, and keeps every coefficient, so a poor choice loses precision but adds no bias.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import blas
 
 from verykool.core import linalg
 from verykool.errors import NumericalError
-from verykool.inversion.evidence import Inversion
+from verykool.inversion.bands import Inversions
 from verykool.inversion.fields import Basis, Root
 from verykool.inversion.linearization import Linearization
 from verykool.inversion.setup import Point
@@ -112,50 +112,76 @@ class Compressed:
 
 
 class SourceEvidence:
-    """log P as the source's prior and the noise scale vary, δψ marginalized, up to a constant."""
+    """log P as the sources' priors and the noise scales vary, δψ marginalized, up to a constant."""
 
     def __init__(
-        self, inversion: Inversion, linear: Linearization, problem: Compressed, root: Root
+        self, inversions: Inversions, linear: Linearization, problem: Compressed, root: Root
     ) -> None:
-        self._inversion, self._point = inversion, (point := linear.point)
+        self._inversions, self._point = inversions, linear.point
         directions = problem.directions(root, _INFORMED)
-        columns = point.noise_scale * field_images(linear, problem.basis, root.times(directions))
-        vectors = inversion.normal(point).vectors
-        with_source = inversion.geometry(point).design.transposed_times(columns)
-        self._cross = np.asfortranarray(np.vstack([with_source, vectors[:, :-1].T @ columns]))
-        self._gram, self._with_data = columns.T @ columns, columns.T @ vectors[:, -1]
+        images = field_images(linear, problem.basis, root.times(directions))
+        self._cross, self._grams, self._with_data = [], [], []
+        for rows, (inversion, point) in zip(linear.rows, inversions.at(linear.point), strict=True):
+            columns, vectors = point.noise_scale * images[rows], inversion.normal(point).vectors
+            with_source = inversion.geometry(point).design.transposed_times(columns)
+            cross = np.vstack([with_source, vectors[:, :-1].T @ columns])
+            self._cross.append(np.asfortranarray(cross))
+            self._grams.append(columns.T @ columns)
+            self._with_data.append(columns.T @ vectors[:, -1])
         # The prior's pull on δψ, and the part of g that is only a pull to warp the source.
-        warping = (columns.T @ linear.residuals - linear.slope(columns)) / point.noise_scale
+        warping = images.T @ linear.residuals - linear.slope(images)
         self._present = directions.T @ root.solve(problem.coefficients) + warping
+        self._last: dict[int, tuple[Point, _Share]] = {}
 
     def __call__(self, other: Point) -> float:
-        point = replace(self._point, source=other.source, noise_scale=other.noise_scale)
-        total, smooth = self._inversion.log_evidence(point), self._inversion.smooth(point)
-        if not len(self._gram):
-            return total
-        explained, factor = self._factors(point)
-        slope = self._with_data / point.noise_scale**2 - smooth.reduced @ explained - self._present
-        return total + 0.5 * float(
+        point = self._point.changed(
+            source=[band.source for band in other.bands],
+            noise_scale=[band.noise_scale for band in other.bands],
+        )
+        if not len(self._present):
+            return self._inversions.log_evidence(point)
+        shares, factor = self._factors(point)
+        slope = sum(share.slope for share in shares) - self._present
+        return sum(share.log_evidence for share in shares) + 0.5 * float(
             (linalg.solve_lower(factor, slope) ** 2).sum() - linalg.log_det(factor)
         )
 
-    def _factors(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
-        """E, and the Cholesky factor of F + I."""
-        weight = point.noise_scale**-2
-        explained = weight * linalg.solve_lower(self._inversion.smooth(point).factor, self._cross)
-        matrix = weight * self._gram - explained.T @ explained + np.eye(len(self._gram))
-        return explained, linalg.cholesky(matrix.T)
+    def _share(self, k: int, point: Point) -> "_Share":
+        if k not in self._last or self._last[k][0] != point:
+            inversion, weight = self._inversions.each[k], point.noise_scale**-2
+            total, smooth = inversion.log_evidence(point), inversion.smooth(point)
+            explained = weight * linalg.solve_lower(smooth.factor, self._cross[k])
+            curvature = weight * self._grams[k] - explained.T @ explained
+            slope = weight * self._with_data[k] - smooth.reduced @ explained
+            self._last[k] = point, _Share(total, explained, curvature, slope)
+        return self._last[k][1]
 
-    def source_errors(self) -> np.ndarray:
+    def _factors(self, point: Point) -> tuple[list["_Share"], np.ndarray]:
+        """Each band's share, and the Cholesky factor of F + I."""
+        shares = [self._share(*each) for each in enumerate(point.bands)]
+        matrix = sum((share.curvature for share in shares), np.eye(len(self._present)))
+        return shares, linalg.cholesky(matrix.T)
+
+    def source_errors(self, band: int = 0) -> np.ndarray:
         """The further error at each vertex, from the combinations of δψ that the data inform."""
-        geometry, smooth = (
-            self._inversion.geometry(self._point),
-            self._inversion.smooth(self._point),
-        )
+        inversion, point = self._inversions.each[band], self._point.bands[band]
+        geometry = inversion.geometry(point)
         errors = np.zeros(len(geometry.grid.points))
-        if len(self._gram):
-            explained, factor = self._factors(self._point)
-            moved = linalg.solve_lower(smooth.factor, explained, transposed=True)
+        if len(self._present):
+            shares, factor = self._factors(self._point)
+            moved = linalg.solve_lower(
+                inversion.smooth(point).factor, shares[band].explained, transposed=True
+            )
             spread = linalg.solve_lower(factor, moved[: geometry.design.size].T)
             errors[geometry.solved] = np.linalg.norm(spread, axis=0)
         return errors
+
+
+@dataclass(frozen=True)
+class _Share:
+    """One band's smooth log P, and its E, F and g along the informed combinations."""
+
+    log_evidence: float
+    explained: np.ndarray
+    curvature: np.ndarray
+    slope: np.ndarray

@@ -14,14 +14,20 @@ are therefore further columns of A, and are marginalized too.
 One more determinant matters if the model has a δψ. A lens that shrinks the source needs a smaller
 δψ for the same image, which δψ's prior would reward without end. So δψ is measured in units of the
 source's size: a change that enlarges the source by some fraction enlarges δψ by that fraction too.
+
+Bands share the lens and nothing else, so their cells are listed one band after another, and so are
+the rows of A.
 """
 
+from collections.abc import Callable, Iterable
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from verykool.core import linalg
+from verykool.inversion.bands import Inversions
 from verykool.inversion.evidence import Inversion
 from verykool.inversion.setup import Point
 from verykool.lens.tracing import trace
@@ -36,30 +42,28 @@ class Linearization:
     make the curved ones, but δψ can.
 
     Attributes:
-        x, y: Those centres, on a square grid of spacing `cell_size`.
+        bands: Each band's part. `cells` and `rows` say where that is in the arrays.
+        x, y: The cells' centres, in the lens's frame.
         rays: Where they land in the source plane, with shape (2, cells).
         gradient: ∇s there.
         residuals: d − M ŝ, whitened.
     """
 
-    def __init__(self, inversion: Inversion, point: Point, warp_order: int = 0) -> None:
-        self._warp_order = warp_order
-        self.point, self._imaging = point, (imaging := inversion.imaging)
-        geometry, smooth = inversion.geometry(point), inversion.smooth(point)
-        self._design, self._factor = geometry.design, smooth.factor
-        self._light = inversion.normal(point).vectors[:, :-1] / point.noise_scale
-        self._amplitudes = smooth.mean[geometry.design.size :]
-        self.x, self.y = imaging.blur.x[imaging.blur.lit], imaging.blur.y[imaging.blur.lit]
-        self.rays = imaging.cells(geometry.rays.T).T
-        self.gradient = imaging.cells(inversion.source_gradient(point).T).T
-        self._smooth_rays = np.array(trace(point.lens, self.x, self.y))
-        self.cell_size = imaging.blur.cell_size
-        self._cored_rays = np.array(trace(point.lens, self.x, self.y, self.cell_size))
-        # Squared, so that the source's centre and size are those of its light and not of the noise.
-        light = imaging.cells(geometry.weights @ inversion.source_values(point)) ** 2 + 1e-300
-        self._shares = light / light.sum()
-        data = imaging.data / point.noise_scale
-        self.residuals = data - self._model(smooth.mean[:, None])[:, 0]
+    def __init__(self, inversions: Inversions, point: Point, warp_order: int = 0) -> None:
+        self.point = point
+        self.bands = bands = [LinearBand(*each, warp_order) for each in inversions.at(point)]
+        self.cells = _slices(len(band.x) for band in bands)
+        self.rows = _slices(len(band.residuals) for band in bands)
+        self.x, self.y, self.rays, self.gradient, self.residuals = (
+            np.hstack([getattr(band, name) for band in bands])
+            for name in ("x", "y", "rays", "gradient", "residuals")
+        )
+
+    def _by_band(
+        self, act: Callable[["LinearBand", np.ndarray], np.ndarray], array: np.ndarray, parts: Any
+    ) -> np.ndarray:
+        done = [act(band, array[part]) for band, part in zip(self.bands, parts, strict=True)]
+        return np.concatenate(done) if len(done) > 1 else done[0]
 
     def images(self, shifts: np.ndarray) -> np.ndarray:
         """Columns of A, from Δβ with shape (2, cells, columns)."""
@@ -70,11 +74,11 @@ class Linearization:
 
     def observed(self, by_cell: np.ndarray) -> np.ndarray:
         """Columns of A, from more light on the sky, with shape (cells, columns)."""
-        return self._imaging.tiles.response.times(by_cell) / self.point.noise_scale
+        return self._by_band(LinearBand.observed, by_cell, self.cells)
 
     def transposed(self, columns: np.ndarray) -> np.ndarray:
         """The transpose of `images`."""
-        by_cell = self._imaging.tiles.response.transposed_times(columns) / self.point.noise_scale
+        by_cell = self._by_band(LinearBand.transposed, columns, self.rows)
         shifts = self.gradient[:, :, None] * by_cell
         if self.point.field is not None:
             shifts += self.growth_per_shift[:, :, None] * (self._field_image @ by_cell)
@@ -82,31 +86,33 @@ class Linearization:
 
     @cached_property
     def _field_image(self) -> np.ndarray:
-        return (self.gradient * (self.rays - self._smooth_rays)).sum(axis=0)
+        smooth_rays = np.array(trace(self.point.lens, self.x, self.y))
+        return (self.gradient * (self.rays - smooth_rays)).sum(axis=0)
 
     @cached_property
     def growth_per_shift(self) -> np.ndarray:
         """The regression of a Δβ on β, as weights on that Δβ. Cells count by how much they show."""
-        weights = np.hypot(*self.gradient) * self._imaging.cells_in_mask + 1e-300
+        counts = [band.dataset.cells_in_mask / band.dataset.typical_noise for band in self.bands]
+        weights = np.hypot(*self.gradient) * np.hstack(counts) + 1e-300
         offsets = self.rays - (self.rays @ weights / weights.sum())[:, None]
         return weights * offsets / ((weights * offsets**2).sum() + 1e-300)
 
     def shifts(self, others: list[Point]) -> np.ndarray:
         """Δβ for a change of the smooth lens to that of each other point: (2, cells, points)."""
-        # A cell averages over a cusp. Without a core, one that lay on it would swamp F.
-        shifts, core = np.zeros((*self.rays.shape, len(others))), self.cell_size
+        shifts = np.zeros((*self.rays.shape, len(others)))
         for k, other in enumerate(others):
-            if other.lens != self.point.lens:
-                shifts[..., k] = trace(other.lens, self.x, self.y, core) - self._cored_rays
+            for band, cells, own in zip(self.bands, self.cells, other.bands, strict=True):
+                if (own.lens, own.offset) != (band.point.lens, band.point.offset):
+                    shifts[:, cells, k] = band.cored_rays(own) - band.own_cored_rays
         return shifts
 
     def changes(self, others: list[Point], shifts: np.ndarray) -> np.ndarray:
         """Columns of A, for a change of the lens and its light to those of each other point."""
-        columns, imaging = self.images(shifts), self._imaging
+        columns = self.images(shifts)
         for column, other in zip(columns.T, others, strict=True):
-            if other.light != self.point.light:
-                light = imaging.noise.matrix @ (imaging.light(other.light) @ self._amplitudes)
-                column += light / self.point.noise_scale - self._light @ self._amplitudes
+            for band, rows, own in zip(self.bands, self.rows, other.bands, strict=True):
+                if own.light != band.point.light:
+                    column[rows] += band.light_change(own)
         return columns
 
     def growth(self, shifts: np.ndarray) -> np.ndarray:
@@ -121,16 +127,57 @@ class Linearization:
 
     def slope(self, columns: np.ndarray) -> np.ndarray:
         """g alone."""
-        return columns.T @ self._unwarped_residuals
+        return columns.T @ np.hstack([band.unwarped_residuals for band in self.bands])
 
     def unexplained(self, columns: np.ndarray) -> np.ndarray:
         """What the source, its warps and the lens light leave of each column: F = Aᵀ · this."""
+        return self._by_band(LinearBand.unexplained, columns, self.rows)
+
+
+class LinearBand:
+    """One band's part, with its own source and warps. Its cells lie `cell_size` apart."""
+
+    def __init__(self, inversion: Inversion, point: Point, warp_order: int) -> None:
+        self._warp_order, self.point, self.dataset = warp_order, point, inversion.dataset
+        dataset, blur = self.dataset, self.dataset.blur
+        geometry, smooth = inversion.geometry(point), inversion.smooth(point)
+        self._design, self._factor = geometry.design, smooth.factor
+        self._light = inversion.light(point) / point.noise_scale
+        self._amplitudes = smooth.mean[geometry.design.size :]
+        self._centres, self.cell_size = (blur.x[blur.lit], blur.y[blur.lit]), blur.cell_size
+        self.x, self.y = dataset.placed(*self._centres, point.offset)
+        self.rays = dataset.cells(geometry.rays.T).T
+        self.gradient = dataset.cells(inversion.source_gradient(point).T).T
+        self.own_cored_rays = self.cored_rays(point)
+        # Squared, so that the source's centre and size are those of its light and not of the noise.
+        light = dataset.cells(geometry.weights @ inversion.source_values(point)) ** 2 + 1e-300
+        self._shares = light / light.sum()
+        data = dataset.data / point.noise_scale
+        self.residuals = data - self._model(smooth.mean[:, None])[:, 0]
+
+    def cored_rays(self, point: Point) -> np.ndarray:
+        """A cell averages over a cusp. Without a core, one that lay on it would swamp F."""
+        placed = self.dataset.placed(*self._centres, point.offset)
+        return np.array(trace(point.lens, *placed, self.cell_size))
+
+    def observed(self, by_cell: np.ndarray) -> np.ndarray:
+        return self.dataset.response.times(by_cell) / self.point.noise_scale
+
+    def transposed(self, columns: np.ndarray) -> np.ndarray:
+        """The transpose of `observed`."""
+        return self.dataset.response.transposed_times(columns) / self.point.noise_scale
+
+    def light_change(self, other: Point) -> np.ndarray:
+        light = self.dataset.whitened_light(other.light) / self.point.noise_scale
+        return (light - self._light) @ self._amplitudes
+
+    def unexplained(self, columns: np.ndarray) -> np.ndarray:
         left = self._past_source(columns)
         warps, rest, inverse = self._warps
         return left - rest @ (inverse @ (warps.T @ left))
 
     @cached_property
-    def _unwarped_residuals(self) -> np.ndarray:
+    def unwarped_residuals(self) -> np.ndarray:
         warps, rest, inverse = self._warps
         return self.residuals - rest @ (inverse @ (warps.T @ self.residuals))
 
@@ -165,6 +212,10 @@ class Linearization:
         with_source = self._design.transposed_times(columns) / self.point.noise_scale
         right = np.vstack([with_source, self._light.T @ columns])
         return columns - self._model(linalg.solve_factored(self._factor, right))
+
+
+def _slices(lengths: Iterable[int]) -> list[slice]:
+    return [slice(*ends) for ends in pairwise(np.cumsum([0, *lengths]).tolist())]
 
 
 def _hermite(x: np.ndarray, order: int) -> list[np.ndarray]:

@@ -3,19 +3,14 @@
 import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import TypeVar
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from verykool.data import frame
-from verykool.data.noise import whitener
-from verykool.data.observation import Observation
 from verykool.grids.base import Grid
 from verykool.grids.regular import RegularGrid
-from verykool.inversion.blur import Blur
-from verykool.inversion.tiles import Tiles
+from verykool.inversion.dataset import Dataset
 from verykool.lens.geometry import Pair
 from verykool.lens.light import Light
 from verykool.lens.tracing import Deflection, Lens
@@ -23,15 +18,13 @@ from verykool.parameters import Values
 from verykool.regularization.base import Regularization
 from verykool.regularization.weights import Weights
 
-Rows = TypeVar("Rows", np.ndarray, sparse.csr_array)
-
-# The prior on each amplitude of lens light is Gaussian, this many times the brightest fitted pixel.
-LIGHT_PRIOR_WIDTH = 10.0
-
 
 @dataclass(frozen=True)
 class Point:
-    """The non-linear parameters of one call."""
+    """The non-linear parameters of one call.
+
+    `source`, `light`, `noise_scale` and `offset` are the first band's. `further` has the others'.
+    """
 
     lens: Lens
     source: Values
@@ -39,57 +32,24 @@ class Point:
     light: Sequence[tuple[Light, Values]] = ()
     noise_scale: float = 1.0
     field: Deflection | None = None  # a δψ that is part of the lens, and is traced exactly
+    offset: tuple[float, float] = (0.0, 0.0)  # of the band, from where its WCS puts it
+    further: tuple["Point", ...] = ()
 
+    @property
+    def bands(self) -> list["Point"]:
+        """A point for each band alone, with this one's lens and δψ."""
+        if not self.further:
+            return [self]
+        shared = {"lens": self.lens, "dpsi": self.dpsi, "field": self.field, "further": ()}
+        return [dataclasses.replace(band, **shared) for band in (self, *self.further)]  # type: ignore[arg-type]
 
-class Imaging:
-    """From the sky to whitened data. Rays sample the sky wherever its light can reach the mask."""
-
-    def __init__(self, observation: Observation, subpixels: int) -> None:
-        self.observation = observation
-        self.blur = Blur(observation, subpixels)
-        self.x, self.y, self._average = self.blur.rays()
-        self.noise = whitener(observation.sigma, observation.mask, observation.correlation)
-        self.tiles = Tiles(self.noise.matrix @ self.blur.matrix(), self.blur.pixels)
-        self.fitted = observation.image[observation.mask]
-        self.data = self.noise.matrix @ self.fitted
-        brightest = max(np.abs(self.fitted).max(), observation.sigma[observation.mask].min())
-        self.light_width = LIGHT_PRIOR_WIDTH * float(brightest)
-
-    @cached_property
-    def cells_in_mask(self) -> np.ndarray:
-        """For each lit cell, whether it lies in a fitted pixel."""
-        return self.observation.mask[self.blur.lit_pixels()]
-
-    @cached_property
-    def rays_in_mask(self) -> np.ndarray:
-        """The numbers of the rays that pass through fitted pixels."""
-        cells = self.cells_in_mask
-        return np.flatnonzero(np.repeat(cells, len(self.x) // len(cells)))
-
-    def cells(self, by_ray: Rows) -> Rows:
-        return by_ray if self._average is None else self._average @ by_ray
-
-    def image(self, by_ray: np.ndarray) -> np.ndarray:
-        """The fitted pixels' values, given the brightness along each ray."""
-        return self.blur.of_lit(self.cells(by_ray))
-
-    def light(self, profiles: Sequence[tuple[Light, Values]]) -> np.ndarray:
-        """One blurred image for each amplitude, in units of its prior's width: (pixels, k)."""
-        if not profiles:
-            return np.zeros((len(self.data), 0))
-        blur = self.blur
-        shapes = [profile.pixelated(blur.x, blur.y, p, blur.cell_size) for profile, p in profiles]
-        return self.light_widths(profiles) * blur(np.concatenate(shapes)).T
-
-    def light_widths(self, profiles: Sequence[tuple[Light, Values]]) -> np.ndarray:
-        """The rms of each amplitude's prior."""
-        return np.where(absolute_shapes(profiles), 1.0, self.light_width)
-
-
-def absolute_shapes(profiles: Sequence[tuple[Light, Values]]) -> np.ndarray:
-    """For each amplitude, whether its shape is `absolute`."""
-    one = np.ones(1)
-    return np.array([kind.absolute for kind, p in profiles for _ in kind.shapes(one, one, p)], bool)
+    def changed(self, **by_band: Sequence[Any]) -> "Point":
+        """With these fields replaced. Each is given as a value for every band."""
+        first, *further = (
+            dataclasses.replace(band, **{key: values[k] for key, values in by_band.items()})
+            for k, band in enumerate(self.bands)
+        )
+        return dataclasses.replace(first, further=tuple(further))
 
 
 @dataclass(frozen=True)
@@ -111,10 +71,10 @@ class Perturbation:
     """δψ on its grid, and the deflection that it gives each ray."""
 
     def __init__(
-        self, grid: RegularGrid, regularization: Regularization, mirror_y: bool, imaging: Imaging
+        self, grid: RegularGrid, regularization: Regularization, mirror_y: bool, dataset: Dataset
     ) -> None:
         self.grid, self.regularization, self.mirror_y = grid, regularization, mirror_y
-        along_x, along_y = self.operators(imaging.x, imaging.y)
+        along_x, along_y = self.operators(dataset.x, dataset.y)
         # One complex matrix gives both components one pattern, which every call then reuses.
         both = (along_x + 1j * along_y).tocsr()
         self.touched, columns = np.unique(both.indices, return_inverse=True)
@@ -136,11 +96,11 @@ class Perturbation:
         return sparse.csr_array((data, *self._pattern), shape=shape)
 
 
-def mask_extent(observation: Observation) -> tuple[float, float, float, float]:
+Extent = tuple[float, float, float, float]
+
+
+def mask_extent(datasets: Sequence[Dataset]) -> Extent:
     """xmin, xmax, ymin, ymax of the fitted pixels' centres, at least a pixel across."""
-    rows, columns = frame.bounding_box(observation.mask)
-    x, y = observation.coordinates
-    left, right = float(x[0, columns.start]), float(x[0, columns.stop - 1])
-    bottom, top = float(y[rows.start, 0]), float(y[rows.stop - 1, 0])
-    pixel = observation.pixel_scale
-    return left, max(right, left + pixel), bottom, max(top, bottom + pixel)
+    x, y = np.hstack([dataset.fitted_places() for dataset in datasets])
+    left, bottom, pixel = float(x.min()), float(y.min()), datasets[0].observation.pixel_scale
+    return left, max(float(x.max()), left + pixel), bottom, max(float(y.max()), bottom + pixel)

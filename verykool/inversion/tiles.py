@@ -18,7 +18,7 @@ SIDE = 8
 
 
 @dataclass(frozen=True)
-class Design:
+class TiledDesign:
     """M by tiles. Rows starts[t]:starts[t + 1] of `values` are tile t's block, transposed."""
 
     values: np.ndarray
@@ -54,7 +54,7 @@ class Design:
                 add_upper(gram, unknowns, blas.dsyrk(1.0, block, trans=1, lower=1).T)
         return gram.T
 
-    def cross(self, other: "Design", spare: int = 0) -> np.ndarray:
+    def cross(self, other: "TiledDesign", spare: int = 0) -> np.ndarray:
         """otherᵀ M, Fortran-ordered, with `spare` columns of zeros at the end."""
         cross = np.zeros((self.size + spare, other.size))
         for (rows, left), (columns, right) in zip(self.blocks(), other.blocks(), strict=True):
@@ -87,7 +87,7 @@ class Tiles:
         self._cells, self._spans = np.concatenate(cells), np.concatenate(spans)
         self._runs = np.concatenate(runs)
 
-    def design(self, interpolation: sparse.csr_array) -> Design:
+    def design(self, interpolation: sparse.csr_array) -> TiledDesign:
         """response · interpolation."""
         size = interpolation.shape[1]
         csr = interpolation.indices.astype(np.int32), interpolation.indptr.astype(np.int32)
@@ -95,14 +95,15 @@ class Tiles:
         values = np.empty((len(unknowns), SIDE**2))
         fixed = self._bounds, self._cells, self._spans, self._runs
         _fill(*fixed, interpolation.data, *csr, size, unknowns, starts, values)
-        return Design(values, unknowns, starts, size, self._pixels)
+        return TiledDesign(values, unknowns, starts, size, self._pixels)
 
     @cached_property
-    def response(self) -> Design:
+    def response(self) -> TiledDesign:
         """The response itself."""
         slot, values = np.arange(SIDE**2), np.zeros((len(self._cells), SIDE**2))
         values[(slot >= self._spans[:, :1]) & (slot < self._spans[:, 1:])] = self._runs
-        return Design(values, self._cells.astype(np.uint32), self._bounds, self._size, self._pixels)
+        cells = self._cells.astype(np.uint32)
+        return TiledDesign(values, cells, self._bounds, self._size, self._pixels)
 
 
 @njit(cache=True)

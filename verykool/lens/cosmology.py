@@ -4,6 +4,10 @@ import math
 from dataclasses import dataclass
 from functools import cache
 
+import numpy as np
+
+_GRAVITY = 4.30091727e-6  # kpc (km/s)² per M☉
+
 
 @dataclass(frozen=True)
 class Scales:
@@ -36,3 +40,14 @@ def scales_at(lens: float, source: float) -> Scales:
         critical_mass=float(mass.to_value(units.M_sun) * arcsec**2),
         density=float(Planck18.critical_density(lens).to_value(units.M_sun / units.kpc**3)),
     )
+
+
+def kpc_per_arcsec(redshift: float) -> float:
+    from astropy.cosmology import Planck18
+
+    return float(Planck18.kpc_proper_per_arcmin(redshift).value) / 60
+
+
+def dispersion(radius: np.ndarray, scales: Scales) -> np.ndarray:
+    """In km/s, of an isothermal sphere with this Einstein radius: its mass there is π σ² R / G."""
+    return np.sqrt(_GRAVITY * scales.critical_mass * radius / scales.kpc)

@@ -67,7 +67,9 @@ class Field:
         return self._spline(y, x)
 
     def deflection(self, x: np.ndarray, y: np.ndarray) -> Pair:
-        return self._spline(y, x, dy=1), self._spline(y, x, dx=1)
+        """At the columns `x` and rows `y` or, if those are maps, at each of their points."""
+        grid = x.ndim == 1
+        return self._spline(y, x, dy=1, grid=grid), self._spline(y, x, dx=1, grid=grid)
 
 
 def subhalo_potential(profile: Circular, p: Values, x: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -3,28 +3,36 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from verykool.analysis.photometry import MEASURES, shape_of
 from verykool.config.values import numbers_of
 from verykool.core.diagnostics import Diagnostic
 from verykool.data import frame
 from verykool.data.fits import read_image
 from verykool.data.observation import Observation
 from verykool.data.psf import Psf
+from verykool.data.registration import SAME_FRAME, Registration
 from verykool.errors import InputError
 from verykool.inversion.blur import Blur
+from verykool.lens.geometry import Pair
 from verykool.lens.light import LIGHT_PROFILES
 from verykool.lens.mass import Circular
 from verykool.lens.tracing import trace
 from verykool.mock import instrument
 from verykool.mock.galaxies import PICTURES, Picture, Procedural
 from verykool.mock.potential import Field, subhalo_potential
-from verykool.mock.spec import LensLight, MockSpec, SourceLight, masses
+from verykool.mock.spec import Instrument, LensLight, MockSpec, SourceLight, masses
+
+if TYPE_CHECKING:
+    from verykool.mock.array import Seen
 
 Brightness = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 _SOURCE_PIXELS = 300
+_FAINT = 0.01  # of the arcs' peak, which stands for σ in drawing an interferometer's mask
 _BAND = 200_000  # rays traced at once
 
 
@@ -39,6 +47,8 @@ class Mock:
     dpsi: np.ndarray | None
     source: np.ndarray
     source_axes: tuple[np.ndarray, np.ndarray]
+    properties: dict[str, float]  # of the source, under the names that a result has
+    visibilities: "Seen | None" = None  # with them, `image` is the sky without noise
 
 
 def _brightness(name: str, component: SourceLight | LensLight) -> Brightness:
@@ -59,45 +69,126 @@ def _total(parts: list[Brightness], x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return sum((part(x, y) for part in parts), np.zeros(x.shape))
 
 
-def simulate(spec: MockSpec, diagnostics: list[Diagnostic]) -> Mock:
-    data = spec.data
-    noise_rng, field_rng = np.random.default_rng(spec.seed).spawn(2)
-    field = None
+def simulate(spec: MockSpec, diagnostics: list[Diagnostic], name: str | None = None) -> Mock:
+    """The band of this name, or the first."""
+    bands = spec.each_band
+    number = 0 if name is None else list(bands).index(name)
+    band, first = list(bands.values())[number], spec.first
+    data, placed = band.data, Registration(band.turn, band.offset)
+    noise_rng, field_rng, *further = np.random.default_rng(spec.seed).spawn(len(bands) + 1)
+    noise_rng, field = [noise_rng, *further][number], None
     if spec.dpsi:
         rng = field_rng if spec.dpsi.seed is None else np.random.default_rng(spec.dpsi.seed)
-        field = Field(spec.dpsi, data.shape, data.pixel_scale, rng)
+        field = Field(spec.dpsi, first.shape, first.pixel_scale, rng)
     lens = masses([*spec.lens.values(), *spec.subhalos.values()], spec.redshifts)
-    sources = [_brightness(name, component) for name, component in spec.source.items()]
-    lights = [_brightness(name, component) for name, component in spec.light.items()]
+    sources = [_brightness(name, component) for name, component in (band.source or {}).items()]
+    lights = [_brightness(name, component) for name, component in (band.light or {}).items()]
 
     def through_lens(columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        x, y = trace(lens, *np.meshgrid(columns, rows))
-        alpha_x, alpha_y = field.deflection(columns, rows) if field else (0.0, 0.0)
+        x, y = placed(*np.meshgrid(columns, rows))
+        where = (columns, rows) if placed == SAME_FRAME else (x, y)
+        alpha_x, alpha_y = field.deflection(*where) if field else (0.0, 0.0)
+        x, y = trace(lens, x, y)
         return _total(sources, x - alpha_x, y - alpha_y)
 
-    psf, blank = instrument.make_psf(data.psf, data.pixel_scale, diagnostics), np.ones(data.shape)
-    blur = Blur(Observation(blank, blank, blank > 0, psf, data.pixel_scale), data.oversampling)
+    def unlensed(columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return _total(lights, *placed(*np.meshgrid(columns, rows)))
+
+    observe = _by_array if data.visibilities else _by_telescope
     with np.errstate(all="ignore"):
-        lensed, light = (
-            _observed(sky, blur, data.oversampling).reshape(data.shape)
-            for sky in (through_lens, lambda x, y: _total(lights, *np.meshgrid(x, y)))
-        )
-    if not (1e-30 < lensed.max() < 1e30 and np.isfinite(light).all()):
-        raise InputError("source: none of its light reaches the frame. Check it and the lens.")
-    floor = data.noise.sigma or lensed.max() / data.noise.peak_snr
-    image, sigma = instrument.add_noise(data.noise, lensed + light, floor, noise_rng)
-    mask = instrument.arcs_mask(data.mask, lensed, floor)
-    x, y = frame.coordinates(data.shape, data.pixel_scale)
+        seen = observe(data, through_lens, unlensed, noise_rng, diagnostics)
+        x, y = frame.coordinates(data.shape, data.pixel_scale)
+        axes = _source_axes(*trace(lens, *placed(x[seen["mask"]], y[seen["mask"]])))
+        source = _total(sources, *np.meshgrid(*axes))
+        flux = seen["lensed"].sum() + _beyond(data, through_lens)
+        properties = _properties(data, partial(_total, sources), source, axes, flux)
     bumps = [
         subhalo_potential(profile, p, x, y)
         for profile, p in lens[len(spec.lens) :]
         if isinstance(profile, Circular)
     ]
     bumps += [field.on_grid(x[0], y[:, 0])] if field else []
-    axes = _source_axes(*trace(lens, x[mask], y[mask]))
-    source = _total(sources, *np.meshgrid(*axes))
-    dpsi = np.sum(bumps, axis=0) if bumps else None
-    return Mock(image, sigma, mask, psf, lensed, light, dpsi, source, axes)
+    dpsi = np.sum(bumps, axis=0) if bumps and not number else None
+    return Mock(**seen, dpsi=dpsi, source=source, source_axes=axes, properties=properties)
+
+
+def _check_lit(lensed: np.ndarray, light: np.ndarray) -> None:
+    if not (1e-30 < lensed.max() < 1e30 and np.isfinite(light).all()):
+        raise InputError("source: none of its light reaches the frame. Check it and the lens.")
+
+
+def _by_telescope(
+    data: Instrument,
+    arcs: Brightness,
+    galaxy: Brightness,
+    rng: np.random.Generator,
+    diagnostics: list[Diagnostic],
+) -> dict[str, Any]:
+    psf, blank = instrument.make_psf(data.psf, data.pixel_scale, diagnostics), np.ones(data.shape)
+    blur = Blur(Observation(blank, blank, blank > 0, psf, data.pixel_scale), data.oversampling)
+    lensed, light = (
+        _observed(sky, blur, data.oversampling).reshape(data.shape) for sky in (arcs, galaxy)
+    )
+    _check_lit(lensed, light)
+    floor = data.noise.sigma or lensed.max() / data.noise.peak_snr
+    image, sigma = instrument.add_noise(data.noise, lensed + light, floor, rng)
+    mask = instrument.arcs_mask(data.mask, lensed, floor)
+    return dict(image=image, sigma=sigma, mask=mask, psf=psf, lensed=lensed, light=light)
+
+
+def _by_array(
+    data: Instrument,
+    arcs: Brightness,
+    galaxy: Brightness,
+    rng: np.random.Generator,
+    diagnostics: list[Diagnostic],
+) -> dict[str, Any]:
+    """The sky ends at the frame's edge, and the mask holds nearly all of it."""
+    from verykool.mock.array import observe_sky  # slow to import
+
+    side = data.oversampling
+    rows, columns = (frame.axis(size * side, data.pixel_scale / side) for size in data.shape)
+    parts = np.array_split(rows, len(rows) * len(columns) // _BAND + 1)
+    fine = [np.vstack([sky(columns, part) for part in parts]) for sky in (arcs, galaxy)]
+    lensed, light = (a.reshape(data.shape[0], side, -1, side).mean(axis=(1, 3)) for a in fine)
+    _check_lit(lensed, light)
+    seen, sky = observe_sky(data, fine[0] + fine[1], rng), lensed + light
+    return dict(
+        image=sky,
+        sigma=np.full(data.shape, _FAINT * lensed.max()),
+        mask=instrument.arcs_mask(data.mask, sky, _FAINT * lensed.max()),
+        psf=Psf(np.ones((1, 1)), (0, 0)),
+        lensed=lensed,
+        light=light,
+        visibilities=seen,
+    )
+
+
+def _beyond(data: Instrument, arcs: Brightness) -> float:
+    """The lensed flux that misses the frame."""
+    rows, columns = (frame.axis(3 * size, data.pixel_scale)[1::3] for size in data.shape)
+    half = np.array(data.shape) * data.pixel_scale / 2
+    outside = (np.abs(rows) > half[0])[:, None] | (np.abs(columns) > half[1])
+    return 9 * float(arcs(columns, rows)[outside].sum())
+
+
+def _properties(
+    data: Instrument, source: Brightness, picture: np.ndarray, axes: Pair, lensed_flux: float
+) -> dict[str, float]:
+    """Of the whole source, wings and all, summed on a grid that is finest at its middle."""
+    points = np.reshape(np.meshgrid(*axes), (2, -1)).T
+    if not picture.sum() > 0:
+        return {}
+    radius, x, y, _ = shape_of(points, picture.ravel())
+    radius = max(radius, axes[0][1] - axes[0][0])
+    reach = np.arcsinh(max(data.shape) * data.pixel_scale / radius)
+    edges = radius * np.sinh(np.linspace(-reach, reach, _SOURCE_PIXELS + 1))
+    middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / data.pixel_scale
+    across, up = np.meshgrid(x + middles, y + middles)
+    light = (source(across, up) * np.outer(widths, widths)).ravel()
+    shape = shape_of(np.column_stack([across.ravel(), up.ravel()]), light)
+    values = lensed_flux / light.sum(), light.sum(), *shape
+    return {f"source.{name}": float(value) for name, value in zip(MEASURES, values, strict=True)}
 
 
 def _observed(sky: Brightness, blur: Blur, oversampling: int) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from itertools import product
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -14,6 +15,7 @@ from verykool.config.spec import (
     Named,
     Redshifts,
     Shape,
+    check_band_names,
     check_masses,
     check_names,
     mass_profile,
@@ -24,6 +26,7 @@ from verykool.config.values import (
     Invalid,
     Length,
     Number,
+    Position,
     Positive,
     Section,
     Seed,
@@ -48,6 +51,7 @@ source:
   first: {type: gaussian, x0: -0.05, y0: 0.05, sigma: 0.1, q: 0.6, theta: -70}
   second: {type: gaussian, x0: -0.4, y0: 0.25, sigma: 0.1, q: 1, theta: 0, amplitude: 0.7}
 """
+_SECTIONS = "lens", "subhalos", "light", "source"
 _AMPLITUDE = {"amplitude": Domain(-1e30, 1e30, default=1.0)}
 
 
@@ -109,6 +113,29 @@ class MockMask(Section):
     margin: Annotated[Whole, Field(ge=0, le=100)] = 4
 
 
+class MockArray(Section):
+    """The uv coverage of `file`, or else that of antennas at random, tracking through transit."""
+
+    file: FilePath | None = None
+    antennas: Annotated[Whole, Field(ge=3, le=300)] = 30
+    longest: Annotated[Number, Field(ge=1e4, le=1e11)] | None = None  # wavelengths
+    hours: Annotated[Number, Field(ge=0, le=12)] = 2.0
+    integrations: Annotated[Whole, Field(ge=1, le=10**4)] = 24
+    primary_beam: Annotated[Number, Field(ge=0, le=1e6)] = 0.0
+
+    @classmethod
+    def expand(cls, value: Any) -> Any:
+        return {} if value is True else {"file": value}
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.antennas**2 * self.integrations / 2 > limits.MOCK_VISIBILITIES:
+            raise Invalid(
+                f"makes over {limits.MOCK_VISIBILITIES:,}. Lower antennas or integrations."
+            )
+        return self
+
+
 class Instrument(Section):
     shape: Shape = (80, 80)
     pixel_scale: Length = 0.04375
@@ -116,9 +143,12 @@ class Instrument(Section):
     psf: MockPsf = MockPsf()
     noise: MockNoise = MockNoise()
     mask: MockMask = MockMask()
+    visibilities: MockArray | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if self.visibilities and (self.noise.gain or self.noise.correlation):
+            raise Invalid("visibilities have no gain or correlation. Leave those out.", "noise")
         if math.prod(self.shape) * self.oversampling**2 > limits.MOCK_RAYS:
             raise Invalid(f"needs over {limits.MOCK_RAYS:,} rays. Lower shape or oversampling.")
         return self
@@ -149,6 +179,22 @@ class MockDpsi(Section):
         return log_power, self.beta if self.slope is None else self.slope
 
 
+class MockBand(Section):
+    """`light` and `source` are the mock's own unless given. Both are in the first band's frame."""
+
+    data: Instrument = Instrument()
+    rotation: Annotated[Number, Field(ge=-360, le=360)] = 0.0  # of its axes, anticlockwise
+    offset: Position = (0.0, 0.0)  # the error of its WCS, as a fit's `offset` finds it
+    light: Annotated[dict[str, LensLight], Named] | None = None
+    source: Annotated[dict[str, SourceLight], Named, Field(min_length=1)] | None = None
+
+    @property
+    def turn(self) -> tuple[float, float, float, float]:
+        """The matrix from its frame to the first band's."""
+        cos, sin = math.cos(angle := math.radians(self.rotation)), math.sin(angle)
+        return cos, 0.0 - sin, sin, cos
+
+
 class MockSpec(Section):
     seed: Seed = 1
     data: Instrument = Instrument()
@@ -158,15 +204,49 @@ class MockSpec(Section):
     source: Annotated[dict[str, SourceLight], Named, Field(min_length=1)]
     dpsi: MockDpsi | None = None
     redshifts: Redshifts | None = None
+    bands: (
+        Annotated[dict[str, MockBand], BeforeValidator(check_band_names), Field(min_length=1)]
+        | None
+    ) = None
+
+    @property
+    def each_band(self) -> dict[str, MockBand]:
+        """With every default filled in. The only one of a mock without `bands` has no name."""
+        return {
+            name: band.model_copy(
+                update={
+                    "data": band.data if "data" in band.model_fields_set else self.data,
+                    "light": self.light if band.light is None else band.light,
+                    "source": band.source or self.source,
+                }
+            )
+            for name, band in (self.bands or {"": MockBand()}).items()
+        }
+
+    @property
+    def first(self) -> Instrument:
+        """That whose frame the lens and δψ are in."""
+        return next(iter(self.each_band.values())).data
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        for section in ("lens", "subhalos", "light", "source"):
-            for name, component in getattr(self, section).items():
+        owners: dict[tuple[str, ...], Section] = {(): self}
+        owners |= {("bands", name): band for name, band in (self.bands or {}).items()}
+        for (key, owner), section in product(owners.items(), _SECTIONS):
+            for name, component in (getattr(owner, section, None) or {}).items():
                 for short, parameter in component.parameters.items():
                     if parameter.value is None:
-                        raise Invalid("needs a number in a mock.", section, name, short)
-        check_names(self.lens, self.light)
+                        raise Invalid("needs a number in a mock.", *key, section, name, short)
+        for k, (name, band) in enumerate(self.each_band.items()):
+            check_names(self.lens, band.light or {})
+            if name in self.lens:
+                raise Invalid("a lens component has this name too. Choose another.", "bands", name)
+            if not k and (band.rotation or any(band.offset)):
+                raise Invalid("sets the frame, so it has no rotation or offset.", "bands", name)
+            if band.rotation and (band.data.visibilities or self.first.visibilities):
+                raise Invalid(
+                    "needs this band and the first to be images.", "bands", name, "rotation"
+                )
         for section in ("lens", "subhalos"):
             check_masses(section, getattr(self, section), self.redshifts)
         return self

@@ -1,8 +1,9 @@
 """What a mock's folder says was really there."""
 
+import hashlib
 import math
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +15,14 @@ from verykool.analysis.fields import without_plane
 from verykool.config.load import validate
 from verykool.config.reader import read_file
 from verykool.config.spec import mass_profile
-from verykool.config.values import numbers_of
+from verykool.config.values import Component, numbers_of
 from verykool.data import frame
-from verykool.data.fits import read_image
+from verykool.data.fits import Image, read_image
+from verykool.data.registration import Registration
 from verykool.data.wcs import read_wcs
 from verykool.errors import InputError
 from verykool.lens.tracing import Lens
-from verykool.mock.spec import MockSpec, masses
+from verykool.mock.spec import MockBand, MockSpec, masses
 from verykool.results.parts import DpsiMap, nearest
 from verykool.results.result import Result
 
@@ -29,7 +31,10 @@ _ON_ARCS = 4.0  # σ
 
 @dataclass(frozen=True)
 class Truth:
-    """`dpsi` and `noiseless` are shaped like the image, and `source` lies on `source_axes`."""
+    """`dpsi` and `noiseless` are shaped like the image, and `source` lies on `source_axes`.
+
+    Those are of the first band. `pixel_scale` is that of `dpsi`, if the fit chose its own pixels.
+    """
 
     parameters: dict[str, float] = field(default_factory=dict)
     lens: Lens = ()
@@ -37,13 +42,20 @@ class Truth:
     noiseless: np.ndarray | None = None
     source: np.ndarray | None = None
     source_axes: tuple[np.ndarray, np.ndarray] = (np.zeros(0), np.zeros(0))
+    pixel_scale: float | None = None
+    properties: dict[str, float] = field(default_factory=dict)
+    bands: dict[str, "Truth"] = field(default_factory=dict)
+
+    def _spline(self, result: Result) -> RectBivariateSpline:
+        assert self.dpsi is not None
+        pixel = self.pixel_scale or result.data.pixel_scale
+        return RectBivariateSpline(*(frame.axis(n, pixel) for n in self.dpsi.shape), self.dpsi)
 
     def at_nodes(self, result: Result, dpsi: DpsiMap) -> np.ndarray:
         """The true δψ on a result's grid."""
         if self.dpsi is None:
             return np.zeros(dpsi.value.shape)
-        rows, columns = (frame.axis(size, result.data.pixel_scale) for size in self.dpsi.shape)
-        return RectBivariateSpline(rows, columns, self.dpsi)(dpsi.y, dpsi.x)
+        return self._spline(result)(dpsi.y, dpsi.x)
 
     def correlation(self, result: Result, dpsi: DpsiMap, past_lens: bool = False) -> float | None:
         """Of the fitted δψ with the true one, on the arcs, each less its plane there.
@@ -56,7 +68,7 @@ class Truth:
             return None
         x, y = (axis[arcs] for axis in frame.coordinates(arcs.shape, data.pixel_scale))
         fitted = dpsi.grid.extrapolating_weights(x, y) @ dpsi.value.ravel()
-        both = np.column_stack([fitted, self.dpsi[arcs]])
+        both = np.column_stack([fitted, self._spline(result).ev(y, x)])
         both = without_plane(both, np.column_stack([x, y]), np.ones(len(x), bool))
         if past_lens:
             modes = perturbations.lens_modes(x, y, result.lens)
@@ -84,7 +96,8 @@ class Truth:
                 name: float(nearest(value, fitted[name]["map"], periods.get(name, 0)))
                 for name, value in self.parameters.items()
                 if name in fitted
-            }
+            },
+            "properties": self.properties,
         }
         if result.dpsi and self.dpsi is not None:
             true = perturbations.masked_spectrum(result.dpsi, self.at_nodes(result, result.dpsi))
@@ -102,36 +115,72 @@ def read_truth(folder: Path, result: Result) -> Truth:
         raise InputError(f"--truth: {folder} has no truth.yaml. Give a folder that `mock` wrote.")
     tree = read_file(path)
     spec, listed = validate(MockSpec, tree.get("mock", {}), str(path)), str(tree.get("files"))
-
-    def image(name: str) -> np.ndarray:
-        return read_image(folder / name, None, "--truth").values
-
-    data, fitted = image("image.fits"), result.data
-    if data.shape != fitted.mask.shape or not np.allclose(
-        data[fitted.mask], fitted.image[fitted.mask], atol=0
-    ):
-        raise InputError(f"--truth: the result is not a fit to the image in {folder}.")
-    source = read_image(folder / "source.fits", None, "--truth")
-    pixel, sky = read_wcs(source.header, source.values.shape, None, [])
-    rows, columns = (frame.axis(size, pixel) for size in source.values.shape)
-    return Truth(
+    bands = spec.each_band
+    if list(bands) != list(result.views):
+        raise InputError(f"--truth: the result does not have the bands of the mock in {folder}.")
+    own = {name: _of_band(folder, name, spec, result.views[name]) for name in bands}
+    first = next(iter(bands))
+    dpsi = band_file(first, "dpsi.fits")
+    return replace(
+        own[first],
         parameters=true_parameters(spec),
-        lens=masses(spec.lens.values(), spec.redshifts),
-        dpsi=image("dpsi.fits") if "dpsi.fits" in listed else None,
-        noiseless=image("noiseless.fits"),
-        source=source.values,
-        source_axes=(columns - sky.reference[0], rows - sky.reference[1]),
+        dpsi=read_image(folder / dpsi, None, "--truth").values if dpsi in listed else None,
+        properties={name: float(value) for name, value in tree.get("properties", {}).items()},
+        bands=own if spec.bands else {},
     )
 
 
+def _of_band(folder: Path, name: str, spec: MockSpec, result: Result) -> Truth:
+    def read(file: str) -> Image:
+        return read_image(folder / band_file(name, file), None, "--truth")
+
+    given, fitted = spec.each_band[name].data, result.data
+    if given.visibilities:
+        table = (folder / band_file(name, "uv.txt")).read_bytes()
+        same = hashlib.sha256(table).hexdigest() in result.checksums.values()
+    else:
+        data, mask = read("image.fits").values, fitted.mask
+        same = data.shape == mask.shape and np.allclose(data[mask], fitted.image[mask], atol=0)
+    if not same:
+        kind = "visibilities" if given.visibilities else "image"
+        raise InputError(f"--truth: the result is not a fit to the {kind} in {folder}.")
+    source = read("source.fits")
+    pixel, sky = read_wcs(source.header, source.values.shape, None, [])
+    rows, columns = (frame.axis(size, pixel) for size in source.values.shape)
+    areas = (fitted.pixel_scale / given.pixel_scale) ** 2 if given.visibilities else 1.0
+    return Truth(
+        lens=masses(spec.lens.values(), spec.redshifts),
+        noiseless=None if given.visibilities else read("noiseless.fits").values,
+        source=source.values * areas,
+        source_axes=(columns - sky.reference[0], rows - sky.reference[1]),
+        pixel_scale=given.pixel_scale if given.visibilities else None,
+    )
+
+
+def band_file(band: str, name: str) -> str:
+    return f"{band}_{name}" if band else name
+
+
+def own_light(component: Component, band: MockBand) -> dict[str, float]:
+    """Its parameters in the band's own frame, where a fit has them."""
+    values = numbers_of(component)
+    if "x0" in values and (band.rotation or any(band.offset)):
+        x, y = Registration(band.turn, band.offset).inverse(*np.array([values["x0"], values["y0"]]))
+        values |= {"x0": float(x), "y0": float(y)}
+    return values | ({"theta": values["theta"] - band.rotation} if "theta" in values else {})
+
+
 def true_parameters(spec: MockSpec) -> dict[str, float]:
-    truth: dict[str, float] = {}
-    for name, component in (spec.lens | spec.light).items():
+    parts = {}
+    for name, component in spec.lens.items():
         values = numbers_of(component)
-        if name in spec.lens:
-            values |= mass_profile(component, spec.redshifts).derived(values)
-        truth |= {f"{name}.{short}": value for short, value in values.items()}
+        parts[name] = values | mass_profile(component, spec.redshifts).derived(values)
+    for k, (name, band) in enumerate(spec.each_band.items()):
+        prefix = f"{name}." * bool(name)
+        parts |= {prefix + key: own_light(part, band) for key, part in (band.light or {}).items()}
+        parts |= {f"{prefix}offset": dict(zip("xy", band.offset, strict=True))} if k else {}
+    truth = {f"{name}.{short}": v for name, values in parts.items() for short, v in values.items()}
     if spec.dpsi and not spec.dpsi.file and not spec.subhalos:
-        area = math.prod(spec.data.shape) * spec.data.pixel_scale**2
+        area = math.prod(spec.first.shape) * spec.first.pixel_scale**2
         truth |= dict(zip(("dpsi.log_power", "dpsi.slope"), spec.dpsi.spectrum(area), strict=True))
     return truth

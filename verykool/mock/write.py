@@ -1,6 +1,9 @@
 """A mock's files: the observation, the truth, and a spec that fits it."""
 
+import io
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,55 +13,69 @@ from scipy import ndimage
 from verykool.config import suggested
 from verykool.config.load import to_yaml
 from verykool.config.values import Component, numbers_of
-from verykool.core.diagnostics import Diagnostic
+from verykool.core.diagnostics import Diagnostic, in_band
 from verykool.core.files import write_all
 from verykool.data import frame
 from verykool.data.fits import image_bytes
 from verykool.data.wcs import Sky
 from verykool.mock.simulate import Mock, simulate
-from verykool.mock.spec import MockSpec
-from verykool.mock.truth import true_parameters
+from verykool.mock.spec import MockBand, MockSpec
+from verykool.mock.truth import band_file, own_light, true_parameters
 from verykool.parameters import Domain
 
+_SOMEWHERE = Sky(150.0, 2.0)  # bands are placed by their WCS, so they need a place on the sky
 _HEADER = "# Fits the mock beside it. The lens's values are the truth.\n"
 
 
 def write_mock(spec: MockSpec, folder: Path, overwrite: bool, warn: Callable[[str], None]) -> None:
+    """The files of a band begin with its name."""
     diagnostics: list[Diagnostic] = []
-    mock, scale = simulate(spec, diagnostics), spec.data.pixel_scale
+    mocks, files, properties = dict[str, Mock](), dict[str, bytes](), dict[str, float]()
+    for name, band in spec.each_band.items():
+        with in_band(name, diagnostics):
+            mocks[name] = mock = simulate(spec, diagnostics, name)
+        own = _files(mock, band, _SOMEWHERE if name else Sky())
+        files |= {band_file(name, file): content for file, content in own.items()}
+        properties |= {f"{name}." * bool(name) + key: v for key, v in mock.properties.items()}
     for diagnostic in diagnostics:
         warn(diagnostic.message)
+    truth = {
+        "parameters": true_parameters(spec),
+        "properties": properties,
+        "files": list(files),
+        "mock": spec.model_dump(mode="json", exclude_none=True),
+    }
+    files["truth.yaml"] = to_yaml(truth).encode()
+    files["run.yaml"] = (_HEADER + to_yaml(run_spec(spec, *mocks.values()))).encode()
+    write_all(folder, files, overwrite)
+
+
+def _files(mock: Mock, band: MockBand, sky: Sky) -> dict[str, bytes]:
+    scale, (cos, _, sin, _) = band.data.pixel_scale, band.turn
+    turned = replace(sky, matrix=(0.0 - cos, sin, sin, cos))
 
     def centred(values: np.ndarray, pixel: float = scale) -> bytes:
-        rows, columns = values.shape
-        return image_bytes(
-            values,
-            Sky().header(frame.axis(max(columns, 2), pixel), frame.axis(max(rows, 2), pixel)),
-        )
+        rows, columns = (frame.axis(max(size, 2), pixel) for size in values.shape)
+        return image_bytes(values, turned.header(columns, rows))
 
-    files = {
-        "image.fits": centred(mock.image),
-        "sigma.fits": centred(mock.sigma),
-        "mask.fits": centred(mock.mask.astype(np.uint8)),
-        "psf.fits": centred(mock.psf.centred()),
-        "noiseless.fits": centred(mock.lensed + mock.light),
-        "source.fits": image_bytes(mock.source, Sky().header(*mock.source_axes)),
-    }
+    if seen := mock.visibilities:
+        table = io.BytesIO()
+        np.savetxt(table, seen.table, "%.9e", header="u v real imaginary weight")
+        files = {"uv.txt": table.getvalue()}
+    else:
+        files = {"image.fits": centred(mock.image), "sigma.fits": centred(mock.sigma)}
+        files["psf.fits"] = centred(mock.psf.centred())
+    files["mask.fits"] = centred(mock.mask.astype(np.uint8))
+    files["noiseless.fits"] = centred(mock.lensed + mock.light)
+    files["source.fits"] = image_bytes(mock.source, sky.header(*mock.source_axes))
     if mock.psf.oversampling > 1:
         fine = mock.psf.centred(supersampled=True)
         files["psf_supersampled.fits"] = centred(fine, scale / mock.psf.oversampling)
     if mock.dpsi is not None:
         files["dpsi.fits"] = centred(mock.dpsi)
-    if spec.light:
+    if band.light:
         files["light.fits"] = centred(mock.light)
-    truth = {
-        "parameters": true_parameters(spec),
-        "files": list(files),
-        "mock": spec.model_dump(mode="json", exclude_none=True),
-    }
-    files["truth.yaml"] = to_yaml(truth).encode()
-    files["run.yaml"] = (_HEADER + to_yaml(run_spec(spec, mock))).encode()
-    write_all(folder, files, overwrite)
+    return files
 
 
 def _prior(name: str, value: float, domain: Domain, radius: float) -> Any:
@@ -76,34 +93,51 @@ def _prior(name: str, value: float, domain: Domain, radius: float) -> Any:
     return suggested.around(value, low, min(value + reach, domain.high))
 
 
-def _component(component: Component, radius: float) -> dict[str, Any]:
-    values = numbers_of(component)
+def _component(
+    component: Component, radius: float, values: dict[str, float] | None = None
+) -> dict[str, Any]:
+    values = values or numbers_of(component)
     domains = component.table[component.type].domains(values)
     priors = {name: _prior(name, values[name], domain, radius) for name, domain in domains.items()}
     return {"type": component.type, **priors}
 
 
-def run_spec(spec: MockSpec, mock: Mock) -> dict[str, Any]:
-    x, y = (axis[mock.mask] for axis in frame.coordinates(mock.mask.shape, spec.data.pixel_scale))
-    radius = float(np.median(np.hypot(x, y))) + spec.data.pixel_scale
-    peak = float(mock.lensed.max())
-    bright = ndimage.binary_dilation(mock.lensed > 2 * mock.sigma)
-    noise: dict[str, Any] = {"sigma": "sigma.fits"}
-    if spec.data.noise.correlation:
-        noise["correlation"] = spec.data.noise.correlation
-    psf = {"file": "psf.fits", "size": len(mock.psf.centred())}
-    run: dict[str, Any] = {
-        "data": {"image": "image.fits", "noise": noise, "psf": psf, "mask": "mask.fits"},
-        "lens": {name: _component(component, radius) for name, component in spec.lens.items()},
-        "light": {name: _component(component, radius) for name, component in spec.light.items()},
-        "source": {
-            "grid": suggested.source_grid(int(bright.sum()), int(mock.mask.sum())),
-            "regularization": suggested.source_prior("exponential", peak, radius),
-        },
-    }
-    run["data"]["subpixels"] = suggested.subpixels(radius, spec.data.pixel_scale)
-    if mock.dpsi is not None:
-        run["dpsi"] = suggested.dpsi(max(np.ptp(x), np.ptp(y)), spec.data.pixel_scale)
+def run_spec(spec: MockSpec, *mocks: Mock) -> dict[str, Any]:
+    """From the mock of each band, in order."""
+    mask, pixel = mocks[0].mask, spec.first.pixel_scale
+    x, y = (axis[mask] for axis in frame.coordinates(mask.shape, pixel))
+    radius = float(np.median(np.hypot(x, y))) + pixel
+    pairs = zip(spec.each_band.items(), mocks, strict=True)
+    bands = {name: _band(name, band, mock, radius) for (name, band), mock in pairs}
+    lens = {name: _component(component, radius) for name, component in spec.lens.items()}
+    run: dict[str, Any] = {"bands": bands} if spec.bands else {"data": bands[""]["data"]}
+    run |= {"lens": lens} | bands.get("", {})
+    if mocks[0].dpsi is not None:
+        run["dpsi"] = suggested.dpsi(max(np.ptp(x), np.ptp(y)), pixel)
     run["redshifts"] = spec.redshifts and spec.redshifts.model_dump()
     run["sampler"] = {"type": "laplace"}
     return {key: section for key, section in run.items() if section}
+
+
+def _band(name: str, band: MockBand, mock: Mock, radius: float) -> dict[str, Any]:
+    given, file = band.data, partial(band_file, name)
+    data: dict[str, Any]
+    if given.visibilities:
+        data = {"visibilities": file("uv.txt"), "pixel_scale": given.pixel_scale}
+        data["primary_beam"] = given.visibilities.primary_beam
+    else:
+        noise = {"sigma": file("sigma.fits"), "correlation": given.noise.correlation}
+        psf = {"file": file("psf.fits"), "size": len(mock.psf.centred())}
+        data = {"image": file("image.fits"), "noise": {k: v for k, v in noise.items() if v}}
+        data["psf"] = psf
+    data |= {"mask": file("mask.fits"), "subpixels": suggested.subpixels(radius, given.pixel_scale)}
+    bright = ndimage.binary_dilation(mock.lensed > 2 * mock.sigma)
+    source = {
+        "grid": suggested.source_grid(int(bright.sum()), int(mock.mask.sum())),
+        "regularization": suggested.source_prior("exponential", float(mock.lensed.max()), radius),
+    }
+    light = {
+        key: _component(part, radius, own_light(part, band))
+        for key, part in (band.light or {}).items()
+    }
+    return {"data": data, **({"light": light} if light else {}), "source": source}

@@ -21,14 +21,14 @@ _LONGEST = 0.1  # of the mask's radius
 
 def weights_from(inversion: Inversion, point: Point) -> Weights:
     """Those that follow the solution at `point`."""
-    imaging, geometry = inversion.imaging, inversion.geometry(point)
-    radius = np.sqrt(imaging.x.var() + imaging.y.var())
+    dataset, geometry = inversion.dataset, inversion.geometry(point)
+    radius = np.sqrt(dataset.x.var() + dataset.y.var())
     source = inversion.source_values(replace(point, source=_shortened(point.source, radius)))
-    seen = imaging.rays_in_mask
+    seen = dataset.rays_in_mask
     # The markers sample the arcs in proportion to their light, squared to keep off the noise.
     light = ((geometry.weights @ source)[seen].clip(0) ** 2 + 1e-300).cumsum()
     chosen = seen[np.searchsorted(light, light[-1] * (np.arange(_MARKERS) + 0.5) / _MARKERS)]
-    markers = np.column_stack([imaging.x[chosen], imaging.y[chosen]])
+    markers = np.column_stack([dataset.x[chosen], dataset.y[chosen]])
     rays = geometry.rays.T
     return Weights.following(geometry.grid, source, rays[seen], markers, rays[chosen])
 
@@ -48,11 +48,12 @@ def _shortened(p: Values, radius: float) -> Values:
     }
 
 
-def read_weights(path: Path, observation: Observation) -> Weights:
-    """Those in the result at `path`, which must be a fit to the same image."""
+def read_weights(path: Path, observation: Observation, band: str = "") -> Weights:
+    """Those in the result at `path`, which must be a fit to the same image, or this band of one."""
     where = f"source.regularization.adapt: {path}"
     try:
-        with path.open("rb") as stream, h5py.File(stream, "r") as file:
+        with path.open("rb") as stream, h5py.File(stream, "r") as whole:
+            file = whole.get(f"bands/{band}", whole) if band else whole
             if PLACE not in file:
                 raise InputError(f"{where} has no weights. Give a result fitted with adapt: true.")
             weights = Weights(*(file[PLACE][field.name][()] for field in fields(Weights)))

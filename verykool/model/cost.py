@@ -1,32 +1,52 @@
 """The size of a model and the memory that it will need, found before anything large is built."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
-from scipy import ndimage
-
-from verykool.config.spec import Spec
+from verykool.config.spec import BandSpec, Spec
 from verykool.core import limits
-from verykool.data import frame
-from verykool.data.noise import reach
 from verykool.data.observation import Observation
 from verykool.errors import InputError
 from verykool.grids.adaptive import vertex_pixels
-from verykool.inversion.tiles import SIDE
+from verykool.inversion.kinds import kind_of
 
 _LIBRARIES = 300e6  # bytes that NumPy, SciPy, Numba and the rest take in each process
 
 
 @dataclass(frozen=True)
-class Size:
-    """The counts that decide a model's cost."""
+class BandSize:
+    """The counts that decide one band's cost."""
 
     pixels: int  # in the mask
     rays: int  # sub-pixels whose light can reach the mask
     source: int  # unknowns in s
-    dpsi: int  # unknowns in δψ
     response: int  # entries in the operator from the sky to whitened data
     seen: float  # the share of all unknowns that one tile of pixels depends on
+
+
+@dataclass(frozen=True)
+class Size:
+    """The counts that decide a model's cost, summed over its bands."""
+
+    bands: tuple[BandSize, ...]
+    dpsi: int  # unknowns in δψ
+
+    @property
+    def pixels(self) -> int:
+        return sum(band.pixels for band in self.bands)
+
+    @property
+    def rays(self) -> int:
+        return sum(band.rays for band in self.bands)
+
+    @property
+    def source(self) -> int:
+        return sum(band.source for band in self.bands)
+
+    def with_sources(self, counts: Sequence[int]) -> "Size":
+        pairs = zip(self.bands, counts, strict=True)
+        return Size(tuple(replace(band, source=count) for band, count in pairs), self.dpsi)
 
     @property
     def memory(self) -> float:
@@ -36,37 +56,32 @@ class Size:
         of H (equation 18) with their priors and factors, the tiles of the blurred operator, the
         PSF's sparse matrix, and the interpolation weights of each ray.
         """
-        dense = 6 * self.source**2 + 4 * self.source * self.dpsi + 10 * self.dpsi**2
-        tiles = 2 * self.pixels * self.seen * (3 * self.source + self.dpsi)
-        return 8 * (dense + tiles + 6 * self.response + (150 if self.dpsi else 50) * self.rays)
+        count = 10.0 * self.dpsi**2 + (150 if self.dpsi else 50) * self.rays
+        for band in self.bands:
+            count += 6 * band.source**2 + 4 * band.source * self.dpsi + 6 * band.response
+            count += 2 * band.pixels * band.seen * (3 * band.source + self.dpsi)
+        return 8 * count
 
 
-def measure(spec: Spec, observation: Observation) -> Size:
+def measure(spec: Spec, observations: Sequence[Observation]) -> Size:
     """Count a model's pixels and unknowns without building it."""
-    grid, psf, subpixels = spec.source.grid, observation.psf, spec.data.subpixels
-    width = math.ceil(max(psf.values.shape) / psf.oversampling)
-    box = frame.bounding_box(observation.mask, margin=width // 2)
-    rows, columns = ndimage.maximum_filter(observation.mask[box], width).nonzero()
-    shape = observation.mask.shape
+    bands = tuple(_measure(*each) for each in zip(spec.each_band, observations, strict=True))
+    return Size(bands, math.prod(spec.dpsi.shape) if spec.dpsi else 0)
+
+
+def _measure(band: BandSpec, observation: Observation) -> BandSize:
+    grid, subpixels, shape = band.source.grid, band.data.subpixels, observation.mask.shape
+    footprint = kind_of(observation).footprint(observation, subpixels)
     if grid.type == "regular":
         source = math.prod(grid.shape)
     elif grid.region == "frame":
         source = math.prod(math.ceil(side / grid.n) for side in shape)
     else:
-        source = len(vertex_pixels(shape, grid.n, (rows + box[0].start, columns + box[1].start))[0])
+        source = len(vertex_pixels(shape, grid.n, footprint.lit)[0])
     source //= grid.thin**2 if grid.type == "adaptive" else 1  # a lower bound
     source = min(source, grid.vertices or source) if grid.type == "adaptive" else source
-    pixels = int(observation.mask.sum())
-    width += 2 * reach(observation.correlation)[0]
-    cells = (subpixels if psf.oversampling > 1 else 1) ** 2
-    return Size(
-        pixels=pixels,
-        rays=len(rows) * subpixels**2,
-        source=source,
-        dpsi=math.prod(spec.dpsi.shape) if spec.dpsi else 0,
-        response=pixels * min(width**2, len(rows)) * cells,
-        seen=min((width + SIDE) ** 2 / len(rows), 1.0),
-    )
+    rays = len(footprint.lit[0]) * subpixels**2
+    return BandSize(int(observation.mask.sum()), rays, source, footprint.response, footprint.seen)
 
 
 def total_memory(size: Size, jobs: int) -> float:
@@ -81,7 +96,7 @@ def refuse_if_too_big(size: Size, jobs: int) -> None:
         "dpsi.shape, source.grid.shape, data.psf.size or data.subpixels."
     )
     unknowns = f"{size.source:,} source and {size.dpsi:,} δψ unknowns on {size.pixels:,} pixels"
-    if size.source + size.dpsi > limits.UNKNOWNS:
+    if max(band.source for band in size.bands) + size.dpsi > limits.UNKNOWNS:
         raise InputError(f"{unknowns} pass the limit of {limits.UNKNOWNS:,} unknowns. {shrink}")
     machine, available = limits.machine_memory(), limits.available_memory()
     if size.memory > available:

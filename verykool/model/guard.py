@@ -12,8 +12,9 @@ from scipy.spatial.distance import pdist
 from verykool.config.spec import Positions
 from verykool.core.diagnostics import Diagnostic
 from verykool.data.arcs import smoothed
-from verykool.inversion.setup import Imaging, Point
+from verykool.inversion.setup import Point
 from verykool.lens.tracing import main_centre, trace
+from verykool.model.band import Band
 from verykool.model.model import Model
 
 # Which pixels count as arcs.
@@ -69,10 +70,10 @@ class Arcs:
         return float(fit.x[0]), float(np.sqrt(2 * fit.cost))
 
 
-def find_arcs(imaging: Imaging, lensed: np.ndarray) -> Arcs | None:
-    """The arcs in `lensed`, the image less the lens light. None if all of it is noise."""
-    observation, box = imaging.observation, imaging.blur.box
-    mask, smooth = observation.mask[box], smoothed(observation, lensed)
+def find_arcs(band: Band, offset: tuple[float, float] = (0, 0)) -> Arcs | None:
+    """Those in the band's image less its lens light, in the lens's frame. None if all is noise."""
+    observation, box = band.observation, band.dataset.blur.box
+    mask, smooth = observation.mask[box], smoothed(observation, band.lensed)
     significant = smooth > _SIGNIFICANT * observation.sigma[box][mask]
     if significant.sum() < _FEWEST_PIXELS:
         return None
@@ -80,7 +81,7 @@ def find_arcs(imaging: Imaging, lensed: np.ndarray) -> Arcs | None:
     bright = np.flatnonzero(significant & (smooth > _BRIGHT * peak))
     bright = bright[:: -(-len(bright) // _MOST_PIXELS)]
     x, y = (axis[box][mask][bright] for axis in observation.coordinates)
-    return Arcs(x, y, smooth[bright] / smooth[bright].sum())
+    return Arcs(*band.dataset.placed(x, y, offset), smooth[bright] / smooth[bright].sum())
 
 
 class Guard:
@@ -92,8 +93,9 @@ class Guard:
 
     def __init__(self, model: Model) -> None:
         self._positions: Positions | None = model.spec.positions
-        observation, point = model.observation, model.point()
-        self.arcs = find_arcs(model.imaging, model.lensed)
+        point = model.point()
+        band, own = max(zip(model.bands, point.bands, strict=True), key=lambda b: b[0].signal)
+        self.arcs, observation = find_arcs(band, own.offset), band.observation
         self._enforced = model.spec.guard
         self.size = self.limit = np.inf
         if self.arcs:

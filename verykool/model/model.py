@@ -1,94 +1,175 @@
 """A spec and its data, as a function from named parameters to the evidence."""
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from verykool.config.load import load_spec
-from verykool.config.spec import SourceGrid, Spec, mass_profile
-from verykool.core.diagnostics import Diagnostic, messages
-from verykool.data.arcs import lensed_light, on_arcs, signal_to_noise
+from verykool.config.spec import BandSpec, Spec, mass_profile
+from verykool.core.diagnostics import Diagnostic, in_band, messages
 from verykool.data.observation import Observation
 from verykool.data.observe import observe
+from verykool.data.registration import SAME_FRAME, Registration, register
 from verykool.errors import InputError, suggest
-from verykool.grids.adaptive import MESHES, vertex_pixels
-from verykool.grids.grading import brightest_first
 from verykool.grids.regular import RegularGrid
+from verykool.inversion.bands import Inversions
+from verykool.inversion.dataset import Dataset
 from verykool.inversion.evidence import Inversion
-from verykool.inversion.setup import (
-    Imaging,
-    Perturbation,
-    Point,
-    Source,
-    absolute_shapes,
-    mask_extent,
-)
+from verykool.inversion.kinds import kind_of
+from verykool.inversion.setup import Perturbation, Point, Source, mask_extent
 from verykool.inversion.solution import Solution, solve
-from verykool.lens.tracing import trace
 from verykool.model.adapt import ROUNDS, read_weights, weights_from
+from verykool.model.band import Band
 from verykool.model.cost import measure, refuse_if_too_big
 from verykool.parameters import Values, owned_by
-from verykool.regularization import DPSI_PRIORS, REGULARIZATIONS
-from verykool.regularization.weights import Weights
+from verykool.regularization import DPSI_PRIORS
+from verykool.regularization.weights import EachWeights, Weights
 
 
 class Model:
     """Parameters are named as `galaxy.b`. Those left out of a call keep their `value`.
 
-    `diagnostics` holds what reading the data gave cause to say.
+    `diagnostics` holds what reading the data gave cause to say. With several bands, `observation`
+    and `weights` are given as one for each, and `placed` may stand in for their WCS.
     """
 
     def __init__(
-        self, spec: Spec, observation: Observation | None = None, weights: Weights | None = None
+        self,
+        spec: Spec,
+        observation: Observation | Sequence[Observation] | None = None,
+        weights: Weights | Sequence[Weights | None] | None = None,
+        *,
+        placed: Sequence[Registration] | None = None,
     ) -> None:
         self.spec, self.entries, self.priors = spec, spec.entries(), spec.priors()
+        self._specs = specs = spec.each_band
         self.diagnostics = [
             Diagnostic(code, f"{text} If it is settled, delete doubts.{code} from the spec.", True)
             for code, text in (spec.doubts or {}).items()
         ]
-        self.observation = observation or observe(spec.data, self.diagnostics)
+        seen = _each("observation", observation, specs) or [self._observed(s) for s in specs]
+        by_name = {band.name: own for band, own in zip(specs, seen, strict=True)}
+        placed = placed or register(by_name, self.diagnostics)
+        self._check_frames(placed)
         self.defaults = self._defaults()
-        self.size = measure(spec, self.observation)
+        self.size = measure(spec, seen)
         refuse_if_too_big(self.size, jobs=1)  # before the blur is built
-        self.imaging = Imaging(self.observation, spec.data.subpixels)
+        self.datasets: list[Dataset] = [
+            kind_of(own)(own, band.data.subpixels, place)
+            for band, own, place in zip(specs, seen, placed, strict=True)
+        ]
         self.perturbation = self._perturbation()
-        self.source = self.source_on(spec.source.grid)
-        self.size = replace(self.size, source=self.source.size)
+        given = _each("weights", weights, specs) or spec.weights
+        parts = zip(specs, self.datasets, self.point().bands, given, strict=True)
+        self.bands = [self._band(*each) for each in parts]
+        self.size = self.size.with_sources([band.source.size for band in self.bands])
         refuse_if_too_big(self.size, jobs=1)  # a thinned grid is only now counted
-        weights = weights or spec.weights
-        if weights is None and isinstance(adapt := spec.source.regularization.adapt, Path):
-            weights = read_weights(adapt, self.observation)
-        self.source = replace(self.source, weights=weights)
+
+    def _observed(self, band: BandSpec) -> Observation:
+        with in_band(band.name, self.diagnostics):
+            return observe(band.data, self.diagnostics)
+
+    def _band(
+        self, spec: BandSpec, dataset: Dataset, given: Point, weights: Weights | None
+    ) -> Band:
+        with in_band(spec.name, self.diagnostics):
+            if weights is None and isinstance(adapt := spec.source.regularization.adapt, Path):
+                weights = read_weights(adapt, dataset.observation, spec.name)
+            return Band(spec, dataset, given, weights)
+
+    def _check_frames(self, placed: Sequence[Registration]) -> None:
+        """Lens light is placed in its own band's frame, so a place cannot be shared across two."""
+        frames = {band.key: place for band, place in zip(self._specs, placed, strict=True)}
+        for name, entry in self.entries.items():
+            if (link := entry.given.same_as) and entry.key[-1] in ("x0", "y0", "theta"):
+                ours, theirs = (
+                    frames.get(e.key[:2], SAME_FRAME) for e in (entry, self.entries[link])
+                )
+                if ours != theirs:
+                    raise InputError(
+                        f"{name} cannot follow {link}: light is placed in its own band's frame, "
+                        "and these two frames differ. Give it a value or a prior of its own."
+                    )
+
+    @property
+    def observation(self) -> Observation:
+        """The first band's."""
+        return self.datasets[0].observation
+
+    @property
+    def observations(self) -> list[Observation]:
+        return [dataset.observation for dataset in self.datasets]
+
+    @property
+    def source(self) -> Source:
+        """The first band's."""
+        return self.bands[0].source
+
+    @property
+    def lensed(self) -> np.ndarray:
+        """The first band's."""
+        return self.bands[0].lensed
+
+    @property
+    def inversion(self) -> Inversion:
+        """The first band's."""
+        return self.inversions.each[0]
+
+    @property
+    def weights(self) -> EachWeights:
+        """Those that were given, or that a fit has made."""
+        return tuple(band.source.weights for band in self.bands)
 
     @property
     def needs_weights(self) -> bool:
-        """Whether the source's prior is to follow the light, by weights that are not made yet."""
-        return self.spec.source.regularization.adapt is True and self.source.weights is None
+        return any(band.needs_weights for band in self.bands)
 
     @cached_property
-    def inversion(self) -> Inversion:
+    def inversions(self) -> Inversions:
         """Weights that no fit has made yet are made at the spec's values."""
-        source = self.source
+        weights = self.weights
         for _ in range(ROUNDS if self.needs_weights else 0):
-            weights = weights_from(Inversion(self.imaging, source), self.point())
-            source = replace(source, weights=weights)
-        return Inversion(self.imaging, source, self.perturbation)
+            weights = self.reweighted(self.inverting(weights), self.point())
+        return self.inverting(weights, linear_step=True)
 
-    def with_weights(self, weights: Weights | None) -> Self:
-        """The same model, under these weights of the source's prior."""
+    def inverting(
+        self, weights: EachWeights, linear_step: bool = False, complete: bool = False
+    ) -> Inversions:
+        """Under these weights. With `linear_step` they solve for any δψ as the paper does."""
+        field = self.perturbation if linear_step and len(self.bands) == 1 else None
+        return Inversions(
+            Inversion(band.dataset, replace(band.source, weights=own), field, complete)
+            for band, own in zip(self.bands, weights, strict=True)
+        )
+
+    def reweighted(self, inversions: Inversions, point: Point) -> EachWeights:
+        """Weights that follow the solution at `point`, for each band that is to make its own."""
+        return tuple(
+            weights_from(inversion, own) if band.needs_weights else band.source.weights
+            for band, (inversion, own) in zip(self.bands, inversions.at(point), strict=True)
+        )
+
+    def with_bands(self, bands: Iterable[Band]) -> Self:
+        """The same data, under other source grids or weights."""
         other = copy.copy(self)
-        other.source = replace(self.source, weights=weights)
-        vars(other).pop("inversion", None)
+        other.bands = list(bands)
+        other.size = self.size.with_sources([band.source.size for band in other.bands])
+        vars(other).pop("inversions", None)
         return other
 
+    def with_weights(self, weights: EachWeights) -> Self:
+        """The same model, under these weights of the sources' priors."""
+        pairs = zip(self.bands, weights, strict=True)
+        return self.with_bands(band.with_weights(own) for band, own in pairs)
+
     def with_lens(self, spec: Spec) -> Self:
-        """The same data, source grid and weights, under a spec that differs only in its lens."""
-        other = self.with_weights(self.source.weights)
+        """The same data, source grids and weights, under a spec that differs only in its lens."""
+        other = self.with_bands(self.bands)
         other.spec, other.entries, other.priors = spec, spec.entries(), spec.priors()
         other.diagnostics = []
         other.defaults = other._defaults()
@@ -108,22 +189,16 @@ class Model:
     def lens_is_free(self) -> bool:
         return any(self.entries[name].key[0] == "lens" for name in self.priors)
 
-    @cached_property
-    def lensed(self) -> np.ndarray:
-        """The fitted pixels, less the lens light at the spec's values."""
-        light = self.point().light
-        return lensed_light(self.observation, self.imaging.light(light), absolute_shapes(light))
-
     def log_evidence(self, parameters: Values | None = None) -> float:
         """The `total` term. Raises NumericalError where floating point has no answer."""
-        return self.inversion.log_evidence(self.point(parameters))
+        return self.inversions.log_evidence(self.point(parameters))
 
     def solve(self, parameters: Values | None = None) -> Solution:
         """The reconstruction, with every term of the evidence."""
-        return solve(self.complete_inversion(), self.point(parameters))
+        return solve(self.complete_inversions(), self.point(parameters))
 
-    def complete_inversion(self) -> Inversion:
-        return Inversion(self.imaging, self.inversion.source, self.perturbation, complete=True)
+    def complete_inversions(self) -> Inversions:
+        return self.inverting(self.inversions.weights, linear_step=True, complete=True)
 
     def values(self, parameters: Values | None = None) -> dict[str, float]:
         """Every parameter but the derived ones."""
@@ -138,15 +213,24 @@ class Model:
 
     def point(self, parameters: Values | None = None) -> Point:
         values, spec, field = self.values(parameters), self.spec, self.perturbation
-        return Point(
-            lens=[
-                (mass_profile(c, spec.redshifts), owned_by(n, values)) for n, c in spec.lens.items()
-            ],
-            light=[(c.profile, owned_by(n, values)) for n, c in spec.light.items()],
-            source=owned_by("source", values),
-            dpsi=field.regularization.with_strength(owned_by("dpsi", values)) if field else {},
-            noise_scale=values.get("noise.scale", 1.0),
+        lens = [
+            (mass_profile(c, spec.redshifts), owned_by(n, values)) for n, c in spec.lens.items()
+        ]
+        dpsi = field.regularization.with_strength(owned_by("dpsi", values)) if field else {}
+        first, *further = (
+            Point(
+                lens=lens,
+                light=[
+                    (c.profile, owned_by(band.prefix + n, values)) for n, c in band.light.items()
+                ],
+                source=owned_by(f"{band.prefix}source", values),
+                dpsi=dpsi,
+                noise_scale=values.get(f"{band.prefix}noise.scale", 1.0),
+                offset=band.offset_in(values),
+            )
+            for band in self._specs
         )
+        return replace(first, further=tuple(further)) if further else first
 
     def derived(self, parameters: Values | None = None) -> dict[str, float]:
         return {
@@ -173,43 +257,11 @@ class Model:
                 defaults[name] = float(prior.from_unit(np.array(0.5)))
         return defaults
 
-    def source_on(self, given: SourceGrid) -> Source:
-        """The spec's source prior, on this grid."""
-        observation = self.observation
-        regularization = REGULARIZATIONS[self.spec.source.regularization.type]
-        x, y = observation.coordinates
-        if given.type == "regular":
-            extent = given.extent
-            if extent is None:
-                u, v = trace(self.point().lens, x[observation.mask], y[observation.mask])
-                pad = observation.pixel_scale
-                extent = (u.min() - pad, u.max() + pad, v.min() - pad, v.max() + pad)
-            return Source(regularization, RegularGrid(given.shape, extent))
-        lit = self.imaging.blur.lit_pixels() if given.region == "mask" else None
-        pixels = vertex_pixels(x.shape, given.n, lit)
-        if given.thin > 1:
-            kept = on_arcs(observation, self.lensed)[pixels]
-            kept |= (np.array(pixels) // given.n % given.thin == 0).all(axis=0)
-            pixels = pixels[0][kept], pixels[1][kept]
-        if given.vertices and len(pixels[0]) > given.vertices:
-            signal = signal_to_noise(observation, self.lensed)[pixels]
-            order = brightest_first(pixels[0] // given.n, pixels[1] // given.n, signal)
-            kept = np.sort(order[: given.vertices])
-            pixels = pixels[0][kept], pixels[1][kept]
-        if min(len(np.unique(axis)) for axis in pixels) < 2 or len(pixels[0]) < 4:
-            raise InputError(
-                f"source.grid.n: {given.n} leaves {len(pixels[0])} vertices, too few for a mesh. "
-                "Lower it, or widen the mask."
-            )
-        mesh = MESHES[given.interpolation]
-        core = given.n * observation.pixel_scale if mesh.smooth else 0.0
-        return Source(regularization, mesh, (x[pixels], y[pixels]), core)
-
     def _perturbation(self) -> Perturbation | None:
         given = self.spec.dpsi
         if given is None:
             return None
-        fitted = mask_extent(self.observation)
+        fitted = mask_extent(self.datasets)
         grid = RegularGrid(given.shape, given.extent or fitted)
         beyond = [(grid.x[0] - fitted[0]) / grid.dx, (fitted[1] - grid.x[-1]) / grid.dx]
         beyond += [(grid.y[0] - fitted[2]) / grid.dy, (fitted[3] - grid.y[-1]) / grid.dy]
@@ -222,4 +274,13 @@ class Model:
                 )
             )
         regularization = DPSI_PRIORS[given.regularization.type]
-        return Perturbation(grid, regularization, given.mirror_y, self.imaging)
+        return Perturbation(grid, regularization, given.mirror_y, self.datasets[0])
+
+
+def _each(what: str, given: Any, bands: Sequence[BandSpec]) -> Sequence[Any]:
+    if given is None:
+        return ()
+    each = given if isinstance(given, Sequence) else [given]
+    if len(each) != len(bands):
+        raise InputError(f"{what}: give one for each of the spec's {len(bands)} band(s), in order.")
+    return each

@@ -4,14 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from verykool.config.spec import SourceGrid, SourcePrior
+from verykool.config.spec import SourceGrid, SourcePrior, SourceSpec
 from verykool.data.binning import binned
-from verykool.inversion.evidence import Inversion
+from verykool.data.observation import Observation
+from verykool.inversion.bands import Inversions
 from verykool.inversion.linearization import Linearization
 from verykool.inversion.setup import Point
 from verykool.lens.tracing import Deflection
+from verykool.model.band import Band
 from verykool.model.model import Model
 from verykool.model.target import HOT_PEAK, Target
+from verykool.parameters import Values
 from verykool.sampling.chart import Chart
 from verykool.sampling.newton import Newton, guarded
 from verykool.sampling.priors import from_cube
@@ -34,13 +37,13 @@ class Found:
 
 
 class Climber:
-    """Newton's climb on one inversion, with a count of its calls. δψ is `field`, or none."""
+    """Newton's climb on one set of inversions, with a count of calls. δψ is `field`, or none."""
 
     def __init__(
-        self, target: Target, chart: Chart, inversion: Inversion, field: Deflection | None = None
+        self, target: Target, chart: Chart, inversions: Inversions, field: Deflection | None = None
     ) -> None:
         self._field = field
-        self.target, self.inversion, self.calls = target, inversion, 0
+        self.target, self.inversions, self.calls = target, inversions, 0
         self.newton = Newton(chart, guarded(self._likelihood), self._curvature, target.wall)
 
     def point(self, values: np.ndarray) -> Point:
@@ -48,10 +51,10 @@ class Climber:
 
     def _likelihood(self, values: np.ndarray) -> float:
         point, self.calls = self.point(values), self.calls + 1
-        return self.inversion.log_evidence(point, joint=False) + self.target.penalty(point)
+        return self.inversions.log_evidence(point, joint=False) + self.target.penalty(point)
 
     def _curvature(self, values: np.ndarray, nearby: np.ndarray) -> Quadratic:
-        return self.target.quadratic(Linearization(self.inversion, self.point(values)), nearby)
+        return self.target.quadratic(Linearization(self.inversions, self.point(values)), nearby)
 
 
 class CoarseClimber(Climber):
@@ -59,16 +62,16 @@ class CoarseClimber(Climber):
 
     def __init__(self, target: Target, chart: Chart) -> None:
         model = _coarse(target.model)
-        super().__init__(target, chart, model.inversion)
-        sigma = model.observation.sigma[model.observation.mask]
-        self.hottest = float(np.quantile(model.lensed / sigma, 0.995)) / HOT_PEAK
-        self.heat = 1.0
-        peak = max(float(np.quantile(model.lensed, 0.995)), float(np.median(sigma)))
-        radius = np.sqrt(model.imaging.x.var() + model.imaging.y.var())
-        self._source = {"lambda": (_RMS * peak) ** -2, "length": _LENGTH * radius, "nugget": 0.0}
+        super().__init__(target, chart, model.inversions)
+        signals = np.array([band.signal for band in model.bands])
+        self.hottest, self.heat = float(signals.max()) / HOT_PEAK, 1.0
+        # A fainter band is heated less, so that all reach the same signal-to-noise ratio.
+        self._shares = signals / signals.max() if signals.max() > 0 else np.ones(len(signals))
+        self._sources = [_source_prior(band) for band in model.bands]
 
     def point(self, values: np.ndarray) -> Point:
-        return replace(self.target.point(values), source=self._source, noise_scale=self.heat)
+        heats = np.maximum(self.heat * self._shares, 1.0).tolist()
+        return self.target.point(values).changed(source=self._sources, noise_scale=heats)
 
     def climb(self, values: np.ndarray, moving: np.ndarray, hot: bool) -> Found:
         """A hot climb begins with inflated noise, which washes out the false peaks."""
@@ -82,27 +85,36 @@ class CoarseClimber(Climber):
             u, heat = spot.u, heat / _COOLING
 
 
+def _source_prior(band: Band) -> Values:
+    peak = max(float(np.quantile(band.lensed, 0.995)), band.dataset.typical_noise)
+    radius = np.sqrt(band.dataset.x.var() + band.dataset.y.var())
+    return {"lambda": (_RMS * peak) ** -2, "length": _LENGTH * radius, "nugget": 0.0}
+
+
 def _coarse(model: Model) -> Model:
-    spec, observation = model.spec, model.observation
-    if any(component.profile.absolute for component in spec.light.values()):
+    prior = SourcePrior.model_validate({"type": "exponential", "lambda": 1, "length": 1})
+    source = SourceSpec(grid=SourceGrid(n=1, vertices=_VERTICES), regularization=prior)
+    bands = [
+        replace(band, data=band.data.model_copy(update={"subpixels": 1}), source=source)
+        for band in model.spec.each_band
+    ]
+    spec = model.spec.with_bands(bands).model_copy(update={"dpsi": None})
+    placed = [dataset.registration for dataset in model.datasets]
+    return Model(spec, [_likeness(band) for band in model.bands], placed=placed)
+
+
+def _likeness(band: Band) -> Observation:
+    observation = band.observation.as_image
+    if any(component.profile.absolute for component in band.spec.light.values()):
         # Binned pixels cannot follow a galaxy's core, so only what its fit leaves is binned.
         image = np.zeros(observation.mask.shape)
-        image[observation.mask] = model.lensed
+        image[observation.mask] = band.lensed
         sigma = np.hypot(observation.sigma, _FAULTS * (observation.image - image))
         observation = replace(observation, image=image, sigma=sigma)
-    if (
-        model.size.pixels > _BIN_ABOVE
-        and (halved := binned(observation)).mask.sum() > _BIN_ABOVE / 8
-    ):
-        observation = halved
-    prior = SourcePrior.model_validate({"type": "exponential", "lambda": 1, "length": 1})
-    source = {"grid": SourceGrid(n=1, vertices=_VERTICES), "regularization": prior}
-    changes = {
-        "data": spec.data.model_copy(update={"subpixels": 1}),
-        "source": spec.source.model_copy(update=source),
-        "dpsi": None,
-    }
-    return Model(spec.model_copy(update=changes), observation)
+    if observation.mask.sum() <= _BIN_ABOVE:
+        return observation
+    halved = binned(observation)
+    return halved if halved.mask.sum() > _BIN_ABOVE / 8 else observation
 
 
 def given_values(target: Target, chart: Chart) -> np.ndarray:

@@ -1,16 +1,16 @@
 """A model as a problem for the samplers."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from verykool.config.spec import DPSI, LENS
-from verykool.inversion.evidence import Inversion
+from verykool.inversion.bands import Inversions
 from verykool.inversion.linearization import Linearization
 from verykool.inversion.setup import Point
+from verykool.model.band import Band
 from verykool.model.guard import Guard
 from verykool.model.model import Model
 from verykool.sampling.chart import Polar
@@ -31,24 +31,19 @@ class Target:
         self.model, self.guard = model, guard or Guard(model)
         # With the lens held, a penalty would be a constant that only spoilt log Z.
         self._guarded = model.lens_is_free
-        grid = model.spec.source.grid
-        sigma = model.observation.sigma[model.observation.mask]
-        self.heat = float(np.quantile(model.lensed / sigma, 0.995)) / HOT_PEAK
-        self._fine = grid.type == "adaptive" and grid.n == 1 and model.source.size > _FINE
+        self._heats = [max(band.signal / HOT_PEAK, 1.0) for band in model.bands]
+        self._fine = any(map(_is_fine, model.bands))
 
     @cached_property
-    def _rough(self) -> Inversion:
-        model, grid = self.model, self.model.spec.source.grid
+    def _rough(self) -> Inversions:
+        model = self.model
         if not self._fine:
-            return model.inversion
-        vertices = grid.vertices and grid.vertices // 2
-        coarse = grid.model_copy(update={"n": 2, "thin": min(grid.thin, 2), "vertices": vertices})
-        source = replace(model.source_on(coarse), weights=model.inversion.source.weights)
-        return Inversion(model.imaging, source)
+            return model.inversions
+        return model.with_bands(map(_coarser, model.bands)).inverting(model.inversions.weights)
 
     def __reduce__(self) -> tuple[Any, ...]:
         model = self.model
-        return _rebuilt, (model.spec, model.observation, model.source.weights)
+        return _rebuilt, (model.spec, model.observations, model.weights)
 
     def point(self, values: np.ndarray) -> Point:
         return self.model.point(dict(zip(self.model.priors, values.tolist(), strict=True)))
@@ -62,21 +57,21 @@ class Target:
     def __call__(self, values: np.ndarray, level: Level) -> float:
         point = self.point(values)
         if level == Level.FULL:
-            return self.model.inversion.log_evidence(point) + self.penalty(point)
+            return self.model.inversions.log_evidence(point) + self.penalty(point)
         if level == Level.HOT:
-            point = replace(point, noise_scale=self.heat)
+            point = point.changed(noise_scale=self._heats)
         return self._rough.log_evidence(point, joint=False) + self.penalty(point)
 
     def curvature(self, values: np.ndarray, nearby: np.ndarray) -> Quadratic:
         """Of the smooth model's log-likelihood."""
-        return self.quadratic(Linearization(self.model.inversion, self.point(values)), nearby)
+        return self.quadratic(Linearization(self.model.inversions, self.point(values)), nearby)
 
     def quadratic(self, linear: Linearization, nearby: np.ndarray) -> Quadratic:
         """F and g for the steps to the rows of `nearby`."""
         others = [self.point(row) for row in nearby]
         shifts = linear.shifts(others)
         matrix, slope = linear.curvature(linear.changes(others, shifts))
-        follows = [name == "source.length" for name in self.model.priors]
+        follows = [self.model.entries[name].is_source_length for name in self.model.priors]
         return Quadratic(matrix, slope, np.outer(follows, linear.growth(shifts)))
 
     def focus(self, values: np.ndarray) -> float:
@@ -96,7 +91,7 @@ class Target:
             priors=model.priors,
             likelihood=self,
             staged=(self._fine or model.perturbation is not None) and LENS in groups,
-            heated=self._guarded and self.heat > 1.5,
+            heated=self._guarded and max(self._heats) > 1.5,
             late=tuple(k for k, group in enumerate(groups) if group == DPSI),
             screen=self.focus if self._guarded else None,
             start=np.where(periodic, np.mod(start, 1), start)
@@ -108,6 +103,17 @@ class Target:
             polars=polars(model),
             peaks=peaks,
         )
+
+
+def _is_fine(band: Band) -> bool:
+    grid = band.spec.source.grid
+    return grid.type == "adaptive" and grid.n == 1 and band.source.size > _FINE
+
+
+def _coarser(band: Band) -> Band:
+    grid = band.spec.source.grid
+    changes = {"n": 2, "thin": min(grid.thin, 2), "vertices": grid.vertices and grid.vertices // 2}
+    return band.with_grid(grid.model_copy(update=changes)) if _is_fine(band) else band
 
 
 def polars(model: Model) -> tuple[Polar, ...]:

@@ -80,3 +80,6 @@ class Weights:
         cells = (y - self.y[0]) / step, (x - self.x[0]) / step
         # An unfiltered B-spline is smooth, and stays within the range of the map.
         return ndimage.map_coordinates(self.value, cells, order=3, mode="nearest", prefilter=False)
+
+
+EachWeights = tuple[Weights | None, ...]  # for each band; None where the prior is plain

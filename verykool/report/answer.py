@@ -16,6 +16,7 @@ def sentences(summary: Summary) -> list[str]:
     """The answer for one result, from `analysis.summary.summarize`."""
     of_dpsi = [_detection(summary["dpsi"]), _spectrum(summary)] if summary["dpsi"] else []
     said = [_einstein_radius(summary["parameters"]), _goodness(summary), *of_dpsi, *_trust(summary)]
+    said.append(_source(summary))
     return [sentence for sentence in said if sentence]
 
 
@@ -48,7 +49,35 @@ def _einstein_radius(parameters: dict[str, dict[str, Any]]) -> str:
     return f"{opening} is θE = {mean}″ ± {sigma}″."
 
 
+def _source(summary: Summary) -> str:
+    def stated(name: str) -> str:
+        p = summary["properties"][name]
+        return with_error({"mean": p["median"], "sigma": p["error"]})
+
+    each = []
+    for band in summary["bands"] or [""]:
+        source = f"{band}.source" if band else "source"
+        if f"{source}.flux" in summary["properties"]:
+            each.append(
+                f"{f'in {band} ' * bool(band)}is magnified {stated(f'{source}.magnification')} "
+                f"times, with a half-light radius of {stated(f'{source}.half_light_radius')}″"
+            )
+    return f"The source {'; that '.join(each)}." if each else ""
+
+
 def _goodness(summary: Summary) -> str:
+    codes = [diagnostic["code"] for diagnostic in summary["diagnostics"]]
+    if "dirty_residuals" in codes:
+        return "The fit is poor: its dirty residuals pass 5σ."
+    if summary["visibilities"] and not summary["poor_fit"]:
+        chi2 = summary["reduced_chi2"]
+        return f"The fit is good: its dirty residuals stay under 5σ, and χ²/N is {chi2:.2f}."
+    if summary["bands"] and summary["poor_fit"]:
+        each = [
+            f"{band['reduced_chi2']:.2f} in {name} (noise alone gives {band['expected_chi2']:.2f})"
+            for name, band in summary["bands"].items()
+        ]
+        return f"The fit is poor: χ²/N is {', '.join(each)}."
     found, expected = summary["reduced_chi2"], summary["expected_chi2"]
     numbers = f"χ²/N is {found:.2f}, where noise alone gives {expected:.2f}"
     if summary["poor_fit"]:

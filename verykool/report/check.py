@@ -26,7 +26,8 @@ _CALLS = {"laplace": 30, "importance": 450, "nautilus": 2500, "multinest": 5000}
 def check_spec(spec: Spec, jobs: int, output: Path, warn: Callable[[str], None]) -> Table:
     if output.suffix.lower() not in (".png", ".pdf") or output.is_dir():
         raise InputError(f"-o {output}: give a file that ends in .png or .pdf.")
-    protect_inputs(spec.data, output)
+    for band in spec.each_band:
+        protect_inputs(band.data, output)
     model = Model(spec)
     for diagnostic in model.diagnostics + Guard(model).diagnose(model.point()):
         warn(diagnostic.message)
@@ -76,7 +77,7 @@ def _seconds_per_call(model: Model) -> float:
             unit = np.clip(prior.to_unit(np.array(model.defaults[name])), 0.01, 0.99)
             values[name] = float(prior.from_unit(unit + 1e-4 * (len(times) + 1)))
         if not values:
-            model.inversion.forget()
+            model.inversions.forget()
         began = time.perf_counter()
         model.log_evidence(values)
         times.append(time.perf_counter() - began)
@@ -84,40 +85,52 @@ def _seconds_per_call(model: Model) -> float:
 
 
 def _picture(model: Model, kind: str) -> bytes:
-    observation, point = model.observation, model.point()
+    """A row for each band, whose image plane is drawn in its own frame."""
+    figure, rows = panels.sheet(len(model.bands), 3, 5.6, 4.7)
+    for k, axes in enumerate(rows):
+        _draw_band(axes, model, k)
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=kind, dpi=110)
+    return buffer.getvalue()
+
+
+def _draw_band(axes: np.ndarray, model: Model, k: int) -> None:
+    band, point = model.bands[k], model.point().bands[k]
+    observation, placed = band.observation, band.dataset.registration.moved(point.offset)
+
+    def in_frame(curve: np.ndarray) -> np.ndarray:
+        return np.column_stack(placed.inverse(*np.transpose(curve)))
+
     mask, sigma = observation.mask, observation.sigma[observation.mask]
     box, where = panels.around_mask(mask, observation.pixel_scale, int(np.sqrt(mask.sum()) / 4) + 3)
-    figure, (axes,) = panels.sheet(1, 3, 5.6, 4.7)
     stretched = np.arcsinh(observation.image[box] / np.median(sigma) / 2)
     scale = panels.positive("asinh(data / 2σ)", stretched)
-    panels.raster(axes[0], "Data and mask", stretched, where, scale)
+    title = f"{band.spec.name} {'Cleaned image' if observation.visibilities else 'Data'} and mask"
+    panels.raster(axes[0], title.strip(), stretched, where, scale)
     panels.outline(axes[0], mask[box], where, "cyan")
     arcs = np.full(mask.shape, np.nan)
-    arcs[mask] = model.lensed
+    arcs[mask] = band.lensed
     scale = panels.positive(panels.BRIGHTNESS, arcs[mask])
-    title = "Arcs, critical curves and vertices" + "; δψ grid" * bool(model.perturbation)
+    title = "Arcs, critical curves and vertices" + "; δψ grid" * bool(model.perturbation and not k)
     panels.raster(axes[1], title, arcs[box], where, scale)
     axes[1].set_facecolor("0.6")
-    axes[1].plot(*model.source.vertices, ".", color="w", markersize=1.2)
-    left, right, bottom, top = panels.edges(*where)
-    curves = critical.critical_curves(
-        point.lens, np.linspace(left, right, 300), np.linspace(bottom, top, 300)
-    )
-    panels.lines(axes[1], curves, "cyan")
-    if field := model.perturbation:
+    axes[1].plot(*band.source.vertices, ".", color="w", markersize=1.2)
+    corners = placed(*np.meshgrid(*np.reshape(panels.edges(*where), (2, 2))))
+    across = (np.linspace(axis.min(), axis.max(), 300) for axis in corners)
+    curves = critical.critical_curves(point.lens, *across)
+    panels.lines(axes[1], [in_frame(curve) for curve in curves], "cyan")
+    if not k and (field := model.perturbation):
         x, y = field.grid.x, field.grid.y
         axes[1].vlines(x, y[0], y[-1], "lime", linewidth=0.25)
         axes[1].hlines(y, x[0], x[-1], "lime", linewidth=0.25)
     if model.spec.positions:
-        axes[1].plot(*np.transpose(model.spec.positions.images), "x", color="lime")
-    rays = np.column_stack(trace(point.lens, *(axis[mask] for axis in observation.coordinates)))
+        axes[1].plot(*in_frame(np.array(model.spec.positions.images)).T, "x", color="lime")
+    rays = np.column_stack(trace(point.lens, *placed(*(a[mask] for a in observation.coordinates))))
     order = np.argsort(arcs[mask])
     axes[2].scatter(*rays[order].T, 9, arcs[mask][order], linewidths=0, **scale.style)
-    axes[2].plot(*model.inversion.geometry(point).grid.points.T, ".", color="w", markersize=1.2)
+    vertices = model.inversions.each[k].geometry(point).grid.points
+    axes[2].plot(*vertices.T, ".", color="w", markersize=1.2)
     axes[2].set_facecolor("0.6")
     view = panels.square_about(np.quantile(rays, [0.05, 0.95], axis=0))
     panels.finish(axes[2], "The same, traced with the spec's values", view, scale)
     panels.lines(axes[2], critical.caustics(point.lens, curves), "cyan")
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format=kind, dpi=110)
-    return buffer.getvalue()

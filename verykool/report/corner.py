@@ -22,6 +22,7 @@ from verykool.results.parts import nearest
 from verykool.results.result import Result
 
 _MOST_PARAMETERS = 12  # in one figure
+_PRIORS = "source", "dpsi"
 _LEVELS = 0.95, 0.68
 _SIDE = 0.95  # of a panel, which leaves a gap before the next
 _BINS = 48  # along each side of a panel
@@ -38,7 +39,7 @@ def corner_plots(results: Mapping[str, Result], truth: Mapping[str, float]) -> l
     first: list[str] = next(iter(sampled.values()), [])
     shared = [name for name in first if all(name in names for names in sampled.values())]
     if len(sampled) > 1:  # λ means another thing under each kind of prior
-        shared = [name for name in shared if not name.startswith(("source.", "dpsi."))] or shared
+        shared = [name for name in shared if name.split(".")[-2] not in _PRIORS] or shared
     count = -(-len(shared) // _MOST_PARAMETERS)
     parts = np.array_split(np.array(shared, dtype=object), count) if count else []
     return [_plot({name: results[name] for name in sampled}, list(part), truth) for part in parts]

@@ -19,6 +19,7 @@ from verykool.data import frame
 from verykool.lens.tracing import trace
 from verykool.parameters import owned_by
 from verykool.regularization import DPSI_PRIORS, REGULARIZATIONS
+from verykool.report import visibilities
 from verykool.report.maps import dpsi_title, source_grid
 from verykool.report.panels import literal, sheet
 from verykool.results.result import Result
@@ -37,7 +38,9 @@ def power(results: Mapping[str, Result], truth: Truth | None) -> Figure:
     figure, (axes,) = sheet(1, 1 + bool(own) + bool(masked), 6.2, 4.2, bars=False)
     for k, (name, result) in enumerate(results.items()):
         label = literal(name) if len(results) > 1 else ""
-        _residual_power(axes[0], result, label or "residuals", f"C{k}", with_noise=k == 0)
+        for j, (band, view) in enumerate(result.views.items()):
+            text, colour = f"{label} {band}".strip() or "residuals", f"C{k + j * len(results)}"
+            _residual_power(axes[0], view, text, colour, with_noise=k == j == 0)
         if name in own:
             _own_power(axes[1], result, label, f"C{k}", truth if name == own[-1] else None)
         if name in masked:
@@ -62,6 +65,12 @@ def power(results: Mapping[str, Result], truth: Truth | None) -> Figure:
 
 def _residual_power(axes: Axes, result: Result, label: str, colour: str, with_noise: bool) -> None:
     data = result.data
+    if result.visibilities:
+        k, excess = visibilities.residual_power(result)
+        if with_noise:
+            axes.axhline(1, color="0.7", label="noise")
+        axes.plot(k, excess, color=colour, label=label)
+        return
     box = frame.bounding_box(data.mask)
     padding = [(0, max(8 - size, 0)) for size in data.mask[box].shape]
     mask = np.pad(data.mask[box], padding)
@@ -115,7 +124,7 @@ def source_weights(result: Result) -> np.ndarray:
     weights, dpsi, given = result.weights, result.dpsi, result.spec.dpsi
     if weights is None:
         return np.ones(len(result.source.x))
-    x, y = weights.markers.T
+    x, y = result.registration(*weights.markers.T)
     landed = np.array(trace(result.lens, x, y))
     if dpsi and given and is_joint(result):
         slopes = np.array([along @ dpsi.value.ravel() for along in dpsi.grid.derivatives()])
@@ -134,7 +143,7 @@ def correlations(result: Result, truth: Truth | None) -> Figure:
     if truth and truth.source is not None:
         picture = RegularGridInterpolator(truth.source_axes, truth.source.T, "linear", False, 0.0)
         true = picture(grid.points)
-    kind = REGULARIZATIONS[spec.source.regularization.type]
+    kind = REGULARIZATIONS[spec.each_band[0].source.regularization.type]
     prior = kind.covariance(grid, owned_by("source", result.parameters))
     prior = prior * np.outer(*2 * [source_weights(result)])
     _two_point(axes[0], "Source", grid.points, source.coverage > 0, source.value, prior, true)

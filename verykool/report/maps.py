@@ -23,7 +23,7 @@ from verykool.results.result import Result
 if TYPE_CHECKING:
     from verykool.mock.truth import Truth
 
-_RESIDUAL = Scale("(data − model) / σ", panels.SIGNED, -4, 4)
+RESIDUAL = Scale("(data − model) / σ", panels.SIGNED, -4, 4)
 _DPSI = "δψ (arcsec²)"
 _SMOOTHED = "smoothed δκ"
 _FIT, _TRUE = "cyan", "lime"
@@ -32,21 +32,25 @@ _SAMPLES = 240  # along each side of a smooth map: near one for each pixel of it
 
 def source_grid(result: Result) -> Grid:
     """The grid on which the fit interpolated its source."""
-    given, x, y = result.spec.source.grid, result.source.x, result.source.y
+    given, x, y = result.spec.each_band[0].source.grid, result.source.x, result.source.y
     if given.type == "regular":
         return RegularGrid(given.shape, (x.min(), x.max(), y.min(), y.max()))
     return MESHES[given.interpolation](np.column_stack([x, y]))
 
 
 class Planes:
-    """One result's image and source planes, cut to what was fitted."""
+    """One result's image and source planes, cut to what was fitted.
+
+    It is a fit of one band, or a view of one. The image plane is drawn in that band's own frame.
+    """
 
     def __init__(self, result: Result) -> None:
         self.result, data, source = result, result.data, result.source
         self.box, self.where = panels.around_mask(data.mask, data.pixel_scale)
         self.mask = data.mask[self.box]
-        left, right, bottom, top = panels.edges(*self.where)
-        self.fine = np.linspace(left, right, 400), np.linspace(bottom, top, 400)
+        corners = result.registration(*np.meshgrid(*np.reshape(panels.edges(*self.where), (2, 2))))
+        x, y = (np.linspace(axis.min(), axis.max(), 400) for axis in corners)
+        self.fine = x, y
         self.curves = critical.critical_curves(result.lens, *self.fine)
         self.caustics = critical.caustics(result.lens, self.curves)
         self.points = np.column_stack([source.x, source.y])
@@ -67,12 +71,25 @@ class Planes:
         image = (self._weights @ values).reshape(self._total.shape)
         return np.ma.array(image, mask=self._total < 0.5)
 
+    def in_frame(self, curves: list[np.ndarray]) -> list[np.ndarray]:
+        """From the lens's frame to the band's."""
+        return [np.column_stack(self.result.registration.inverse(*curve.T)) for curve in curves]
+
     def image(self, axes: Axes, title: str, values: np.ndarray, scale: Scale) -> None:
         axes.set_facecolor(panels.BLANK)
         raster(axes, title, np.ma.array(values[self.box], mask=~self.mask), self.where, scale)
 
+    @property
+    def sigmas(self) -> np.ndarray:
+        """The residuals over their noise."""
+        result = self.result
+        if result.visibilities:
+            scale = result.parameters.get("noise.scale", 1.0)
+            return result.maps["dirty_residuals"] / (result.visibilities.sigma * scale)
+        return result.residuals / result.noise
+
     def residuals(self, axes: Axes, title: str) -> None:
-        self.image(axes, title, self.result.residuals / self.result.noise, _RESIDUAL)
+        self.image(axes, title, self.sigmas, RESIDUAL)
 
     def source(self, axes: Axes, title: str, image: np.ndarray, scale: Scale) -> None:
         """Draw an `interpolated` image, with the caustics."""
@@ -137,7 +154,7 @@ def lens(planes: Planes, truth: Truth | None) -> Figure:
     figure, (axes,) = sheet(1, 2)
     arcs = result.lensed
     planes.image(axes[0], "Critical curves", arcs, positive(BRIGHTNESS, arcs[result.data.mask]))
-    panels.lines(axes[0], planes.curves, "c")
+    panels.lines(axes[0], planes.in_frame(planes.curves), "c")
     potential = critical.potential(result.lens, *planes.fine)
     scale = positive("ψ (arcsec²)", potential, colours="Greys")
     raster(
@@ -145,7 +162,8 @@ def lens(planes: Planes, truth: Truth | None) -> Figure:
     )
     levels = axes[1].contour(*planes.fine, potential, 8, colors="c", linewidths=0.9).levels
     if truth:
-        panels.lines(axes[0], critical.critical_curves(truth.lens, *planes.fine), "C1", "--")
+        curves = critical.critical_curves(truth.lens, *planes.fine)
+        panels.lines(axes[0], planes.in_frame(curves), "C1", "--")
         true = critical.potential(truth.lens, *planes.fine)
         true += np.mean(potential - true)
         axes[1].contour(*planes.fine, true, levels, colors="C1", linewidths=0.9, linestyles="--")
@@ -221,11 +239,11 @@ def constraints(result: Result, dpsi: DpsiMap) -> Figure:
 
 
 def side_by_side(results: Mapping[str, Result], truth: Truth | None) -> Figure:
-    """A row for each result, and one for the truth."""
+    """A row for each result's first band, and one for the truth."""
     joint = [result for result in results.values() if result.dpsi]
     figure, axes = sheet(len(results) + bool(truth), 3 + bool(joint))
     for row, (name, result) in zip(axes, results.items(), strict=False):
-        planes = Planes(result)
+        planes = Planes(result.first)
         planes.image(row[0], panels.literal(name), result.model, positive(BRIGHTNESS, result.model))
         planes.residuals(row[1], f"Residuals, χ²/N = {result.reduced_chi2:.2f}")
         planes.source(row[2], "Source", planes.brightness, planes.source_scale)

@@ -16,7 +16,7 @@ from verykool.analysis.compare import compare, describe_model
 from verykool.analysis.summary import finite, summarize
 from verykool.core.diagnostics import messages
 from verykool.core.files import writable_folder, write_atomically
-from verykool.report import answer, curves, maps, scan, scan_maps, tables
+from verykool.report import answer, colour, curves, maps, scan, scan_maps, tables, visibilities
 from verykool.report.corner import corner_plots
 from verykool.report.latex import to_latex
 from verykool.report.terminal import print_answer, print_tables
@@ -24,13 +24,8 @@ from verykool.results.result import Result
 from verykool.version import __version__
 
 _DPI = 110
-_OPENING = (
-    "fit",
-    "source",
-    "models",
-    "scan",
-    "sensitivity",
-)  # the figures that come before the tables
+# The figures that come before the tables.
+_OPENING = ("colour", "fit", "visibilities", "source", "models", "scan", "sensitivity")
 
 
 class Report:
@@ -87,10 +82,18 @@ class Report:
     def _figures(self) -> Iterator[tuple[str, Figure]]:
         results, truth = self._results, self._truth
         if self._comparison is None:
-            (result,) = results.values()
-            planes = maps.Planes(result)
-            yield "fit", maps.fit(planes, truth)
-            yield "source", maps.source(planes, truth)
+            (whole,) = results.values()
+            bands = {name: maps.Planes(view) for name, view in whole.views.items()}
+            if len(bands) > 1:
+                yield "colour", colour.picture(bands)
+            for name, planes in bands.items():
+                own, suffix = truth and truth.bands.get(name, truth), f"_{name}" * bool(name)
+                if planes.result.visibilities:
+                    yield f"visibilities{suffix}", visibilities.fit(planes)
+                else:
+                    yield f"fit{suffix}", maps.fit(planes, own)
+                yield f"source{suffix}", maps.source(planes, own)
+            result, planes = whole.first, next(iter(bands.values()))
             if result.scan:
                 yield "scan", scan_maps.evidence(result, result.scan)
                 yield "sensitivity", scan_maps.sensitivity(result, result.scan)

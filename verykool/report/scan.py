@@ -129,6 +129,8 @@ def fitted(scan: Summary) -> Table:
         for name, label in _QUANTITIES.items()
         if exact and name in exact[0]
     ]
+    for band in exact[0].get("shares", ()) if exact else ():
+        rows.append([f"rise of log P in {band}", *(f"{e['shares'][band]:+.1f}" for e in exact)])
     header = [_place(each) + ("" if each["detected"] else ", not detected") for each in exact]
     note = "Medians and σ. The errors are statistical, and hold only for this profile and lens."
     note += "" if scan["redshifts"] else " For masses in M☉, scan with --redshifts ZL ZS."

@@ -8,6 +8,7 @@ import numpy as np
 
 from verykool.analysis.perturbations import MASKED, SIGNIFICANT
 from verykool.analysis.power_law import LOG_POWER, SLOPE
+from verykool.results.parts import MAGNIFICATION, unit_of
 
 Summary = dict[str, Any]
 _SETTINGS = (".count", ".harmonics", ".flat_below")
@@ -44,11 +45,12 @@ def with_error(p: Summary) -> str:
 
 
 def _listed(summary: Summary) -> dict[str, Summary]:
-    """The parameters, less numerical settings and a nugget that is not in use."""
+    """The parameters, less numerical settings, `properties` and a nugget that is not in use."""
     return {
         name: p
         for name, p in summary["parameters"].items()
-        if not name.endswith(_SETTINGS) and (p["map"] or not name.endswith(".nugget"))
+        if not name.endswith((*_SETTINGS, MAGNIFICATION))
+        and (p["map"] or not name.endswith(".nugget"))
     }
 
 
@@ -78,6 +80,31 @@ def parameters(summary: Summary) -> Table:
     return Table("parameters", "Parameters", header, rows)
 
 
+def properties(summary: Summary) -> Table:
+    truth, rows = summary.get("truth", {}).get("properties"), []
+    for name, p in summary["properties"].items():
+        sigma, unit = p["error"], unit_of(name).replace("solMass", "M☉")
+        ends = [[p[f"{end}_{level}"] for end in ("low", "high")] for level in (68, 95)]
+        rows.append([f"{name} ({unit})" if unit else name, rounded(p["median"], sigma)])
+        rows[-1] += [_interval(each, sigma) if sigma else "" for each in ends]
+        rows[-1] += [rounded(truth[name], sigma) if name in truth else ""] if truth else []
+    header = ["quantity", "median", "68% interval", "95% interval"] + ["truth"] * bool(truth)
+    note = (
+        "The source is measured where it stands out of the noise, so fainter wings are left out. "
+        "Its flux is in the image's unit, or Jy. All of these hold only for this mass profile: a "
+        "mass sheet or another slope changes them."
+    )
+    return Table("properties", "The source and the lens", header, rows, note)
+
+
+def bands(summary: Summary) -> Table:
+    rows = [
+        [name, str(band["count"]), f"{band['reduced_chi2']:.3f}", f"{band['expected_chi2']:.3f}"]
+        for name, band in summary["bands"].items()
+    ]
+    return Table("bands", "Bands", ["band", "N", "χ²/N", "of noise alone"], rows)
+
+
 def terms(summary: Summary) -> Table:
     rows = [[name, f"{value:.2f}"] for name, value in summary["terms"].items()]
     return Table("terms", "Evidence terms at the MAP", ["term", "value"], rows)
@@ -86,7 +113,7 @@ def terms(summary: Summary) -> Table:
 def fit(summary: Summary) -> Table:
     rows = [
         ["log Z", f"{summary['log_z']:.2f} ± {summary['log_z_error']:.2f}"],
-        ["χ²/N", f"{summary['reduced_chi2']:.3f} (N = {summary['pixels']})"],
+        ["χ²/N", f"{summary['reduced_chi2']:.3f} (N = {summary['count']})"],
         ["free", summary["free"]],
         ["sampler", summary["sampler"] + ("" if summary["reliable"] else " (NOT RELIABLE)")],
         ["calls", f"{summary['n_calls']:,} in {summary['seconds']:.0f} s"],
@@ -189,7 +216,7 @@ def peaks(summary: Summary) -> Table:
 
 def all_tables(summary: Summary) -> list[Table]:
     of_dpsi = [spectrum, degeneracy, peaks] if summary["dpsi"] else []
-    tables = [make(summary) for make in (parameters, terms, *of_dpsi, fit)]
+    tables = [make(summary) for make in (parameters, properties, terms, *of_dpsi, bands, fit)]
     return [table for table in tables if table.rows]
 
 
@@ -205,6 +232,9 @@ def side_by_side(summaries: dict[str, Summary]) -> list[Table]:
         name: {key: with_error(p) for key, p in _listed(summary).items()} | _limits(summary)
         for name, summary in summaries.items()
     }
+    for name, summary in summaries.items():
+        for key, p in summary["properties"].items():
+            fitted[name][key] = with_error({"mean": p["median"], "sigma": p["error"]})
     for summary in summaries.values():
         for key, value in summary.get("truth", {}).get("parameters", {}).items():
             if not key.endswith(_SETTINGS):

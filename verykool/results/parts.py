@@ -1,11 +1,48 @@
 """The parts of a result. docs/results.md describes each field under its name in the file."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from verykool.data.gridded import Gridded
+from verykool.data.registration import Registration
+from verykool.data.wcs import Sky
 from verykool.grids.regular import RegularGrid
+from verykool.regularization.weights import Weights
+
+MAGNIFICATION = "source.magnification"
+
+_UNITS = dict.fromkeys(("half_light_radius", "x", "y"), "arcsec") | {
+    "half_light_kpc": "kpc",
+    "magnitude": "mag",
+    "einstein_mass": "solMass",
+    "velocity_dispersion": "km/s",
+}
+
+
+def unit_of(name: str) -> str:
+    """Of one of a result's `properties`, as astropy writes it."""
+    return _UNITS.get(name.rpartition(".")[2], "")
+
+
+class Estimate(NamedTuple):
+    """Of one quantity's posterior. `error` is its σ, and the intervals are equal-tailed."""
+
+    median: float
+    error: float
+    low_68: float
+    high_68: float
+    low_95: float
+    high_95: float
+
+    @classmethod
+    def of(cls, values: np.ndarray, weights: np.ndarray | None = None) -> "Estimate":
+        weights = np.ones(len(values)) if weights is None else weights
+        levels = [0.5, 0.16, 0.84, 0.025, 0.975]
+        median, *ends = np.quantile(values, levels, weights=weights, method="inverted_cdf").tolist()
+        squares = (values - np.average(values, weights=weights)) ** 2
+        return cls(median, float(np.average(squares, weights=weights)) ** 0.5, *ends)
 
 
 @dataclass(frozen=True)
@@ -19,6 +56,7 @@ class Fitted:
     psf_oversampling: int
     correlation: np.ndarray | None = None
     sky_scatter: float | None = None
+    zero_point: float | None = None
 
 
 @dataclass(frozen=True)
@@ -40,6 +78,27 @@ class Posterior:
                 column[:] = nearest(column, middle, period)
         return samples
 
+    def with_derived(self, columns: dict[str, np.ndarray]) -> "Posterior":
+        none = np.zeros(len(columns))
+        return replace(
+            self,
+            names=[*self.names, *columns],
+            samples=np.column_stack([self.samples, *columns.values()]),
+            periods=np.append(self.periods, none),
+            sampled=np.append(self.sampled, none > 0),
+        )
+
+    def renamed(self, names: dict[str, str]) -> "Posterior":
+        """Only the columns that `names` has, under the names that it gives them."""
+        kept = np.array([name in names for name in self.names])
+        return replace(
+            self,
+            names=[names[name] for name in self.names if name in names],
+            samples=self.samples[:, kept],
+            periods=self.periods[kept],
+            sampled=self.sampled[kept],
+        )
+
     def quantiles(self, values: np.ndarray, levels: list[float]) -> np.ndarray:
         """Of `values`, which has a row for each sample."""
         return np.quantile(values, levels, axis=0, weights=self.weights, method="inverted_cdf")
@@ -57,6 +116,24 @@ class SourceMap:
     value: np.ndarray
     sigma: np.ndarray
     coverage: np.ndarray
+
+
+@dataclass(frozen=True)
+class BandFit:
+    """One band's part of a result. A `Result` has these fields too, for its first band."""
+
+    data: Fitted
+    sky: Sky
+    registration: Registration  # to the lens's frame, before the fitted offset
+    terms: dict[str, float]
+    model: np.ndarray
+    residuals: np.ndarray
+    light: np.ndarray | None
+    amplitudes: np.ndarray | None
+    source: SourceMap
+    weights: Weights | None
+    visibilities: Gridded | None
+    maps: dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)

@@ -1,24 +1,27 @@
 """A finished fit. docs/results.md describes each field under its name in the file."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from verykool.config.spec import Spec, mass_profile
+from verykool.config.spec import BandSpec, Spec, mass_profile
 from verykool.config.stored import stored_spec
 from verykool.core import files
 from verykool.core.diagnostics import Diagnostic, messages, reliable
+from verykool.data.gridded import Gridded
 from verykool.data.observation import Observation
 from verykool.data.psf import Psf
+from verykool.data.registration import SAME_FRAME, Registration
 from verykool.data.wcs import Sky
 from verykool.lens.tracing import Lens
 from verykool.parameters import owned_by
 from verykool.regularization.weights import Weights
 from verykool.results import storage
-from verykool.results.parts import DpsiMap, Fitted, Posterior, SourceMap
+from verykool.results.parts import BandFit, DpsiMap, Estimate, Fitted, Posterior, SourceMap
 from verykool.results.scan import Scan
 
 
@@ -49,6 +52,11 @@ class Result:
     diagnostics: list[Diagnostic] = field(default_factory=list)
     weights: Weights | None = None
     scan: Scan | None = None
+    properties: dict[str, Estimate] = field(default_factory=dict)
+    bands: dict[str, BandFit] = field(default_factory=dict)
+    registration: Registration = SAME_FRAME
+    visibilities: Gridded | None = None
+    maps: dict[str, np.ndarray] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         """What follows from the diagnostics is derived here, so that `replace` keeps it true."""
@@ -84,7 +92,41 @@ class Result:
 
     @cached_property
     def spec(self) -> Spec:
-        return stored_spec(self.config).with_weights(self.weights)
+        weights = [band.weights for band in self.bands.values()] or [self.weights]
+        return stored_spec(self.config).with_weights(weights)
+
+    @property
+    def views(self) -> dict[str, "Result"]:
+        """Each band as if it were a fit of one image. Such a fit is its own view, named ""."""
+        return self._views or {"": self}
+
+    @property
+    def first(self) -> "Result":
+        """The view of the first band, whose frame is the lens's."""
+        return next(iter(self.views.values()))
+
+    @cached_property
+    def _views(self) -> dict[str, "Result"]:
+        return {band.name: self._view(band) for band in self.spec.each_band} if self.bands else {}
+
+    def _view(self, band: BandSpec) -> "Result":
+        def own(names: Iterable[str]) -> dict[str, str]:
+            kept = (n for n in names if n.partition(".")[0] not in self.bands.keys() - {band.name})
+            return {name: name.removeprefix(band.prefix) for name in kept}
+
+        fit = self.bands[band.name]
+        moved = replace(fit, registration=fit.registration.moved(band.offset_in(self.parameters)))
+        view = replace(
+            self,
+            **vars(moved),
+            bands={},
+            parameters={new: self.parameters[old] for old, new in own(self.parameters).items()},
+            properties={new: self.properties[old] for old, new in own(self.properties).items()},
+            posterior=self.posterior and self.posterior.renamed(own(self.posterior.names)),
+        )
+        alone = self.spec.with_bands([replace(band, name="", offset=None)])
+        vars(view)["spec"] = alone.with_weights([fit.weights])
+        return view
 
     @property
     def observation(self) -> Observation:
@@ -92,9 +134,25 @@ class Result:
         data, (row, column) = self.data, self.data.psf_origin
         psf = Psf(data.psf, (int(row), int(column)), data.psf_oversampling)
         pixels = data.image, data.sigma, data.mask
+        noise = data.correlation, self.sky, data.sky_scatter
         return Observation(
-            *pixels, psf, data.pixel_scale, data.correlation, self.sky, data.sky_scatter
+            *pixels, psf, data.pixel_scale, *noise, {}, data.zero_point, self.visibilities
         )
+
+    @property
+    def observations(self) -> list[Observation]:
+        """That of each band."""
+        return [view.observation for view in self.views.values()]
+
+    @property
+    def count(self) -> int:
+        """The number of real data in all bands: fitted pixels, and two for each visibility."""
+        return sum(observation.count for observation in self.observations)
+
+    @property
+    def places(self) -> tuple[np.ndarray, np.ndarray]:
+        """x and y of every pixel, in the lens's frame."""
+        return self.registration(*self.observation.coordinates)
 
     @property
     def lens(self) -> Lens:
@@ -116,4 +174,4 @@ class Result:
 
     @property
     def reduced_chi2(self) -> float:
-        return -2 * self.terms["chi2"] / int(self.data.mask.sum())
+        return -2 * self.terms["chi2"] / self.count

@@ -1,24 +1,13 @@
 """A search for subhalos, as a result keeps it. docs/scan.md describes each field."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from verykool.core.diagnostics import Diagnostic
+from verykool.results.parts import Estimate
 
 LUMINOUS = 5.0  # σ of a flux, from which a candidate has light of its own
-
-
-class Estimate(NamedTuple):
-    """Of one quantity's posterior. `error` is its σ, and the intervals are equal-tailed."""
-
-    median: float
-    error: float
-    low_68: float
-    high_68: float
-    low_95: float
-    high_95: float
 
 
 @dataclass(frozen=True)
@@ -33,6 +22,8 @@ class Candidate:
     objections: list[str]
     flux: float
     flux_error: float
+    shares: dict[str, float] = field(default_factory=dict)  # each band's part of the rise in log P
+    flux_band: str = ""
 
     @property
     def x(self) -> float:

@@ -11,16 +11,19 @@ import h5py
 import numpy as np
 
 from verykool.core.diagnostics import Diagnostic
+from verykool.data.gridded import Gridded
+from verykool.data.registration import SAME_FRAME, Registration
 from verykool.data.wcs import Sky
 from verykool.errors import InputError
 from verykool.regularization.weights import Weights
-from verykool.results.parts import DpsiMap, Fitted, Posterior, SourceMap
-from verykool.results.scan import Candidate, Estimate, Scan
+from verykool.results.parts import BandFit, DpsiMap, Estimate, Fitted, Posterior, SourceMap
+from verykool.results.scan import Candidate, Scan
 
 FORMAT_VERSION = 2
 
 T = TypeVar("T")
 
+# Where each field lies. Those of a `BandFit` lie at the root, and again under /bands/NAME.
 _ATTRIBUTES = {
     "evidence": "evidence",
     "parameters": "map/parameters",
@@ -39,12 +42,17 @@ _DATASETS = {
 _GROUPS: dict[str, tuple[str, type]] = {
     "data": ("data", Fitted),
     "sky": ("data/sky", Sky),
+    "registration": ("data/registration", Registration),
+    "visibilities": ("data/visibilities", Gridded),
     "posterior": ("posterior", Posterior),
     "source": ("map/source", SourceMap),
     "dpsi": ("map/dpsi", DpsiMap),
     "weights": ("map/source_weights", Weights),
 }
-_OPTIONAL = {"light", "amplitudes", "posterior", "dpsi", "weights"}
+_MAPS = "map/visibilities"
+_OPTIONAL: dict[str, Any] = {"registration": SAME_FRAME}  # with what their absence means
+_OPTIONAL |= dict.fromkeys(("light", "amplitudes", "posterior", "dpsi", "weights", "visibilities"))
+_OF_BAND = {field.name for field in dataclasses.fields(BandFit)}
 
 
 def to_bytes(result: Mapping[str, Any]) -> bytes:
@@ -57,13 +65,11 @@ def to_bytes(result: Mapping[str, Any]) -> bytes:
             free=result["free"],
             status="complete",
         )
-        for name, place in _ATTRIBUTES.items():
-            file.create_group(place, track_order=True).attrs.update(result[name])
-        for name, place in _DATASETS.items():
-            _put(file, place, result[name])
-        for name, (place, _) in _GROUPS.items():
-            if (part := result[name]) is not None:
-                _put_part(file.require_group(place), part)
+        _put_fields(file, result)
+        file.create_group("properties", track_order=True).attrs.update(result["properties"])
+        bands = file.create_group("bands", track_order=True) if result["bands"] else file
+        for name, band in result["bands"].items():
+            _put_fields(bands.create_group(name), vars(band))
         _put_diagnostics(file, result["diagnostics"])
         if scan := result["scan"]:
             _put_part(group := file.create_group("scan"), scan, "candidates", "diagnostics")
@@ -73,6 +79,18 @@ def to_bytes(result: Mapping[str, Any]) -> bytes:
                 _put_part(own := listed.create_group(str(rank)), candidate)
                 own.attrs["detected"] = candidate.detected
     return buffer.getvalue()
+
+
+def _put_fields(group: h5py.Group, fields: Mapping[str, Any]) -> None:
+    for name, value in fields.items():
+        if name in _ATTRIBUTES:
+            group.create_group(_ATTRIBUTES[name], track_order=True).attrs.update(value)
+        elif name in _DATASETS:
+            _put(group, _DATASETS[name], value)
+        elif name in _GROUPS and value is not None:
+            _put_part(group.require_group(_GROUPS[name][0]), value)
+    for name, value in fields["maps"].items():
+        _put(group, f"{_MAPS}/{name}", value)
 
 
 def _put_part(group: h5py.Group, part: Any, *left_out: str) -> None:
@@ -126,18 +144,25 @@ def read(path: Path) -> dict[str, Any]:
 
 
 def _result(file: h5py.File) -> dict[str, Any]:
-    fields: dict[str, Any] = dict.fromkeys(_OPTIONAL)
-    for name, place in _ATTRIBUTES.items():
-        fields[name] = {key: _plain(value) for key, value in file[place].attrs.items()}
-    for name, place in _DATASETS.items():
-        if name not in _OPTIONAL or place in file:
-            fields[name] = _get(file[place])
-    for name, (place, kind) in _GROUPS.items():
-        if name not in _OPTIONAL or place in file:
-            fields[name] = _part(file[place], kind)
+    fields = _fields(file, {*_ATTRIBUTES, *_DATASETS, *_GROUPS})
+    fields["bands"] = {n: BandFit(**_fields(g, _OF_BAND)) for n, g in file.get("bands", {}).items()}
+    rows = _get(file["properties"]) if "properties" in file else {}
+    fields["properties"] = {name: Estimate(*row) for name, row in rows.items()}
     fields["diagnostics"] = _diagnostics(file, fields["warnings"])
     fields["scan"] = _scan(file["scan"]) if "scan" in file else None
     return fields | {"free": file.attrs["free"], "version": file.attrs["verykool_version"]}
+
+
+def _fields(group: h5py.Group, names: set[str]) -> dict[str, Any]:
+    fields = {"maps": {name: _get(each) for name, each in group.get(_MAPS, {}).items()}}
+    places = _ATTRIBUTES | _DATASETS | {name: place for name, (place, _) in _GROUPS.items()}
+    for name in names & places.keys():
+        if name in _OPTIONAL and places[name] not in group:
+            fields[name] = _OPTIONAL[name]
+        else:
+            stored = group[places[name]]
+            fields[name] = _part(stored, _GROUPS[name][1]) if name in _GROUPS else _get(stored)
+    return fields
 
 
 def _scan(group: h5py.Group) -> Scan:

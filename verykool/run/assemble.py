@@ -2,18 +2,21 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 
 from verykool.analysis.diagnose import prior_edges
 from verykool.config.load import to_yaml
-from verykool.core.diagnostics import Diagnostic
+from verykool.config.spec import BandSpec
+from verykool.core.diagnostics import Diagnostic, in_band
 from verykool.errors import InputError, NumericalError, RunError
 from verykool.inversion.solution import Solution
 from verykool.model import Model
-from verykool.results.parts import DpsiMap, Fitted, Posterior, SourceMap
+from verykool.model.band import Band
+from verykool.results.parts import BandFit, DpsiMap, Fitted, Posterior, SourceMap
 from verykool.results.result import Result
-from verykool.run.provenance import versions
+from verykool.run.provenance import checksums, versions
 from verykool.run.sample import Sampled
 from verykool.sampling.priors import from_cube
 from verykool.sampling.problem import Samples
@@ -58,19 +61,43 @@ def assemble(
     if samples is not None:
         posterior = _posterior(model, samples)
         diagnostics += prior_edges(model.entries, model.priors, samples.unit, samples.weights)
-    observation, spec, weights = model.observation, model.spec, model.source.weights
+    spec, bands = model.spec, {}
+    for band, own, point in zip(model.bands, solution.bands, model.point(best).bands, strict=True):
+        bands[band.spec.name] = _band(band, own)
+        with in_band(band.spec.name, diagnostics):
+            diagnostics += band.dataset.diagnose(own.modelled, point.noise_scale)
+    first = next(iter(bands.values()))
+    return Result(
+        **vars(replace(first, terms=solution.terms)),
+        bands=bands if spec.bands else {},
+        config=to_yaml(spec.with_bands([_as_read(band) for band in model.bands])),
+        free=spec.letters,
+        version=__version__,
+        posterior=posterior,
+        evidence={"log_z": solution.terms["total"], **sampled.evidence, "seed": spec.sampler.seed},
+        parameters=model.values(best) | model.derived(best),
+        dpsi=dpsi,
+        warnings=[],
+        versions=versions(),
+        checksums=checksums(model),
+    )
+
+
+def _as_read(band: Band) -> BandSpec:
+    data = band.spec.data.model_copy(update={"pixel_scale": band.observation.pixel_scale})
+    return replace(band.spec, data=data)
+
+
+def _band(band: Band, solution: Solution) -> BandFit:
+    observation, lit = band.observation, bool(band.spec.light)
 
     def framed(fitted: np.ndarray) -> np.ndarray:
         image = np.zeros(observation.mask.shape)
         image[observation.mask] = fitted
         return image
 
-    data = spec.data.model_copy(update={"pixel_scale": observation.pixel_scale})
     psf, (x, y) = observation.psf, solution.vertices.T
-    return Result(
-        config=to_yaml(spec.model_copy(update={"data": data})),
-        free=spec.letters,
-        version=__version__,
+    return BandFit(
         data=Fitted(
             observation.image,
             observation.sigma,
@@ -81,22 +108,17 @@ def assemble(
             psf.oversampling,
             observation.correlation,
             observation.sky_scatter,
+            observation.zero_point,
         ),
         sky=observation.sky,
-        posterior=posterior,
-        evidence={"log_z": solution.terms["total"], **sampled.evidence, "seed": spec.sampler.seed},
-        parameters=model.values(best) | model.derived(best),
+        registration=band.dataset.registration,
         terms=solution.terms,
         model=framed(solution.model),
-        residuals=observation.image - framed(solution.model),
-        light=framed(solution.light) if spec.light else None,
-        amplitudes=solution.amplitudes if spec.light else None,
+        residuals=solution.modelled.residuals,
+        light=framed(solution.light) if lit else None,
+        amplitudes=solution.amplitudes if lit else None,
         source=SourceMap(x, y, solution.source, solution.source_sigma, solution.coverage),
-        dpsi=dpsi,
-        warnings=[],
-        versions=versions(),
-        checksums=observation.fingerprints()
-        | observation.file_checksums
-        | ({"weights": weights.checksum} if weights else {}),
-        weights=weights,
+        weights=band.source.weights,
+        visibilities=observation.visibilities,
+        maps=solution.modelled.maps,
     )

@@ -42,18 +42,23 @@ def save(folder: Path | None, stage: str, state: State) -> None:
 
 
 def flattened(record: Any) -> State:
-    """A dataclass of numbers and arrays, which may hold the source's `weights`."""
+    """A dataclass of numbers and arrays, with each band's `weights`."""
     state = {key: np.asarray(value) for key, value in vars(record).items() if key != "weights"}
+    state["weights.count"] = np.array(len(record.weights))
     return state | {
-        f"weights.{f.name}": getattr(record.weights, f.name)
+        f"weights.{k}.{f.name}": getattr(weights, f.name)
+        for k, weights in enumerate(record.weights)
         for f in fields(Weights)
-        if record.weights
+        if weights
     }
 
 
 def restored(kind: type[T], state: State) -> T:
-    parts = [value for key, value in state.items() if key.startswith("weights.")]
+    parts = [
+        [value for key, value in state.items() if key.startswith(f"weights.{k}.")]
+        for k in range(state["weights.count"])
+    ]
     plain = {
         key: value if value.ndim else value.item() for key, value in state.items() if "." not in key
     }
-    return kind(**plain, weights=Weights(*parts) if parts else None)  # type: ignore[call-arg]
+    return kind(**plain, weights=tuple(Weights(*p) if p else None for p in parts))  # type: ignore[call-arg]

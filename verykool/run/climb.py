@@ -7,12 +7,11 @@ import numpy as np
 
 from verykool.core.diagnostics import Diagnostic
 from verykool.errors import NumericalError
-from verykool.inversion.evidence import Inversion
 from verykool.lens.tracing import Deflection
 from verykool.model import adapt, search
 from verykool.model.search import Climber
 from verykool.model.target import Target
-from verykool.regularization.weights import Weights
+from verykool.regularization.weights import EachWeights
 from verykool.run import checkpoints
 from verykool.run.control import Control
 from verykool.sampling.chart import Chart
@@ -35,7 +34,7 @@ class Climbed:
 
     peaks: np.ndarray
     heights: np.ndarray
-    weights: Weights | None
+    weights: EachWeights
     calls: int
     earlier_seconds: float = 0.0  # spent by the attempt that left the checkpoint
 
@@ -43,7 +42,7 @@ class Climbed:
 @dataclass(frozen=True)
 class _Peak:
     spot: Spot
-    weights: Weights | None
+    weights: EachWeights
 
 
 class Climb:
@@ -61,7 +60,7 @@ class Climb:
 
     def from_points(self, points: list[np.ndarray]) -> Climbed:
         """From points of the chart, the most promising first."""
-        (first, *rivals), given = points, self._target.model.source.weights
+        (first, *rivals), given = points, self._target.model.weights
         peaks = [self.ascend(first, given)]
         for u in rivals:  # under the first one's hyper-parameters, which saves tuning them
             u[self._hyper] = peaks[0].spot.u[self._hyper]
@@ -92,12 +91,11 @@ class Climb:
             kept += [u] * (new and one.height >= found[0].height - _COARSE_MARGIN)
         return kept[:_MOST_PEAKS]
 
-    def _climber(self, weights: Weights | None) -> Climber:
-        model = self._target.model
-        inversion = Inversion(model.imaging, replace(model.source, weights=weights))
-        return Climber(self._target, self._chart, inversion, self._field)
+    def _climber(self, weights: EachWeights) -> Climber:
+        inversions = self._target.model.inverting(weights)
+        return Climber(self._target, self._chart, inversions, self._field)
 
-    def ascend(self, u: np.ndarray, weights: Weights | None, tune: bool = True) -> _Peak:
+    def ascend(self, u: np.ndarray, weights: EachWeights, tune: bool = True) -> _Peak:
         """Climb in the hyper-parameters and the lens by turns."""
         newton = (climber := self._climber(weights)).newton
         spot = newton.spot(u)
@@ -107,15 +105,16 @@ class Climb:
             if not spot.height - tuned.height > 30:  # the source has hardly changed
                 break
         self.calls += climber.calls
-        self._report("following the light" if weights else "climbing", spot.height)
+        self._report("following the light" if any(weights) else "climbing", spot.height)
         return _Peak(spot, weights)
 
-    def peak_near(self, values: np.ndarray, weights: Weights | None) -> np.ndarray:
+    def peak_near(self, values: np.ndarray, weights: EachWeights) -> np.ndarray:
         return self._chart.inside(self.ascend(self._chart.to_chart(values), weights).spot.u)
 
-    def _weights(self, peak: _Peak) -> Weights:
+    def _weights(self, peak: _Peak) -> EachWeights:
         climber, self.calls = self._climber(peak.weights), self.calls + 1
-        return adapt.weights_from(climber.inversion, climber.point(self._chart.inside(peak.spot.u)))
+        point = climber.point(self._chart.inside(peak.spot.u))
+        return self._target.model.reweighted(climber.inversions, point)
 
     def _best(self, peaks: list[_Peak], margin: float) -> list[_Peak]:
         """Those within `margin` of the highest, each once."""
@@ -157,7 +156,7 @@ def climb(
     """It finds no peak where none is needed: the exact samplers do their own search."""
     model, began = target.model, time.monotonic()
     if not (sampler == "laplace" or model.needs_weights or model.spec.joint):
-        return Climbed(np.zeros((0, len(model.priors))), np.zeros(0), model.source.weights, 0)
+        return Climbed(np.zeros((0, len(model.priors))), np.zeros(0), model.weights, 0)
     stage, state = Climb(target, control), checkpoints.load(control.checkpoint, "climb")
     if state and stage.agrees_with(climbed := checkpoints.restored(Climbed, state)):
         control.say("Resuming from the peak that the search found.")

@@ -12,14 +12,13 @@ import numpy as np
 
 from verykool.core.diagnostics import Diagnostic
 from verykool.errors import NumericalError
-from verykool.inversion.evidence import Inversion
+from verykool.inversion.bands import Inversions
 from verykool.inversion.fields import Field, basis_for
 from verykool.inversion.joint import Compressed, Given, SourceEvidence
 from verykool.inversion.linearization import Linearization
 from verykool.inversion.setup import Point
-from verykool.model.adapt import weights_from
 from verykool.model.target import Target
-from verykool.regularization.weights import Weights
+from verykool.regularization.weights import EachWeights
 from verykool.run import checkpoints
 from verykool.run.control import Control
 from verykool.sampling.chart import Chart
@@ -45,7 +44,7 @@ class State:
 
     u: np.ndarray
     coefficients: np.ndarray
-    weights: Weights | None
+    weights: EachWeights
     probes: np.ndarray
     merit: tuple[float, ...] = ()
     calls: int = 0
@@ -54,12 +53,12 @@ class State:
 class Round:
     """The linear problem about one state, with both priors fitted in it."""
 
-    def __init__(self, climb: "JointClimb", state: State, inversion: Inversion) -> None:
-        self.climb, self.inversion, chart = climb, inversion, climb.chart
+    def __init__(self, climb: "JointClimb", state: State, inversions: Inversions) -> None:
+        self.climb, self.inversions, chart = climb, inversions, climb.chart
         self.linear = Linearization(
-            inversion, climb.point(state.u, state.coefficients), _WARP_ORDER
+            inversions, climb.point(state.u, state.coefficients), _WARP_ORDER
         )
-        self.base = inversion.log_evidence(self.linear.point)
+        self.base = inversions.log_evidence(self.linear.point)
         nearby, steps = climb.newton.nudges(state.u, climb.lens)
         others = [climb.target.point(values) for values in nearby]
         shifts = self.linear.shifts(others)
@@ -83,7 +82,7 @@ class Round:
 
     @cached_property
     def source_evidence(self) -> SourceEvidence:
-        return SourceEvidence(self.inversion, self.linear, self.problem, self.root)
+        return SourceEvidence(self.inversions, self.linear, self.problem, self.root)
 
     @property
     def merit(self) -> float:
@@ -163,7 +162,7 @@ class JointClimb:
         model, problem = target.model, target.problem()
         assert model.perturbation is not None and model.spec.dpsi is not None
         self.target, self._control, self._settings = target, control, model.spec.dpsi.iterate
-        self.basis = basis_for(model.perturbation, model.observation)
+        self.basis = basis_for(model.perturbation, model.datasets)
         self.chart = Chart(problem.priors, problem.polars)
         self.newton = Newton(self.chart, lambda values: np.zeros(len(values)), None, problem.wall)
         self.lens, self.dpsi = np.array(problem.linear, int), np.array(problem.late, int)
@@ -180,11 +179,7 @@ class JointClimb:
             self._field = Field(self.basis, coefficients)  # the same one keeps the stages' caches
         return replace(point, field=self._field)
 
-    def inversion(self, weights: Weights | None, complete: bool = False) -> Inversion:
-        model = self.target.model
-        return Inversion(model.imaging, replace(model.source, weights=weights), None, complete)
-
-    def fresh(self, values: np.ndarray, weights: Weights | None, probes: int = _PROBES) -> State:
+    def fresh(self, values: np.ndarray, weights: EachWeights, probes: int = _PROBES) -> State:
         """With no δψ yet."""
         rng = np.random.default_rng(self.target.model.spec.sampler.seed)
         count = max(min(probes, self.target.model.size.pixels // 3, self.basis.size), 1)
@@ -193,10 +188,10 @@ class JointClimb:
 
     def converge(self, state: State, diagnostics: list[Diagnostic]) -> Round:
         """The last linear problem, which everything in the result then comes from."""
-        self.calls, inversion = state.calls, self.inversion(state.weights)
+        self.calls, inversions = state.calls, self.target.model.inverting(state.weights)
         share, previous = 1.0, np.inf
         while True:
-            now = Round(self, state, inversion)
+            now = Round(self, state, inversions)
             u, coefficients, _ = now.step(1.0)
             size, informed = now.size(u, coefficients), now.informed
             merit = (*state.merit, now.merit)
@@ -218,15 +213,14 @@ class JointClimb:
                 and len(merit) <= _MOST_REWEIGHTINGS
                 and self.target.model.needs_weights
             ):
-                state = replace(
-                    state, weights=weights_from(inversion, self.point(state.u, state.coefficients))
-                )
-                inversion = self.inversion(state.weights)
+                point = self.point(state.u, state.coefficients)
+                state = replace(state, weights=self.target.model.reweighted(inversions, point))
+                inversions = self.target.model.inverting(state.weights)
             checkpoints.save(self._control.checkpoint, "joint", checkpoints.flattened(state))
 
     def advance(self, now: Round, share: float) -> State | None:
         """The next state, or None if every step along the way makes the exact fit worse."""
-        state, inversion, chart = now.state, now.inversion, self.chart
+        state, inversions, chart = now.state, now.inversions, self.chart
         tuned = state.u
         if len(self.source):
             newton = Newton(chart, guarded(self.counted(now.source_evidence)), None)
@@ -243,7 +237,7 @@ class JointClimb:
             self.calls += 1
             try:
                 point = self.point(u, scaled)
-                after = inversion.log_evidence(point) + now.penalty(coefficients) + merit(point, u)
+                after = inversions.log_evidence(point) + now.penalty(coefficients) + merit(point, u)
             except NumericalError:
                 continue
             if after > before - _LOSS:

@@ -15,7 +15,8 @@ from verykool.parameters import Values
 from verykool.results.parts import DpsiMap
 from verykool.run.joint import Round
 from verykool.run.joint_posterior import draw_lenses
-from verykool.run.reconstruct import KEPT_DRAWS, check_nugget, dpsi_map
+from verykool.run.properties import Scenes
+from verykool.run.reconstruct import KEPT_DRAWS, check_source_nuggets, dpsi_map
 from verykool.run.sample import Sampled
 from verykool.sampling.draws import Draws
 from verykool.sampling.priors import from_cube
@@ -29,22 +30,23 @@ _INFORMATION = 0.05, 0.95  # the constrained scales hold this much of what is kn
 
 def joint_maps(
     last: Round, sampled: Sampled, diagnostics: list[Diagnostic]
-) -> tuple[Solution, DpsiMap]:
+) -> tuple[Solution, DpsiMap, Scenes]:
     climb, point, basis = last.climb, last.linear.point, last.climb.basis
     rng = np.random.default_rng(climb.target.model.spec.sampler.seed)
     solution = _solution(last)
-    check_nugget("source", last.inversion.source_prior(point), point.source, diagnostics)
-    priors = [last.prior] * _PRIORS
+    check_source_nuggets(climb.target.model, last.inversions, point, diagnostics)
+    places = np.tile(last.state.u, (_PRIORS, 1))
     if samples := sampled.samples:
         rows = Draws(samples.unit, np.log(samples.weights + 1e-300)).resampled(_PRIORS, rng)
-        priors = [
-            climb.target.point(v).dpsi for v in from_cube(climb.chart.priors, samples.unit[rows])
-        ]
-    drawn, unseen = [], []
-    for p in priors:
+        places = climb.chart.to_chart(from_cube(climb.chart.priors, samples.unit[rows]))
+    priors = [climb.point(u).dpsi for u in places]
+    drawn, unseen, points = [], [], []
+    for u, p in zip(places, priors, strict=True):
         lenses = draw_lenses(last, given := last.problem.given(p), 20 * _EACH, rng)
         steps = lenses.u[lenses.resampled(_EACH, rng)]
         posterior, prior = last.problem.draws(given, basis.root(p), steps, rng)
+        u[climb.lens] = last.state.u[climb.lens] + steps[0]
+        points.append(climb.point(u, posterior[:, 0].copy()))
         drawn.append(basis.at_nodes(posterior))
         unseen.append(basis.at_nodes(prior))
     # Interleaved, so that the few that are stored span the posterior of δψ's prior too.
@@ -54,25 +56,31 @@ def joint_maps(
     roots = Roots(*(columns / np.sqrt(columns.shape[1]) for columns in deviations))
     maps = dpsi_map(climb.target.model, value, roots, draws[:, :KEPT_DRAWS].T)
     strongest = min(priors[:10], key=lambda p: p["lambda"])
-    return solution, replace(
+    maps = replace(
         maps, merit=np.array(last.state.merit), wavenumbers=_constrained(last, strongest)
     )
+    return solution, maps, Scenes(point, points, climb.chart.inside(places))
 
 
 def _solution(last: Round) -> Solution:
     """The exactly traced model, with the evidence's terms for δψ added as in equation 22."""
     climb, state = last.climb, last.state
-    solution = solve(climb.inversion(state.weights, complete=True), last.linear.point)
+    solution = solve(climb.target.model.inverting(state.weights, complete=True), last.linear.point)
+    errors = last.source_evidence.source_errors
+    bands = tuple(
+        replace(band, source_sigma=np.hypot(band.source_sigma, errors(k)))
+        for k, band in enumerate(solution.bands)
+    )
     strength = 0.5 * climb.basis.size * float(np.log(last.prior["lambda"]))
     terms = {name: value for name, value in solution.terms.items() if name != "total"}
     terms |= {"dpsi_strength": strength, "log_det_dpsi": -0.5 * last.root.log_det - strength}
     terms["penalty"] += last.penalty(state.coefficients)
     terms["log_det_hessian"] += 0.5 * (last.root.log_det - linalg.log_det(last.given.factor))
     return replace(
-        solution,
+        bands[0],
+        bands=bands,
         terms=terms | {"total": sum(terms.values())},
         dpsi=climb.basis.at_nodes(state.coefficients[:, None])[:, 0],
-        source_sigma=np.hypot(solution.source_sigma, last.source_evidence.source_errors()),
     )
 
 

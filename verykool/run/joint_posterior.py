@@ -201,8 +201,10 @@ def _to_true_scale(last: Round, samples: Samples) -> Samples:
     changes = {
         "dpsi.log_power": lambda value: value + 2 * growth / math.log(10),
         "dpsi.lambda": lambda value: value * np.exp(-2 * growth),
-        "source.length": lambda value: value * np.exp(growth),
     }
+    for name, entry in climb.target.model.entries.items():
+        if entry.is_source_length:
+            changes[name] = lambda value: value * np.exp(growth)
     unit = samples.unit.copy()
     for k, (name, prior) in enumerate(chart.priors.items()):
         if name in changes:
@@ -216,7 +218,7 @@ def smooth_evidence(
     """log Z of the same model without δψ, under the weights of the joint fit that has `log_z`."""
     climb, weights = last.climb, last.state.weights
     model = climb.target.model
-    smooth = Model(model.spec.model_copy(update={"dpsi": None}), model.observation, weights)
+    smooth = Model(model.spec.model_copy(update={"dpsi": None}), model.observations, weights)
     if not smooth.priors:
         climb.calls += 1
         return {"smooth_log_z": smooth.log_evidence(), "smooth_log_z_error": 0.0}

@@ -39,8 +39,8 @@ class _Coarse(JointClimb):
             if state is None:
                 spot = climber.newton.spot(self.chart.to_chart(values))
                 u = climber.newton.climb(spot, self.lens, True, 10, 0.3).u
-                state = self.fresh(self.chart.inside(u), None, _PROBES)
-            now = Round(self, state, climber.inversion)
+                state = self.fresh(self.chart.inside(u), climber.inversions.weights, _PROBES)
+            now = Round(self, state, climber.inversions)
             merit = (*state.merit, now.merit)
             now.state = replace(now.state, merit=merit)
             state = self.advance(now, 1.0) or now.state

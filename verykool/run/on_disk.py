@@ -36,9 +36,10 @@ def run(
         warn: Gets the message of each diagnostic.
         watch: Gets the progress.
     """
-    protect_inputs(spec.data, output)
-    if isinstance(weights := spec.source.regularization.adapt, Path):
-        refuse_inputs(output, {"the result that this fit takes its weights from": weights})
+    for band in spec.each_band:
+        protect_inputs(band.data, output)
+        if isinstance(weights := band.source.regularization.adapt, Path):
+            refuse_inputs(output, {"the result that this fit takes its weights from": weights})
     workspace = Workspace(output, overwrite)
     with workspace.claimed(say):
         model, checkpoint = Model(spec), None

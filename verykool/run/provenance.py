@@ -10,9 +10,11 @@ import numpy as np
 
 from verykool.data.observation import checksum
 from verykool.model import Model
+from verykool.model.band import Band
 from verykool.version import __version__
 
 _PACKAGES = "numpy scipy numba astropy h5py nautilus-sampler pymultinest emcee scikit-learn mpi4py"
+_PACKAGES += " finufft"
 
 
 def versions() -> dict[str, str]:
@@ -25,18 +27,42 @@ def versions() -> dict[str, str]:
 
 def fingerprint(model: Model, sampler: str) -> str:
     """Of all that decides which points are asked for and their likelihoods. Paths play no part."""
-    observation = model.observation
     later = {"sampler": {"type", "max_calls", "refine"}, "dpsi": {"iterate", "aperture"}}
-    ignored = {"data": True, "output": True, "redshifts": True, **later}
+    files = {"data": True, "bands": {"__all__": {"data"}}, "output": True}
+    ignored = {**files, "redshifts": True, **later}
     content = [
         sampler,
         model.spec.joint,
         model.spec.model_dump(mode="json", exclude=ignored),  # type: ignore[arg-type]
-        model.spec.data.model_dump(mode="json", include={"subpixels": True, "noise": {"scale"}}),
+        *map(_of_band, model.bands),
+    ]
+    return hashlib.sha256(json.dumps(content).encode()).hexdigest()[:20]
+
+
+def _of_band(band: Band) -> list[object]:
+    observation, place = band.observation, band.dataset.registration
+    return [
+        band.spec.data.model_dump(mode="json", include={"subpixels": True, "noise": {"scale"}}),
         observation.fingerprints(),
         observation.pixel_scale,
         checksum(observation.psf.values.astype("f4"), np.array(observation.psf.origin)),
         observation.psf.oversampling,
-        model.source.weights and model.source.weights.checksum,
+        np.round([*place.matrix, *place.shift], 8).tolist(),
+        band.source.weights and band.source.weights.checksum,
     ]
-    return hashlib.sha256(json.dumps(content).encode()).hexdigest()[:20]
+
+
+def checksums(model: Model) -> dict[str, str]:
+    """Of what the evidence is conditional on, over all the bands, and of each band's files."""
+    each = [
+        band.observation.fingerprints()
+        | ({"weights": weights.checksum} if (weights := band.source.weights) else {})
+        for band in model.bands
+    ]
+    found = each[0]
+    if len(each) > 1:  # sorted, since the order of the bands does not change the evidence
+        joined = {key: "".join(sorted(own.get(key, "") for own in each)) for e in each for key in e}
+        found = {key: hashlib.sha256(text.encode()).hexdigest() for key, text in joined.items()}
+    for band in model.bands:
+        found |= {band.spec.prefix + k: v for k, v in band.observation.file_checksums.items()}
+    return found

@@ -5,8 +5,9 @@ from contextlib import suppress
 import numpy as np
 
 from verykool.analysis import fields
-from verykool.core.diagnostics import Diagnostic
+from verykool.core.diagnostics import Diagnostic, in_band
 from verykool.errors import NumericalError
+from verykool.inversion.bands import Inversions
 from verykool.inversion.evidence import Inversion
 from verykool.inversion.setup import Point
 from verykool.inversion.solution import Solution, solve
@@ -30,15 +31,24 @@ def reconstruct(
     """At the MAP, for a smooth model or the paper's single linear step in δψ."""
     point = model.point(sampled.best)
     diagnostics += _one_step(model, point)
-    model.inversion.forget()
-    inversion = model.complete_inversion()
-    solution = solve(inversion, point)
-    check_nugget("source", inversion.source_prior(point), point.source, diagnostics)
+    model.inversions.forget()
+    inversions = model.complete_inversions()
+    solution = solve(inversions, point)
+    check_source_nuggets(model, inversions, point, diagnostics)
     if solution.dpsi is None:
         return solution, None
+    (inversion,) = inversions.each
     check_nugget("dpsi", inversion.dpsi_prior(point), point.dpsi, diagnostics)
     roots = covariance_roots(inversion, point)
     return solution, dpsi_map(model, solution.dpsi, roots, _draws(model, inversion, sampled))
+
+
+def check_source_nuggets(
+    model: Model, inversions: Inversions, point: Point, diagnostics: list[Diagnostic]
+) -> None:
+    for band, (inversion, own) in zip(model.bands, inversions.at(point), strict=True):
+        with in_band(band.spec.name, diagnostics):
+            check_nugget("source", inversion.source_prior(own), own.source, diagnostics)
 
 
 def check_nugget(name: str, prior: Precision, p: Values, diagnostics: list[Diagnostic]) -> None:
@@ -68,8 +78,9 @@ def _one_step(model: Model, point: Point) -> list[Diagnostic]:
 def dpsi_map(model: Model, value: np.ndarray, roots: Roots, draws: np.ndarray) -> DpsiMap:
     """From δψ at its nodes, the roots of its covariances, and rows of draws."""
     assert model.perturbation is not None and model.spec.dpsi is not None
-    grid, observation, radius = model.perturbation.grid, model.observation, model.spec.dpsi.aperture
-    inside = fields.at_nodes(observation.mask, observation.pixel_scale, grid)
+    grid, radius = model.perturbation.grid, model.spec.dpsi.aperture
+    inside = np.any([dataset.covers(*grid.points.T) for dataset in model.datasets], axis=0)
+    inside = inside.reshape(grid.shape)
     inside = inside if inside.sum() >= 4 else np.ones(grid.shape, bool)
     to_kappa = grid.laplacian() / 2
 

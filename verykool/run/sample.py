@@ -61,7 +61,8 @@ def choose_sampler(spec: Spec, say: Say) -> str:
         say(f"sampler: auto takes {name}{missing}.")
     if name == "multinest":
         multinest_library.load(parallel)
-    if name == "importance" and spec.source.grid.interpolation == "barycentric":
+    rough = any(band.source.grid.interpolation == "barycentric" for band in spec.each_band)
+    if name == "importance" and rough:
         say("The importance sampler expects source.grid.interpolation: natural, which is smooth.")
     return name
 

@@ -21,12 +21,13 @@ from verykool.run.joint import JointClimb
 from verykool.run.joint_maps import joint_maps
 from verykool.run.joint_posterior import sample_joint, smooth_evidence
 from verykool.run.joint_search import first_state
+from verykool.run.properties import Scenes, scenes_of, with_properties
 from verykool.run.reconstruct import reconstruct
 from verykool.run.sample import Sampled, choose_sampler, open_pool, sample
 from verykool.sampling.evaluator import Status
 from verykool.sampling.pool import Pool
 
-Fitted = tuple[Model, Sampled, Solution, DpsiMap | None]  # the model has its weights
+Fitted = tuple[Model, Sampled, Solution, DpsiMap | None, Scenes]  # the model has its weights
 
 
 def fit(
@@ -61,18 +62,18 @@ def run_stages(model: Model, control: Control) -> Result:
     ):
         climbed = climb(target, name, pool, control, diagnostics)
         finish = _jointly if model.spec.joint else _directly
-        model, sampled, solution, dpsi = finish(
+        model, sampled, solution, dpsi, scenes = finish(
             target, climbed, name, pool, control.after(climbed.calls), diagnostics
         )
         diagnostics += target.guard.diagnose(model.point(sampled.best))
         result = assemble(model, sampled, solution, dpsi, diagnostics)
+        result = with_properties(result, model, scenes, diagnostics)
     diagnostics += judge_fit(result)
     for diagnostic in diagnostics[len(model.diagnostics) :]:
         control.warn(diagnostic.message)
     seconds = time.monotonic() - began + climbed.earlier_seconds + sampled.earlier_seconds
-    result.evidence.update(
-        seconds=seconds, jobs=pool.size, n_calls=result.evidence["n_calls"] + climbed.calls
-    )
+    calls = result.evidence["n_calls"] + climbed.calls + len(scenes.others)
+    result.evidence.update(seconds=seconds, jobs=pool.size, n_calls=calls)
     return replace(result, diagnostics=diagnostics)
 
 
@@ -90,7 +91,7 @@ def _directly(
     if model.priors:
         pool = pool.using(Target(model, target.guard).problem(climbed.peaks))
         sampled = sample(model, name, pool, control, diagnostics)
-    return model, sampled, *reconstruct(model, sampled, diagnostics)
+    return model, sampled, *reconstruct(model, sampled, diagnostics), scenes_of(model, sampled)
 
 
 def _jointly(

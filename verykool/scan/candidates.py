@@ -3,12 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from verykool.errors import InputError
 from verykool.parameters import Values
-from verykool.results.scan import Candidate, Estimate
+from verykool.results.parts import Estimate
+from verykool.results.scan import Candidate
 from verykool.scan.exact import Fit, Fitter
 from verykool.scan.false_alarm import Null
 from verykool.scan.families import Family
@@ -35,12 +37,7 @@ def estimates(family: Family, draws: list[dict[str, float]]) -> dict[str, Estima
         {"x": p["x0"], "y": p["y0"], **family.quantities({key: p[key] for key in family.ranges})}
         for p in draws
     ]
-    found = {}
-    for name in rows[0]:
-        column = np.array([row[name] for row in rows])
-        median, *ends = np.quantile(column, [0.5, 0.16, 0.84, 0.025, 0.975]).tolist()
-        found[name] = Estimate(median, float(column.std()), *ends)
-    return found
+    return {name: Estimate.of(np.array([row[name] for row in rows])) for name in rows[0]}
 
 
 class Examiner:
@@ -61,7 +58,6 @@ class Examiner:
         """From the linear problem alone, which detects nothing."""
         found = estimates(self._family, survey.draws(peak, self._rng))
         rivals = {name: survey.gain_beside(rival, peak) for name, rival in survey.rivals.items()}
-        flux, error = survey.blobs.at(peak.x, peak.y)
         return Candidate(
             estimates=found,
             gain=peak.gain,
@@ -71,9 +67,13 @@ class Examiner:
             exact=False,
             rivals=rivals,
             objections=self._objections(peak.gain, rivals) or ["not_fitted"],
-            flux=flux,
-            flux_error=error,
+            **self._light(survey, peak.x, peak.y),
         )
+
+    def _light(self, survey: Survey, x: float, y: float) -> dict[str, Any]:
+        flux, error, band = survey.blobs.at(x, y)
+        name = self._fitter.smooth.target.model.bands[band].spec.name
+        return {"flux": flux, "flux_error": error, "flux_band": name}
 
     def could_pass(self, survey: Survey, peak: Peak) -> bool:
         threshold = self._null.threshold
@@ -104,6 +104,7 @@ class Examiner:
             gain_error=math.hypot(fit.log_z_error, before.log_z_error),
             false_alarm=self._null.probability(gain),
             exact=True,
+            shares={name: own - before.band_log_p[name] for name, own in fit.band_log_p.items()},
             rivals={},
             objections=self._objections(gain, {}),
         )
@@ -124,11 +125,10 @@ class Examiner:
                 rivals["finer_grid"] = gain + with_halo - without
             except InputError:  # too large for this machine, so the candidate cannot pass
                 rivals["finer_grid"] = math.nan
-        flux, error = after.blobs.at(x, y)
         objections = self._objections(gain, rivals, excused)
         inside = np.mean([len(lattice.within(lattice.step, p["x0"], p["y0"])) > 0 for p in draws])
         objections += ["outside"] if inside < _INSIDE else []
         candidate = replace(
-            candidate, rivals=rivals, objections=objections, flux=flux, flux_error=error
+            candidate, rivals=rivals, objections=objections, **self._light(after, x, y)
         )
         return Trial(candidate, fit, after)

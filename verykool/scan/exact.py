@@ -7,8 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from verykool.config.spec import MassSpec, SourceGrid
-from verykool.inversion.setup import Source
+from verykool.config.spec import BandSpec, MassSpec, SourceGrid
 from verykool.model import Model, cost
 from verykool.model.search import Climber, CoarseClimber, given_values
 from verykool.model.target import Target
@@ -59,6 +58,15 @@ class Fit:
     def log_p(self) -> float:
         return self.target.model.log_evidence(self.best)
 
+    @property
+    def band_log_p(self) -> dict[str, float]:
+        """Empty for a single image."""
+        model = self.target.model
+        if not model.spec.bands:
+            return {}
+        each = model.inversions.log_evidences(model.point(self.best))
+        return dict(zip(model.spec.bands, each, strict=True))
+
     def place(self, halo: str) -> tuple[float, float]:
         return self.best[f"{halo}.x0"], self.best[f"{halo}.y0"]
 
@@ -82,11 +90,8 @@ class Fitter:
         self._rng = np.random.default_rng(spec.sampler.seed)
         self.unchanged = spec.dpsi is None and set(spec.letters) == {"F"}
         if spec.dpsi:  # weights that were made with δψ would be unfair to the smooth model
-            prior = spec.source.regularization
-            prior = prior.model_copy(update={"adapt": bool(prior.adapt)})
-            source = spec.source.model_copy(update={"regularization": prior})
-            spec = spec.model_copy(update={"source": source}).with_weights(None)
-        model = Model(spec.model_copy(update={"dpsi": None, "free": "FF"}), result.observation)
+            spec = spec.with_bands([*map(_adapting_anew, spec.each_band)]).with_weights(None)
+        model = Model(spec.model_copy(update={"dpsi": None, "free": "FF"}), result.observations)
         values = np.array([result.parameters[name] for name in model.priors])
         target = Target(model)
         if model.priors and not self.unchanged:
@@ -101,7 +106,7 @@ class Fitter:
             if abs(here - result.terms["total"]) < 100 * SAME_LOG_P:
                 log_z, error = result.evidence["log_z"], result.evidence["log_z_error"]
                 self.smooth = replace(self.smooth, log_z=log_z, log_z_error=error)
-        self._finer: Source | None = None
+        self._finer: Model | None = None
 
     def weighed(self, fit: Fit, beside: Fit | None = None) -> Fit:
         """With its log Z and samples, by Laplace's method checked against exact calls.
@@ -125,10 +130,8 @@ class Fitter:
 
     def with_halo(self, fit: Fit, family: Family, start: Values, area: float) -> Fit:
         """`fit` with one more halo, at the peak that `start` leads to. `area` is the search's."""
-        taken, reach = (
-            {*fit.target.model.spec.lens, *fit.target.model.spec.light},
-            _BOX * family.radius,
-        )
+        spec, reach = fit.target.model.spec, _BOX * family.radius
+        taken = {*spec.lens, *spec.light, *(spec.bands or ())}
         name = next(name for k in itertools.count(1) if (name := f"halo{k}") not in taken)
         known = fit.best | {f"{name}.{key}": value for key, value in start.items()}
         height, before = -math.inf, fit.log_p
@@ -160,7 +163,7 @@ class Fitter:
         hyper = np.setdiff1d(np.arange(len(values)), lens)
         fresh = found.values.copy()
         fresh[hyper] = given_values(target, chart)[hyper]
-        newton = (climber := Climber(target, chart, target.model.inversion)).newton
+        newton = (climber := Climber(target, chart, target.model.inversions)).newton
         spot = max(newton.spots(chart.to_chart(np.array([found.values, fresh]))), key=_height)
         spot = newton.climb(newton.climb(spot, hyper, False, 4, 3.0), lens, True, 4, 3.0)
         self.calls += found.calls + climber.calls
@@ -173,7 +176,7 @@ class Fitter:
         if not len(values):
             return values, target.model.log_evidence()
         chart, problem = _chart(target), target.problem()
-        newton = (climber := Climber(target, chart, target.model.inversion)).newton
+        newton = (climber := Climber(target, chart, target.model.inversions)).newton
         lens = np.array(problem.linear, int)
         hyper = np.setdiff1d(np.arange(problem.size), lens)
         spot = newton.spot(chart.to_chart(values))
@@ -192,15 +195,23 @@ class Fitter:
         """How much higher the peak is with more vertices. Raises InputError if too many."""
         smooth = self.smooth.target.model
         if self._finer is None:
-            finer = smooth.source_on(_finer(smooth.spec.source.grid, smooth.source.size))
-            cost.refuse_if_too_big(replace(smooth.size, source=finer.size), jobs=1)
-            self._finer = replace(finer, weights=smooth.inversion.source.weights)
-        if self._finer.size <= smooth.source.size:  # every pixel has a vertex already
+            finer = smooth.with_bands(
+                band.with_grid(_finer(band.spec.source.grid, band.source.size))
+                for band in smooth.bands
+            )
+            cost.refuse_if_too_big(finer.size, jobs=1)
+            self._finer = finer.with_weights(smooth.inversions.weights)
+        if self._finer.size.source <= smooth.size.source:  # every pixel has a vertex already
             return 0.0
-        model = fit.target.model.with_weights(self._finer.weights)
-        model.source = self._finer
+        model = fit.target.model.with_bands(self._finer.bands)
         values, height = self._climbed(fit.target, fit.values)
         return self._climbed(Target(model, fit.target.guard), values)[1] - height
+
+
+def _adapting_anew(band: BandSpec) -> BandSpec:
+    prior = band.source.regularization
+    prior = prior.model_copy(update={"adapt": bool(prior.adapt)})
+    return replace(band, source=band.source.model_copy(update={"regularization": prior}))
 
 
 def _with_component(target: Target, name: str, family: Family, p: Values, reach: float) -> Target:

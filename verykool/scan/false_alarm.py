@@ -8,11 +8,8 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
 
-from verykool.data import frame
-from verykool.data.observation import Observation
-from verykool.data.sky import measure_sky
+from verykool.inversion.linearization import Linearization
 from verykool.scan.survey import Survey, signals
 
 DRAWS = 1000
@@ -20,7 +17,6 @@ ALLOWED = 0.01  # the highest false-alarm probability of a detection
 # Noise seldom gains 3. The floor is for what draws cannot show: the ripples that the source's mesh
 # puts in the exact evidence, and sources that the prior does not suit.
 LEAST_GAIN = 10.0
-_AT_ONCE = 20
 _DEEPEST = -60.0  # below the top; exp is slow where it underflows
 
 
@@ -39,10 +35,8 @@ class Null:
         return (1 + int((self.gains >= gain).sum())) / (1 + len(self.gains))
 
 
-def draw_null(
-    survey: Survey, observation: Observation, noise_scale: float, rng: np.random.Generator
-) -> Null:
-    covariance = null_covariance(survey.compressed.filters, observation, noise_scale)
+def draw_null(survey: Survey, rng: np.random.Generator) -> Null:
+    covariance = null_covariance(survey.compressed.filters, survey.problem.linear)
     power, axes = np.linalg.eigh(covariance)
     noise = (axes * np.sqrt(power.clip(0))) @ rng.standard_normal((len(power), DRAWS))
     return Null(whole_gains(survey, noise))
@@ -62,28 +56,10 @@ def whole_gains(survey: Survey, data: np.ndarray) -> np.ndarray:
     return np.array(gains)
 
 
-def null_covariance(
-    filters: np.ndarray, observation: Observation, noise_scale: float
-) -> np.ndarray:
-    """That of y. It is the identity if the noise is what the fit took it for.
-
-    Drizzled pixels are often fitted as independent. The noise is then drawn as the blank sky shows
-    it: with its scatter, and its correlation between pixels.
-    """
-    identity, mask = np.eye(filters.shape[1]), observation.mask
-    if observation.correlation is not None:
-        return identity
-    if (sky := measure_sky(observation.image, observation.sigma, mask)) is None:
-        return identity
-    kernel = (sky.scatter / noise_scale) ** 2 * sky.correlation
-    inside, half = mask[frame.bounding_box(mask)], len(kernel) // 2
-    shape = [fft.next_fast_len(size + 2 * half, real=True) for size in inside.shape]
-    transform, (rows, columns) = fft.rfft2(kernel, shape), np.nonzero(inside)
-    coloured = np.empty_like(filters)
-    for start in range(0, filters.shape[1], _AT_ONCE):
-        part = filters[:, start : start + _AT_ONCE].T
-        images = np.zeros((len(part), *inside.shape))
-        images[:, inside] = part
-        blurred = fft.irfft2(fft.rfft2(images, shape) * transform, shape)
-        coloured[:, start : start + _AT_ONCE] = blurred[:, rows + half, columns + half].T
-    return identity + filters.T @ (coloured - filters)
+def null_covariance(filters: np.ndarray, linear: Linearization) -> np.ndarray:
+    """That of y. It is the identity if the noise is what the fit took it for."""
+    covariance = np.eye(filters.shape[1])
+    for band, rows in zip(linear.bands, linear.rows, strict=True):
+        own = filters[rows]
+        covariance += own.T @ (band.dataset.as_noisy(own, band.point.noise_scale) - own)
+    return covariance

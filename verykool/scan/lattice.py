@@ -4,9 +4,10 @@ import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 
-from verykool.data.observation import Observation
+from verykool.grids.stencil import lagrange
+from verykool.inversion.linearization import Linearization
 
 Radial = Callable[[np.ndarray], np.ndarray]  # the size of a halo's deflection at each radius
 
@@ -16,7 +17,8 @@ _AT_ONCE = 16  # images, whose transforms then stay in the cache
 
 
 class Lattice:
-    """Over the cells of the sky at (`x`, `y`), which lie on a square grid of spacing `cell`.
+    """Over the sky of a linear problem. Sums are made on a square grid through the first band's
+    cells, and the cells of any other band are interpolated from that.
 
     Attributes:
         columns, rows: The x and y of the maps' columns and rows, `step` apart.
@@ -24,23 +26,20 @@ class Lattice:
         x, y: Those places.
     """
 
-    def __init__(self, x: np.ndarray, y: np.ndarray, cell: float, observation: Observation) -> None:
-        pixel, self._cell = observation.pixel_scale, cell
-        self._cells = tuple(np.rint((a - a.min()) / cell).astype(int) for a in (y, x))
-        self._shape = [int(index.max()) + 1 for index in self._cells]
+    def __init__(self, linear: Linearization) -> None:
+        first, datasets = linear.bands[0], [band.dataset for band in linear.bands]
+        finest = min(band.cell_size for band in linear.bands)
+        self._cell = cell = first.cell_size / round(first.cell_size / finest)
+        x, y, to_cells = lagrange(linear.x, linear.y, cell, 2, (first.x[0], first.y[0]))
+        nodes, self._shape = np.unique(to_cells.indices), [len(y), len(x)]
+        self._to_cells, self._cells = to_cells[:, nodes], np.divmod(nodes, len(x))
         self._padded = [fft.next_fast_len(2 * size - 1, real=True) for size in self._shape]
-        near = ndimage.binary_dilation(observation.mask, iterations=_MARGIN)
-        stride = round(pixel / cell) * math.ceil(math.sqrt(near.sum() / _MOST_PLACES))
-        self.step = stride * cell
-        self.rows, self.columns = (
-            a.min() + cell * np.arange(0, size, stride)
-            for a, size in zip((y, x), self._shape, strict=True)
-        )
-        pixels = (
-            np.rint(a / pixel + (size - 1) / 2).astype(int).clip(0, size - 1)
-            for a, size in zip((self.rows, self.columns), near.shape, strict=True)
-        )
-        self.searched = near[np.ix_(*pixels)]
+        columns, rows = np.meshgrid(x, y)
+        near = np.any([each.covers(columns, rows, _MARGIN) for each in datasets], axis=0)
+        stride = max(round(min(each.observation.pixel_scale for each in datasets) / cell), 1)
+        stride *= math.ceil(math.sqrt(near.sum() / stride**2 / _MOST_PLACES))
+        self.step, self.rows, self.columns = stride * cell, y[::stride], x[::stride]
+        self.searched = near[::stride, ::stride]
         row, column = np.nonzero(self.searched)
         self.x, self.y = self.columns[column], self.rows[row]
         self._places = stride * row, stride * column
@@ -68,11 +67,11 @@ class Lattice:
     def shifts(self, amplitudes: np.ndarray, radial: Radial) -> np.ndarray:
         """Δβ at the cells, (2, cells, columns), from a halo of each amplitude at every place."""
         kernel = self._kernel(radial)
-        shifts = np.empty((2, len(self._cells[0]), amplitudes.shape[1]))
+        shifts = np.empty((2, self._to_cells.shape[0], amplitudes.shape[1]))
         for part in _parts(amplitudes.shape[1]):
             spectra = self._forward(amplitudes[:, part], self._places)
             for along, transform in zip(shifts, kernel, strict=True):
-                along[:, part] = -self._back(spectra * transform, self._cells)
+                along[:, part] = -(self._to_cells @ self._back(spectra * transform, self._cells))
         return shifts
 
     def transposed(self, vectors: np.ndarray, radials: Sequence[Radial]) -> np.ndarray:
@@ -80,7 +79,9 @@ class Lattice:
         kernels = [self._kernel(radial) for radial in radials]
         sums = np.empty((len(kernels), len(self.x), vectors.shape[2]), np.float32)
         for part in _parts(vectors.shape[2]):
-            along_x, along_y = (self._forward(along[:, part], self._cells) for along in vectors)
+            along_x, along_y = (
+                self._forward(self._to_cells.T @ along[:, part], self._cells) for along in vectors
+            )
             for total, kernel in zip(sums, kernels, strict=True):
                 # A deflection is odd in the offset, which undoes the minus sign of Δβ = −α.
                 total[:, part] = self._back(along_x * kernel[0] + along_y * kernel[1], self._places)

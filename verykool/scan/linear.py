@@ -37,8 +37,8 @@ class LinearProblem:
     """About these `values` of the target's free parameters."""
 
     def __init__(self, target: Target, values: np.ndarray) -> None:
-        problem, inversion = target.problem(), target.model.inversion
-        self.linear = linear = Linearization(inversion, target.point(values), _WARP_ORDER)
+        problem, inversions = target.problem(), target.model.inversions
+        self.linear = linear = Linearization(inversions, target.point(values), _WARP_ORDER)
         free = np.array(problem.linear, int)
         self._left, self._slope = np.zeros((len(linear.residuals), 0)), np.zeros(0)
         self._covariance = np.zeros((0, 0))

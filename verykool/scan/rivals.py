@@ -75,35 +75,44 @@ def random_dpsi(linear: Linearization, pulls: np.ndarray, data: np.ndarray, radi
 
 
 class Blobs:
-    """Unlensed light that the model lacks, such as a satellite's: one Gaussian, of two sizes."""
+    """Unlensed light that the model lacks, such as a satellite's: one Gaussian, of two sizes.
 
-    def __init__(self, problem: LinearProblem, pixel: float, radius: float) -> None:
-        self._problem, self._pixel = problem, pixel
-        self._widths = _POINT * pixel, max(_EXTENDED * radius, 2 * _POINT * pixel)
+    It has a flux of its own in each band.
+    """
 
-    def fluxes(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def __init__(self, problem: LinearProblem, radius: float) -> None:
+        self._problem, self._radius = problem, radius
+
+    def fluxes(self, x: np.ndarray, y: np.ndarray, band: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """The best flux of each size of blob at each of these places, and its error."""
         linear = self._problem.linear
-        squares = (linear.x[:, None] - x) ** 2 + (linear.y[:, None] - y) ** 2
+        own, pixel = linear.bands[band], linear.bands[band].dataset.observation.pixel_scale
+        squares = (own.x[:, None] - x) ** 2 + (own.y[:, None] - y) ** 2
         shapes = [
-            np.exp(-np.minimum(squares / (2 * w**2), 50)) / (2 * math.pi * (w / self._pixel) ** 2)
-            for w in self._widths
+            np.exp(-np.minimum(squares / (2 * w**2), 50)) / (2 * math.pi * (w / pixel) ** 2)
+            for w in (_POINT * pixel, max(_EXTENDED * self._radius, 2 * _POINT * pixel))
         ]
-        columns = linear.observed(np.hstack(shapes))
+        columns = np.zeros((len(linear.residuals), 2 * len(x)))
+        columns[linear.rows[band]] = own.observed(np.hstack(shapes))
         left, slope = self._problem.marginal(columns)
         curvature = np.maximum((columns * left).sum(axis=0), 1e-100)
         return slope / curvature, curvature**-0.5
 
-    def at(self, x: float, y: float) -> tuple[float, float]:
-        """The flux of the more significant size at one place, and its error."""
-        flux, error = self.fluxes(np.array([x]), np.array([y]))
-        best = (flux / error).argmax()
-        return float(flux[best]), float(error[best])
+    def _each_band(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Fluxes and errors, with shape (2, bands, blobs)."""
+        return np.stack([self.fluxes(x, y, k) for k in range(len(self._problem.linear.bands))], 1)
+
+    def at(self, x: float, y: float) -> tuple[float, float, int]:
+        """The most significant flux at one place, its error, and the number of its band."""
+        flux, error = self._each_band(np.array([x]), np.array([y]))
+        best = np.unravel_index((flux / error).argmax(), flux.shape)
+        return float(flux[best]), float(error[best]), int(best[0])
 
     def gain(self, lattice: Lattice, places: np.ndarray) -> float:
         """That of one blob at any of these places."""
         places = places[:: math.ceil(len(places) / _MOST_BLOBS)]
-        flux, error = self.fluxes(lattice.x[places], lattice.y[places])
-        squares, prior = (flux / error).clip(0)[:, None] ** 2, _BLOB_SIGNAL**2
+        flux, error = self._each_band(lattice.x[places], lattice.y[places])
+        squares, prior = (flux / error).clip(0)[..., None] ** 2, _BLOB_SIGNAL**2
         gains = 0.5 * (squares * prior / (1 + prior) - np.log1p(prior))
+        gains = (special.logsumexp(gains, axis=2) - math.log(len(prior))).sum(axis=0)
         return float(special.logsumexp(gains) - math.log(gains.size))

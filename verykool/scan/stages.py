@@ -110,8 +110,8 @@ class _Search:
         self._first_maps = survey.map, survey.negative_map
         self._first_peaks = [survey.peaks(each, _LISTED)[0] for each in self._first_maps]
         self._say(f"Mapped {len(survey.map):,} places.")
-        seed, scale = model.spec.sampler.seed, survey.problem.linear.point.noise_scale
-        self.null = draw_null(survey, model.observation, scale, np.random.default_rng([seed, 1]))
+        seed = model.spec.sampler.seed
+        self.null = draw_null(survey, np.random.default_rng([seed, 1]))
         self.examiner = Examiner(self.fitter, self.family, self.null, seed)
         self.passed: list[Candidate] = []
         self.rejected: list[Candidate] = []  # of the present survey

@@ -46,8 +46,8 @@ class Survey:
     def __init__(self, target: Target, values: np.ndarray, family: Family) -> None:
         model, self.family, radius = target.model, family, family.radius
         self.problem = LinearProblem(target, values)
-        linear, observation = self.problem.linear, model.observation
-        self.lattice = lattice = Lattice(linear.x, linear.y, linear.cell_size, observation)
+        linear = self.problem.linear
+        self.lattice = lattice = Lattice(linear)
         rng = np.random.default_rng(model.spec.sampler.seed)
         amplitudes = rng.standard_normal((len(lattice.x), min(PROBES, len(linear.residuals) // 2)))
         # Point masses, since the hardest templates to span are the sharpest.
@@ -63,7 +63,7 @@ class Survey:
             "multipoles": rivals.multipoles(multipoles.T @ filters, self.data),
             "random_dpsi": rivals.random_dpsi(linear, pulls, self.data, radius),
         }
-        self.blobs = rivals.Blobs(self.problem, observation.pixel_scale, radius)
+        self.blobs = rivals.Blobs(self.problem, radius)
 
     @cached_property
     def _significance(self) -> np.ndarray:

@@ -4,6 +4,7 @@ import math
 import re
 from dataclasses import dataclass, field
 
+from verykool.data.observation import Observation
 from verykool.errors import InputError
 from verykool.starter.inputs import Inputs
 from verykool.starter.places import Place
@@ -11,28 +12,37 @@ from verykool.starter.places import Place
 
 @dataclass(frozen=True)
 class Hints:
-    """Places are in the frame. `images` are of one point of the source."""
+    """Places are in the frame. `images` are of one point of the source.
+
+    A `dark` lens is known to show no light of its own.
+    """
 
     centre: Place | None = None
     radius: float | None = None
     images: list[Place] = field(default_factory=list)
+    dark: bool = False
 
 
-def read_hints(inputs: Inputs, radius: float | None, images: str | None) -> Hints:
-    pixel = inputs.observation.pixel_scale
-    least, most = 2 * pixel, max(inputs.observation.mask.shape) * pixel / 2
+def check_radius(radius: float | None, observation: Observation) -> None:
+    pixel = observation.pixel_scale
+    least, most = 2 * pixel, max(observation.mask.shape) * pixel / 2
     if radius is not None and not least <= radius <= most:
         raise InputError(
             f"--radius is {radius:g}, but this image can show a ring of {least:.3g}″ to "
             f"{most:.3g}″. Give the Einstein radius in arcsec."
         )
-    places = [inputs.exposure.position(at, "--images") for at in _pairs(images)]
-    if places and max(math.dist(places[0], other) for other in places) < 2 * least:
+
+
+def read_hints(inputs: Inputs, radius: float | None, images: str | None) -> Hints:
+    check_radius(radius, inputs.observation)
+    least = 4 * inputs.observation.pixel_scale
+    places = [inputs.exposure.position(at, "--images") for at in read_places(images)]
+    if places and max(math.dist(places[0], other) for other in places) < least:
         raise InputError("--images: these places are too close to be two images. Are they arcsec?")
     return Hints(inputs.centre, radius, places)
 
 
-def _pairs(text: str | None) -> list[Place]:
+def read_places(text: str | None) -> list[Place]:
     if text is None:
         return []
     try:

@@ -19,7 +19,6 @@ from verykool.data.observation import Observation
 from verykool.data.observe import read_observation
 from verykool.data.psf import enough_size
 from verykool.data.psf_file import read_psf
-from verykool.errors import InputError
 
 _CUT = 15.0  # arcsec: the largest ring that is looked for, with sky around it
 _FEWEST_PIXELS = 64  # across a cut
@@ -58,9 +57,7 @@ def data_section(
     exclude: Path | None,
     flags: Path | None,
 ) -> Data:
-    """`noise` holds --sigma, --variance, --weight and the scale. Nothing is read yet."""
-    if sum(value is not None for key, value in noise.items() if key != "scale") != 1:
-        raise InputError("Give the noise as exactly one of --sigma, --weight and --variance.")
+    """`noise` holds --sigma, --variance or --weight, and the scale. Nothing is read yet."""
     kernel: dict[str, Any] = {"file": psf, "oversampling": oversampling}
     if not os.path.exists(psf) and (profile := _PROFILE.fullmatch(Path(psf).name)):
         kernel = dict(zip(("type", "fwhm", "beta"), profile.groups(), strict=True))
@@ -119,10 +116,10 @@ def _with_checked_noise(observation: Observation, kind: str) -> Observation:
     return observation
 
 
-def _relative(path: Path, folder: Path) -> str:
+def relative(path: Path, folder: Path) -> str:
     """Relative where the spec and its data could be moved together."""
-    relative = os.path.relpath(path.parent.resolve() / path.name, folder.resolve())
-    return str(path.absolute()) if relative.startswith("../../") else os.path.join(".", relative)
+    way = os.path.relpath(path.parent.resolve() / path.name, folder.resolve())
+    return str(path.absolute()) if way.startswith("../../") else os.path.join(".", way)
 
 
 def file_choices(inputs: Inputs, folder: Path, remarks: list[str]) -> dict[str, Any]:
@@ -133,7 +130,7 @@ def file_choices(inputs: Inputs, folder: Path, remarks: list[str]) -> dict[str, 
         if not isinstance(given, File):
             return given
         plane = exposure.planes.get(key)
-        return _relative(given.file, folder) + (f"[{exposure.selector(plane)}]" if plane else "")
+        return relative(given.file, folder) + (f"[{exposure.selector(plane)}]" if plane else "")
 
     kind = data.noise.kind
     choices = {
@@ -159,7 +156,7 @@ def file_choices(inputs: Inputs, folder: Path, remarks: list[str]) -> dict[str, 
 def _flags(given: Flags | None, folder: Path) -> Any:
     if given is None or given.file is None:
         return given and False
-    return _relative(given.file, folder) + (f"[{given.hdu}]" if given.hdu else "")
+    return relative(given.file, folder) + (f"[{given.hdu}]" if given.hdu else "")
 
 
 def _psf(inputs: Inputs, name: Any, remarks: list[str]) -> dict[str, Any]:

@@ -77,7 +77,7 @@ def survey(observation: Observation, diagnostics: list[Diagnostic], hints: Hints
         raise InputError("--image has too few usable pixels where the lens should be.")
     best = max((look for look in looks if look), key=lambda look: look.matches[0].score)
     if best.significance <= SEEN:
-        if not (first and (first.arcs.centre or hints.radius or hints.images)):
+        if not (first and (first.arcs.centre or hints.radius or hints.images or hints.dark)):
             raise NoLens(
                 "No clear multiple images were found in --image, nor a galaxy "
                 f"{'at --centre' if at else 'at its middle'}, so no spec is written (no_ring). "
@@ -88,6 +88,47 @@ def survey(observation: Observation, diagnostics: list[Diagnostic], hints: Hints
         found = _decided(best, hints)
     diagnostics += _findings(found, at is None)
     return found
+
+
+def promise(observation: Observation, hints: Hints) -> float:
+    """How much light there is for a lens to explain, as a signal-to-noise ratio."""
+    arcs = Arcs(_view(observation, hints.centre or (0.0, 0.0))[0])
+    near = np.hypot(arcs.x, arcs.y) < _LARGEST
+    return float(np.linalg.norm((arcs.significance[near & arcs.mask] - SEEN).clip(0, 10 * SEEN)))
+
+
+def follow(observation: Observation, known: Survey, hints: Hints) -> Survey:
+    """A lens that another band has shown, with this band's own galaxy and outline."""
+    view, (dx, dy) = _view(observation, known.centre)
+    if view.mask.sum() < 200:
+        raise InputError("An --image has too few usable pixels where the lens is. Leave it out.")
+    others = [(x - dx, y - dy, r) for x, y, r in known.outline.neighbours]
+    arcs, marks = Arcs(view), _marks(hints, (dx, dy))
+    # The headers may disagree, so the galaxy's light says where the lens is.
+    x, y = arcs.centre or (known.centre[0] - dx, known.centre[1] - dy)
+    others = [(a + x + dx - known.centre[0], b + y + dy - known.centre[1], r) for a, b, r in others]
+    mass = known.lens.mass
+    mass = mass | {"x0": mass["x0"] - known.centre[0] + x, "y0": mass["y0"] - known.centre[1] + y}
+    with np.errstate(all="ignore"):
+        trial = Trials(arcs, [mass], marks, others).fit(mass, known.lens.shear)
+        arcs.subtract(trial.arcs)
+        shape = outline(arcs, trial, trial.seen, marks)
+    if trial.seen.significance > SEEN and abs(trial.radius / known.lens.radius - 1) < _DIFFERENT:
+        x, y = x + trial.mass["x0"] - mass["x0"], y + trial.mass["y0"] - mass["y0"]
+    else:
+        shape = replace(shape, annulus=known.outline.annulus)
+    others += [c for c in shape.neighbours if all(math.dist(c[:2], o[:2]) > o[2] for o in others)]
+    galaxy = arcs.galaxy and replace(arcs.galaxy, values=_moved(arcs.galaxy.values, dx, dy))
+    return replace(
+        known,
+        galaxy=galaxy,
+        centre=galaxy.centre if galaxy else (x + dx, y + dy),
+        outline=replace(shape, neighbours=[(a + dx, b + dy, r) for a, b, r in others]),
+    )
+
+
+def _moved(p: dict[str, float], dx: float, dy: float) -> dict[str, float]:
+    return p | {"x0": p["x0"] + dx, "y0": p["y0"] + dy}
 
 
 def _findings(found: Survey, sought: bool) -> list[Diagnostic]:
@@ -138,7 +179,7 @@ def _look(observation: Observation, at: Place, hints: Hints) -> _Look | None:
     view, middle = _view(observation, at)
     if view.mask.sum() < 200 or min(view.mask.shape) < 16:
         return None
-    arcs = Arcs(view)
+    arcs = Arcs(view, dark=hints.dark)
     centre, marks = arcs.centre or (0.0, 0.0), _marks(hints, middle)
     widest = min(_LARGEST, 0.85 * min(arcs.x.max(), arcs.y.max()))
     radii = max(0.25, 4 * arcs.pixel), max(widest, 0.3, 5 * arcs.pixel)
@@ -188,12 +229,8 @@ def _decided(look: _Look, hints: Hints) -> Survey:
     others = outline(arcs, best, best.seen, marks).neighbours
     best = Trials(arcs, [best.mass], marks, others).fit(best.mass, best.shear)
     shape = outline(arcs, best, best.seen, marks)
-
-    def moved(p: dict[str, float]) -> dict[str, float]:
-        return p | {"x0": p["x0"] + dx, "y0": p["y0"] + dy}
-
-    galaxy = arcs.galaxy and replace(arcs.galaxy, values=moved(arcs.galaxy.values))
-    lens = replace(best, mass=moved(best.mass))
+    galaxy = arcs.galaxy and replace(arcs.galaxy, values=_moved(arcs.galaxy.values, dx, dy))
+    lens = replace(best, mass=_moved(best.mass, dx, dy))
     return Survey(
         galaxy=galaxy,
         lens=lens,

@@ -13,7 +13,6 @@ from verykool.config import suggested
 from verykool.config.spec import Spec
 from verykool.data import frame
 from verykool.data.binning import binned
-from verykool.inversion.evidence import Inversion
 from verykool.inversion.setup import Point
 from verykool.model import Model
 from verykool.model.adapt import weights_from
@@ -91,16 +90,15 @@ class Trials:
         }
         u = chart.to_chart(np.array([given[name] for name in model.priors]))
         for steps in (0, 4, 4):
-            inversion = Inversion(model.imaging, replace(model.source, weights=weights))
-            climber = _Held(self._target, chart, inversion)
+            inversions = model.inverting((weights,))
+            climber, inversion = _Held(self._target, chart, inversions), inversions.each[0]
             climber.source = self._priors[weights is not None] | {"nugget": 0.0}
             spot = climber.newton.climb(climber.newton.spot(u), np.arange(len(u)), True, steps, 1.0)
             u, point = spot.u, climber.point(chart.inside(spot.u))
             weights = weights_from(inversion, point)
         values = dict(zip(model.priors, chart.inside(u).tolist(), strict=True))
-        lensed = model.imaging.image(
-            inversion.geometry(point).weights @ inversion.source_values(point)
-        )
+        by_ray = inversion.geometry(point).weights @ inversion.source_values(point)
+        lensed = inversion.dataset.modelled(by_ray, (), np.zeros(0)).model
         mass, shear = owned_by("galaxy", values), owned_by("shear", values)
         return Trial(
             mass, shear, spot.height, self._unbinned(lensed), self._arcs.counter_images(mass, shear)

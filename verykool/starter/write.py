@@ -1,16 +1,13 @@
-"""The commented spec that `init` writes."""
+"""`init`: from its options to a commented spec."""
 
-import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
-import yaml
-from jinja2 import Environment, PackageLoader, StrictUndefined
-from markupsafe import Markup
 
 from verykool.config import suggested
+from verykool.config.data import Data, VisibilityData
 from verykool.config.load import validate
 from verykool.config.reader import parse
 from verykool.config.spec import Redshifts, Spec
@@ -18,83 +15,95 @@ from verykool.core.diagnostics import Diagnostic
 from verykool.core.files import refuse_inputs, refuse_to_replace, writable_folder, write_atomically
 from verykool.data.arcs import on_arcs
 from verykool.data.inputs import input_files
-from verykool.data.observation import Observation
+from verykool.errors import InputError
 from verykool.model import Model
-from verykool.starter.hints import read_hints
-from verykool.starter.inputs import data_section, file_choices, noise_choices, read_inputs
-from verykool.starter.survey import Survey, survey
+from verykool.starter.bands import from_images
+from verykool.starter.inputs import data_section
+from verykool.starter.render import spec_text
+
+T = TypeVar("T")
+Each: TypeAlias = T | Sequence[T] | None  # one for all bands, or one for each
+
+_NOISE = "sigma", "weight", "variance"
 
 
 def write_spec(
-    image: Path,
-    sigma: str | None,
-    psf: Path,
-    pixel_scale: float | None,
-    exclude: Path | None,
+    image: Each[Path],
+    sigma: Each[str],
+    psf: Each[Path],
+    pixel_scale: Each[float],
+    exclude: Each[Path],
     output: Path,
     overwrite: bool,
     warn: Callable[[str], None],
     *,
-    weight: str | None = None,
-    variance: str | None = None,
-    noise_scale: float | None = None,
-    psf_oversampling: int | None = None,
-    flags: Path | None = None,
+    weight: Each[str] = None,
+    variance: Each[str] = None,
+    noise_scale: Each[float] = None,
+    psf_oversampling: Each[int] = None,
+    flags: Each[Path] = None,
+    visibilities: Path | None = None,
+    field: int | None = None,
+    primary_beam: float | None = None,
     centre: str | None = None,
     size: float | None = None,
     redshifts: tuple[float, float] | None = None,
     radius: float | None = None,
     images: str | None = None,
     dpsi: bool = False,
+    noise_order: Sequence[str] = (),
     remark: Callable[[str], None] = lambda line: None,
     diagnostics: list[Diagnostic] | None = None,
 ) -> str:
     """Look at the data and write a spec for them. The arguments are the options of `init`.
 
     `warn` is told the message of each finding, and `diagnostics` gains it with its code. `remark`
-    is told each value that was chosen for the user. Returns a line on what was found.
+    is told each value that was chosen for the user. `noise_order` names the kind of each band's
+    noise, if they differ. Returns a line on what was found.
     """
     refuse_to_replace([output], overwrite)
-    noise = {"sigma": sigma, "weight": weight, "variance": variance, "scale": noise_scale}
-    data = data_section(image, noise, psf, psf_oversampling, pixel_scale, exclude, flags)
-    refuse_inputs(
-        output, {f"the {name} that was given": f for name, f in input_files(data).items()}
-    )
+    given = {"image": image, "psf": psf, "sigma": sigma, "weight": weight, "variance": variance}
+    given |= {"exclude": exclude, "flags": flags}
+    numbers = {"pixel_scale": pixel_scale, "noise_scale": noise_scale}
+    listed = {k: _listed(v) for k, v in [*given.items(), *numbers.items()]}
+    listed["psf_oversampling"] = _listed(psf_oversampling)
+    selection = {"visibilities": visibilities, "field": field, "primary_beam": primary_beam}
+    seen = _visibilities(selection, listed)
+    sections = [] if seen else _sections(listed, noise_order)
+    every: Sequence[Data | VisibilityData] = [seen] if seen else sections
+    for data in every:
+        refuse_inputs(output, {f"the {k} that was given": f for k, f in input_files(data).items()})
     distances = None
     if redshifts:
         distances = dict(zip(("lens", "source"), redshifts, strict=True))
         distances = validate(Redshifts, distances, "--redshifts").model_dump(exclude_unset=True)
-    findings, remarks = list[Diagnostic](), list[str]()
-    inputs = read_inputs(data, centre, size, remarks, findings)
-    hints = read_hints(inputs, radius, images)
-    found = survey(inputs.observation, findings, hints)
-    folder = writable_folder(output.parent)
-    choices = _choices(inputs.observation, found) | {"redshifts": distances, "perturbed": dpsi}
-    choices["marks"] = np.round(hints.images, 3).tolist()
-    choices["doubts"] = doubts = {each.code: each.message for each in findings if each.doubt}
-    choices |= file_choices(inputs, folder, remarks)
-    choices |= noise_choices(inputs, choices, remarks, findings)
-    environment = Environment(
-        loader=PackageLoader("verykool.starter", ""),
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        keep_trailing_newline=True,
-        finalize=_as_yaml,
-    )
-    template = environment.get_template("spec.yaml.j2")
-    # The grid follows from the finished mask and lens light, so a draft is read back.
-    draft = template.render(choices, grid={"type": "regular", "shape": [3, 3]})
+
+    noted, remarks, folder = list[Diagnostic](), list[str](), output.parent
+    place = {"centre": centre, "size": size, "radius": radius, "images": images}
+    if seen:
+        from verykool.starter.visibilities import from_visibilities  # slow to import
+
+        findings = from_visibilities(seen, folder, place, remarks, noted)
+    else:
+        findings = from_images(sections, folder, place, remarks, noted)
+    writable_folder(folder)
+    doubts = {each.code: each.message for each in noted if each.doubt}
+    options = {"redshifts": distances, "perturbed": dpsi, "doubts": doubts}
+    # The grids follow from the finished masks and lens light, so a draft is read back.
+    draft = spec_text(findings, [{"type": "regular", "shape": [3, 3]}] * len(every), **options)
     model = Model(validate(Spec, parse(draft, str(output), folder.absolute()), str(output)))
-    bright = int(on_arcs(model.observation, model.lensed).sum())
-    grid = suggested.source_grid(bright, model.size.pixels)
-    write_atomically(output, template.render(choices, grid=grid).encode())
+    grids = [
+        suggested.source_grid(int(on_arcs(b.observation, b.lensed).sum()), b.lensed.size)
+        for b in model.bands
+    ]
+    write_atomically(output, spec_text(findings, grids, **options).encode())
     for line in remarks + _remarks(parse(output.read_text("utf-8"), str(output), folder), model):
         remark(line)
-    for diagnostic in findings + [d for d in model.diagnostics if d.code not in doubts]:
+    for diagnostic in noted + [d for d in model.diagnostics if d.code not in doubts]:
         warn(diagnostic.message)
         if diagnostics is not None:
             diagnostics.append(diagnostic)
+    found = findings.lens
     about = "({:.2f}, {:.2f})".format(*np.round(found.centre, 2) + 0.0)
     if not found.clear:
         return f"Found no lens about {about}. The spec is only a form to fill in."
@@ -105,6 +114,64 @@ def write_spec(
     )
 
 
+def _listed(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple) else [] if value is None else [value]
+
+
+def _flag(key: str) -> str:
+    return f"--{key.replace('_', '-')}"
+
+
+def _visibilities(selection: dict[str, Any], listed: dict[str, list[Any]]) -> VisibilityData | None:
+    if selection["visibilities"] is None:
+        for key in (key for key, value in selection.items() if value is not None):
+            raise InputError(f"{_flag(key)} goes only with --visibilities. Leave it out.")
+        return None
+    for key, values in listed.items():
+        if len(values) > (key in ("pixel_scale", "noise_scale")):
+            raise InputError(
+                f"{_flag(key)} does not go with --visibilities. To fit an image with them, write a "
+                "spec for each, and put both under `bands`."
+            )
+    given = {"pixel_scale": next(iter(listed["pixel_scale"]), None)}
+    given["noise"] = {"factor": listed["noise_scale"][0]} if listed["noise_scale"] else {}
+    return validate(VisibilityData, selection | given, "init")
+
+
+def _sections(listed: dict[str, list[Any]], noise_order: Sequence[str]) -> list[Data]:
+    """The `data` section of each band."""
+    for key in (key for key in ("image", "psf") if not listed[key]):
+        raise InputError(f"Missing option '--{key}'. Give an image and its PSF, or --visibilities.")
+    count, kinds = len(listed["image"]), [kind for kind in _NOISE for _ in listed[kind]]
+    if len(set(kinds)) > 1 and sorted(noise_order) == sorted(kinds):
+        kinds = list(noise_order)
+    elif len(set(kinds)) != 1:
+        raise InputError("Give the noise as exactly one of --sigma, --weight and --variance.")
+    left = {kind: iter(listed[kind]) for kind in _NOISE}
+    listed = listed | {"noise": [{kind: next(left[kind])} for kind in kinds]}
+    each = {}
+    for key in (key for key in listed if key not in _NOISE):
+        values, shared = listed[key], key not in ("noise", "psf")
+        if len(values) != count and not (shared and len(values) < 2):
+            what = "--sigma, --weight or --variance" if key == "noise" else _flag(key)
+            raise InputError(
+                f"There are {count} of --image but {len(values)} of {what}. Give exactly one for "
+                "each image, in the same order."
+            )
+        each[key] = values if len(values) == count else (values or [None]) * count
+    return [
+        data_section(
+            each["image"][k],
+            each["noise"][k] | {"scale": each["noise_scale"][k]},
+            *(
+                each[key][k]
+                for key in ("psf", "psf_oversampling", "pixel_scale", "exclude", "flags")
+            ),
+        )
+        for k in range(count)
+    ]
+
+
 def _remarks(tree: dict[str, Any], model: Model) -> list[str]:
     """A line for each part of the model in the written spec."""
 
@@ -113,52 +180,16 @@ def _remarks(tree: dict[str, Any], model: Model) -> list[str]:
         plain |= {"gaussians": len(plain["gaussians"])} if "gaussians" in plain else {}
         return ", ".join(f"{key} {value}" for key, value in plain.items())
 
-    mask, source = tree["data"]["mask"], tree["source"]
-    return [
-        f"mask: {values(mask)}: {model.size.pixels:,} pixels",
-        f"subpixels: {model.spec.data.subpixels}",
-        *(f"{part} {n}: {values(c)}" for part in ("lens", "light") for n, c in tree[part].items()),
-        f"source grid: {values(source['grid'])}",
-        f"source prior: {values(source['regularization'])}",
-        *([f"δψ prior: {values(tree['dpsi']['regularization'])}"] if "dpsi" in tree else []),
-        f"sampler: {values(tree['sampler'])}",
-    ]
-
-
-def _as_yaml(value: Any) -> str:
-    if isinstance(value, Markup):  # the template's own keys
-        return value
-    if isinstance(value, str):
-        return json.dumps(value, ensure_ascii=False)
-    return yaml.safe_dump([value], default_flow_style=True, sort_keys=False, width=999)[1:-2]
-
-
-def _lens(found: Survey) -> dict[str, Any]:
-    """The usual priors, with the coarse fit's values."""
-    fit = found.lens
-    lens = suggested.lens(found.centre, fit.radius, found.centre_error)
-    for name, values in (("galaxy", fit.mass), ("shear", fit.shear)):
-        for key, value in values.items():
-            prior = lens[name][key]
-            if key in ("theta", "phi"):
-                prior |= suggested.within(round(value), 90)
-            else:
-                prior["value"] = (
-                    round(float(np.clip(value, *prior.get("uniform", (-np.inf, np.inf)))), 3) + 0.0
-                )
-    return lens
-
-
-def _choices(observation: Observation, found: Survey) -> dict[str, Any]:
-    pixel, radius, outline = observation.pixel_scale, found.lens.radius, found.outline
-    return {
-        "annulus": [round(r, 2) for r in outline.annulus],
-        "centre": [round(c, 3) + 0.0 for c in found.centre],
-        "neighbours": np.round(outline.neighbours, 2).tolist(),
-        "subpixels": suggested.subpixels(radius, pixel),
-        "radius": round(radius, 2),
-        "lens": _lens(found),
-        "light": found.galaxy and found.galaxy.spec(outline.annulus[1]),
-        "source": suggested.source_prior("exponential", outline.peak, radius),
-        "dpsi": suggested.dpsi(2 * outline.annulus[1], pixel),
-    }
+    lines = [f"lens {name}: {values(part)}" for name, part in tree["lens"].items()]
+    for band, own in zip(model.bands, tree.get("bands", {"": tree}).values(), strict=True):
+        said = [
+            f"mask: {values(own['data']['mask'])}: {band.lensed.size:,} pixels",
+            f"subpixels: {band.spec.data.subpixels}",
+            *([f"offset: {values(own['offset'])}"] if "offset" in own else []),
+            *(f"light {name}: {values(part)}" for name, part in own.get("light", {}).items()),
+            f"source grid: {values(own['source']['grid'])}",
+            f"source prior: {values(own['source']['regularization'])}",
+        ]
+        lines += [f"{band.spec.name} {line}".strip() for line in said]
+    lines += [f"δψ prior: {values(tree['dpsi']['regularization'])}"] if "dpsi" in tree else []
+    return [*lines, f"sampler: {values(tree['sampler'])}"]

@@ -1,0 +1,1 @@
+"""An interferometer's visibilities: read in chunks, and reduced to an observation."""

@@ -1,0 +1,152 @@
+"""UVFITS, as AIPS Memo 117 defines it."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from verykool.config.data import VisibilityData
+from verykool.data.uv import chunks
+from verykool.data.uv.chunks import CHUNK, Chunk, Visibilities
+from verykool.errors import InputError
+
+_CORRELATIONS = {1: "I", -1: "RR", -2: "LL", -5: "XX", -6: "YY"}
+_DISHES = {"ALMA": 12.0, "EVLA": 25.0, "VLA": 25.0, "VLBA": 25.0, "NOEMA": 15.0, "SMA": 6.0}
+_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+
+
+def open_uvfits(data: VisibilityData) -> Visibilities:
+    chunks.refuse_choices(data, "UVFITS", "column")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # astropy's remarks on sloppy cards
+            with data.visibilities.open("rb") as stream, fits.open(stream) as units:
+                file = _File(data, units)
+    except InputError:
+        raise
+    except Exception as error:  # a damaged file fails in astropy in many ways
+        raise InputError(
+            f"data.visibilities: {data.visibilities} cannot be read as UVFITS ({error!r}). "
+            "Is it whole?"
+        ) from None
+    return Visibilities(file.chunks, file.phase_centre, file.primary_beam)
+
+
+class _File:
+    """astropy reads the headers and tables. It would read the groups all at once, so we do that."""
+
+    def __init__(self, data: VisibilityData, units: fits.HDUList) -> None:
+        self._path, self._where = data.visibilities, f"data.visibilities: {data.visibilities}"
+        self._header = header = units[0].header
+        if not header.get("GROUPS"):
+            raise InputError(f"{self._where} is FITS but not UVFITS. Give an image as data.image.")
+        self._start = units[0].fileinfo()["datLoc"]
+        self._axes = {header[f"CTYPE{k}"].strip(): k for k in range(header["NAXIS"], 1, -1)}
+        self._shape = [header[f"NAXIS{k}"] for k in self._axes.values()]
+        self._row = header["PCOUNT"] + math.prod(self._shape)
+        self._type = np.dtype(_TYPES[header["BITPIX"]])
+        size = self._start + header["GCOUNT"] * self._row * self._type.itemsize
+        if self._path.stat().st_size < size:
+            raise InputError(f"{self._where} is cut short. Copy or export it again.")
+        self._names = [header[f"PTYPE{k + 1}"].strip() for k in range(header["PCOUNT"])]
+        if any("NCP" in name for name in self._names):
+            raise InputError(f"{self._where} has u and v in the NCP projection. Export it as SIN.")
+        self._names = [name.rstrip("-").partition("-")[0] for name in self._names]
+        if not {"UU", "VV", "WW"} <= set(self._names):
+            raise InputError(f"{self._where} has no UU, VV and WW. Export it again.")
+        tables = {unit.name: unit for unit in units[1:]}
+        names = [_CORRELATIONS.get(round(code), "?") for code in self._along("STOKES")]
+        self._hands = chunks.hands(names, self._where)
+        frequencies = self._frequencies(tables.get("AIPS FQ"))
+        self._windows = chunks.chosen_windows(data, range(len(frequencies)))
+        self._channels = chunks.chosen_channels(data, frequencies.shape[1])
+        self._hertz = frequencies[self._windows, self._channels].ravel()
+        self._field, self.phase_centre = self._source(data, tables.get("AIPS SU"))
+        dish = _dish(tables.get("AIPS AN")) or _DISHES.get(str(header.get("TELESCOP")).strip(), 0)
+        self.primary_beam = chunks.beam_width(self._hertz.mean(), dish)
+
+    def _along(self, name: str) -> np.ndarray:
+        header, k = self._header, self._axes[name]
+        steps = np.arange(header[f"NAXIS{k}"]) + 1 - header.get(f"CRPIX{k}", 1.0)
+        return header[f"CRVAL{k}"] + steps * header.get(f"CDELT{k}", 1.0)
+
+    def _frequencies(self, table: Any) -> np.ndarray:
+        """Of each window (IF) and channel."""
+        header, k = self._header, self._axes["FREQ"]
+        count = header[f"NAXIS{self._axes['IF']}"] if "IF" in self._axes else 1
+        if table is None and count == 1:
+            return self._along("FREQ")[None]
+        if table is None or len(table.data) != 1:
+            raise InputError(f"{self._where} needs one frequency set-up in AIPS FQ. Split it.")
+        offsets, widths = (np.ravel(table.data[0][name]) for name in ("IF FREQ", "CH WIDTH"))
+        if "SIDEBAND" in table.columns.names:
+            widths = np.where(np.ravel(table.data[0]["SIDEBAND"]) < 0, -np.abs(widths), widths)
+        steps = np.arange(header[f"NAXIS{k}"]) + 1 - header.get(f"CRPIX{k}", 1.0)
+        return header[f"CRVAL{k}"] + offsets[:, None] + np.outer(widths, steps)
+
+    def _source(self, data: VisibilityData, table: Any) -> tuple[int | None, tuple[float, float]]:
+        header = self._header
+        if table is None or "SOURCE" not in self._names:
+            chunks.chosen_field(data, {0: str(header.get("OBJECT", ""))})
+            number, (ra, dec) = None, (self._along(axis)[0] for axis in ("RA", "DEC"))
+            epoch = header.get("EQUINOX", header.get("EPOCH", 2000))
+        else:
+            names = {k: str(name).strip() for k, name in enumerate(table.data["SOURCE"])}
+            row = table.data[chunks.chosen_field(data, names)]
+            number, ra, dec, epoch = (row[key] for key in ("ID. NO.", "RAEPO", "DECEPO", "EPOCH"))
+        if "1950" in str(epoch):
+            raise InputError(f"{self._where} is in B1950. Convert it to J2000.")
+        return number, (float(ra) % 360, float(dec))
+
+    def _parameter(self, rows: np.ndarray, name: str) -> np.ndarray:
+        """One that is listed twice is the sum of both, for precision."""
+        header = self._header
+        parts = [
+            rows[:, k].astype(float) * header.get(f"PSCAL{k + 1}", 1)
+            + header.get(f"PZERO{k + 1}", 0)
+            for k, own in enumerate(self._names)
+            if own == name
+        ]
+        return np.sum(parts, axis=0)
+
+    def _wanted(self, rows: np.ndarray) -> np.ndarray:
+        """Cross-correlations of the chosen field."""
+        if "ANTENNA1" in self._names:
+            first, second = (self._parameter(rows, f"ANTENNA{k}") for k in (1, 2))
+        elif "BASELINE" in self._names:
+            code = self._parameter(rows, "BASELINE").astype(int)
+            first, second = np.where(code > 65535, divmod(code - 65536, 2048), divmod(code, 256))
+        else:
+            first, second = np.zeros(len(rows)), np.ones(len(rows))
+        ours = self._field is None or self._parameter(rows, "SOURCE") == self._field
+        return (first != second) & ours
+
+    def chunks(self) -> Iterator[Chunk]:
+        header, step = self._header, max(3 * CHUNK // self._row, 1)
+        for start in range(0, header["GCOUNT"], step):
+            count = min(step, header["GCOUNT"] - start) * self._row
+            offset = self._start + start * self._row * self._type.itemsize
+            rows = np.fromfile(self._path, self._type, count, offset=offset).reshape(-1, self._row)
+            if len(rows := rows[self._wanted(rows)]):
+                yield self._chunk(rows)
+
+    def _chunk(self, rows: np.ndarray) -> Chunk:
+        header, axes = self._header, list(self._axes)
+        cube = rows[:, header["PCOUNT"] :].astype(float).reshape(-1, *self._shape)
+        cube = cube * header.get("BSCALE", 1) + header.get("BZERO", 0)
+        last = [axes.index(name) + 1 for name in ("FREQ", "STOKES", "COMPLEX")]
+        cube = np.moveaxis(cube, last, [-3, -2, -1])
+        cube = cube.reshape(len(rows), -1, *cube.shape[-3:])[:, self._windows, self._channels]
+        cube = cube.reshape(len(rows), -1, *cube.shape[-2:])[:, :, self._hands]
+        weights = cube[..., 2] if cube.shape[-1] > 2 else np.ones(cube.shape[:-1])
+        uvw = np.column_stack([self._parameter(rows, name) for name in ("UU", "VV", "WW")])
+        return chunks.stokes_i(uvw, self._hertz, cube[..., 0] + 1j * cube[..., 1], weights)
+
+
+def _dish(table: Any) -> float:
+    if table is None or "DIAMETER" not in table.columns.names:
+        return 0.0
+    return float(np.median(table.data["DIAMETER"]))

@@ -1,0 +1,165 @@
+"""What the inversion needs of an observation, whatever its kind."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+from scipy import ndimage, sparse
+
+from verykool.core.diagnostics import Diagnostic
+from verykool.data.observation import Observation
+from verykool.data.registration import Registration
+from verykool.inversion.blur import Blur
+from verykool.lens.geometry import Pair
+from verykool.lens.light import Light
+from verykool.parameters import Values
+
+Rows = TypeVar("Rows", np.ndarray, sparse.csr_array)
+Profiles = Sequence[tuple[Light, Values]]
+
+# The prior on each amplitude of lens light is Gaussian, this many times the brightest fitted pixel.
+LIGHT_PRIOR_WIDTH = 10.0
+
+
+class Design(Protocol):
+    """A matrix M from `size` unknowns to whitened data, kept in whatever form is quickest."""
+
+    @property
+    def size(self) -> int: ...
+
+    def times(self, columns: np.ndarray) -> np.ndarray:
+        """M · columns."""
+
+    def transposed_times(self, columns: np.ndarray) -> np.ndarray:
+        """Mᵀ · columns."""
+
+    def gram(self) -> np.ndarray:
+        """MᵀM, Fortran-ordered, in the lower triangle."""
+
+    def cross(self, other: Any, spare: int = 0) -> np.ndarray:
+        """otherᵀ M, Fortran-ordered, with `spare` columns of zeros at the end."""
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """What decides a data set's cost, known before it is built."""
+
+    lit: tuple[np.ndarray, np.ndarray]  # the rows and columns of the pixels that are traced
+    response: int  # entries in the operator from the sky to whitened data
+    seen: float  # the share of all unknowns that one datum depends on
+
+
+@dataclass(frozen=True)
+class Modelled:
+    """A sky beside the data. `model` and `light` hold the fitted pixels, and the rest the frame."""
+
+    model: np.ndarray
+    light: np.ndarray
+    residuals: np.ndarray
+    chi2: float  # for a noise scale of one
+    maps: dict[str, np.ndarray] = field(default_factory=dict)  # any that only this kind has
+
+
+class Dataset(ABC):
+    """From the sky to whitened data. Rays sample the sky in the lit cells of `blur`.
+
+    Attributes:
+        x, y: The rays, in the observation's own frame.
+        data: Whitened. Fewer than the observation's, if the rest say nothing of the sky.
+        floor: The χ² of that rest.
+        log_det_noise: Of Cd.
+    """
+
+    data: np.ndarray
+    floor = 0.0
+    log_det_noise: float
+
+    def __init__(self, observation: Observation, blur: Blur, registration: Registration) -> None:
+        self.observation, self.blur, self.registration = observation, blur, registration
+        self.x, self.y, self._average = blur.rays()
+        self.count, sigma = observation.count, observation.sigma[observation.mask]
+        self.typical_noise = float(np.median(sigma))
+        brightest = max(np.abs(observation.image[observation.mask]).max(), sigma.min())
+        self.light_width = LIGHT_PRIOR_WIDTH * float(brightest)
+
+    @staticmethod
+    @abstractmethod
+    def footprint(observation: Observation, subpixels: int) -> Footprint: ...
+
+    @abstractmethod
+    def design(self, interpolation: sparse.csr_array) -> Design:
+        """`response` times a matrix from some unknowns to the cells."""
+
+    @property
+    @abstractmethod
+    def response(self) -> Design:
+        """From the cells to whitened data."""
+
+    @abstractmethod
+    def light(self, profiles: Profiles) -> np.ndarray:
+        """One image of the fitted pixels for each amplitude, in units of its prior's width."""
+
+    @abstractmethod
+    def whitened_light(self, profiles: Profiles) -> np.ndarray:
+        """The same columns, as whitened data."""
+
+    @abstractmethod
+    def modelled(self, by_ray: np.ndarray, profiles: Profiles, amplitudes: np.ndarray) -> Modelled:
+        """For this lensed brightness along each ray, and this lens light."""
+
+    def diagnose(self, modelled: Modelled, noise_scale: float) -> list[Diagnostic]:
+        """Signs of a poor fit that only this kind of data has."""
+        return []
+
+    def as_noisy(self, columns: np.ndarray, noise_scale: float) -> np.ndarray:
+        """The covariance of the whitened noise, as far as the data show it, times these columns."""
+        return columns
+
+    def placed(self, x: np.ndarray, y: np.ndarray, offset: tuple[float, float] = (0, 0)) -> Pair:
+        """From the observation's frame to the lens's."""
+        return self.registration.moved(offset)(x, y)
+
+    def fitted_places(self) -> np.ndarray:
+        """x and y of the mask's pixels in the lens's frame, in two rows."""
+        mask = self.observation.mask
+        return np.array(self.placed(*(axis[mask] for axis in self.observation.coordinates)))
+
+    def covers(self, x: np.ndarray, y: np.ndarray, margin: int = 0) -> np.ndarray:
+        """Whether these places of the lens's frame are within `margin` pixels of a fitted one."""
+        mask, pixel = self.observation.mask, self.observation.pixel_scale
+        mask = ndimage.binary_dilation(mask, iterations=margin) if margin else mask
+        own = self.registration.inverse(x, y)[::-1]
+        where = [np.round(a / pixel + (n - 1) / 2) for a, n in zip(own, mask.shape, strict=True)]
+        return ndimage.map_coordinates(mask, where, order=0, mode="constant")
+
+    @cached_property
+    def cells_in_mask(self) -> np.ndarray:
+        """For each lit cell, whether it lies in a fitted pixel."""
+        return self.observation.mask[self.blur.lit_pixels()]
+
+    @cached_property
+    def rays_in_mask(self) -> np.ndarray:
+        """The numbers of the rays that pass through fitted pixels."""
+        cells = self.cells_in_mask
+        return np.flatnonzero(np.repeat(cells, len(self.x) // len(cells)))
+
+    def cells(self, by_ray: Rows) -> Rows:
+        return by_ray if self._average is None else self._average @ by_ray
+
+    def shapes(self, profiles: Profiles) -> np.ndarray:
+        """The unblurred light of each amplitude, on the whole of the blur's box."""
+        blur = self.blur
+        return np.concatenate([k.pixelated(blur.x, blur.y, p, blur.cell_size) for k, p in profiles])
+
+    def light_widths(self, profiles: Profiles) -> np.ndarray:
+        """The rms of each amplitude's prior."""
+        return np.where(absolute_shapes(profiles), 1.0, self.light_width)
+
+
+def absolute_shapes(profiles: Profiles) -> np.ndarray:
+    """For each amplitude, whether its shape is `absolute`."""
+    one = np.ones(1)
+    return np.array([kind.absolute for kind, p in profiles for _ in kind.shapes(one, one, p)], bool)

@@ -1,0 +1,89 @@
+"""One data set of a model, with its own source."""
+
+import copy
+from dataclasses import replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from verykool.config.spec import BandSpec, SourceGrid
+from verykool.data.arcs import lensed_light, on_arcs, signal_to_noise
+from verykool.errors import InputError
+from verykool.grids.adaptive import MESHES, vertex_pixels
+from verykool.grids.grading import brightest_first
+from verykool.grids.regular import RegularGrid
+from verykool.inversion.dataset import Dataset, absolute_shapes
+from verykool.inversion.setup import Point, Source
+from verykool.lens.tracing import trace
+from verykool.regularization import REGULARIZATIONS
+from verykool.regularization.weights import Weights
+
+
+class Band:
+    """`given` is this band's point at the spec's values."""
+
+    def __init__(
+        self, spec: BandSpec, dataset: Dataset, given: Point, weights: Weights | None
+    ) -> None:
+        self.spec, self.dataset, self.observation = spec, dataset, dataset.observation
+        self._given = given
+        self.source = replace(self._source_on(spec.source.grid), weights=weights)
+
+    def with_weights(self, weights: Weights | None) -> Self:
+        other = copy.copy(self)
+        other.source = replace(self.source, weights=weights)
+        return other
+
+    def with_grid(self, grid: SourceGrid) -> Self:
+        other = copy.copy(self)
+        other.source = replace(self._source_on(grid), weights=self.source.weights)
+        return other
+
+    @property
+    def needs_weights(self) -> bool:
+        """Whether the source's prior is to follow the light, by weights that are not made yet."""
+        return self.spec.source.regularization.adapt is True and self.source.weights is None
+
+    @cached_property
+    def lensed(self) -> np.ndarray:
+        """The fitted pixels, less the lens light at the spec's values."""
+        light = self._given.light
+        return lensed_light(self.observation, self.dataset.light(light), absolute_shapes(light))
+
+    @cached_property
+    def signal(self) -> float:
+        """The signal-to-noise ratio at the arcs' peak."""
+        sigma = self.observation.sigma[self.observation.mask]
+        return float(np.quantile(self.lensed / sigma, 0.995))
+
+    def _source_on(self, given: SourceGrid) -> Source:
+        observation = self.observation
+        regularization = REGULARIZATIONS[self.spec.source.regularization.type]
+        x, y = observation.coordinates
+        if given.type == "regular":
+            extent = given.extent
+            if extent is None:
+                u, v = trace(self._given.lens, *self.dataset.fitted_places())
+                pad = observation.pixel_scale
+                extent = (u.min() - pad, u.max() + pad, v.min() - pad, v.max() + pad)
+            return Source(regularization, RegularGrid(given.shape, extent))
+        lit = self.dataset.blur.lit_pixels() if given.region == "mask" else None
+        pixels = vertex_pixels(x.shape, given.n, lit)
+        if given.thin > 1:
+            kept = on_arcs(observation, self.lensed)[pixels]
+            kept |= (np.array(pixels) // given.n % given.thin == 0).all(axis=0)
+            pixels = pixels[0][kept], pixels[1][kept]
+        if given.vertices and len(pixels[0]) > given.vertices:
+            signal = signal_to_noise(observation, self.lensed)[pixels]
+            order = brightest_first(pixels[0] // given.n, pixels[1] // given.n, signal)
+            kept = np.sort(order[: given.vertices])
+            pixels = pixels[0][kept], pixels[1][kept]
+        if min(len(np.unique(axis)) for axis in pixels) < 2 or len(pixels[0]) < 4:
+            raise InputError(
+                f"source.grid.n: {given.n} leaves {len(pixels[0])} vertices, too few for a mesh. "
+                "Lower it, or widen the mask."
+            )
+        mesh = MESHES[given.interpolation]
+        core = given.n * observation.pixel_scale if mesh.smooth else 0.0
+        return Source(regularization, mesh, (x[pixels], y[pixels]), core)

@@ -1,0 +1,175 @@
+"""The stage of a fit that measures the source and weighs the lens, over the whole posterior.
+
+An exact inversion for every sample would cost more than the fit. So each measure is taken for a few
+dozen, and is linear in the parameters between them. What that leaves, such as δψ's part, is added
+as scatter, and so is the source's own error at the MAP.
+"""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from verykool.analysis.photometry import MEASURES, Aperture
+from verykool.core import linalg
+from verykool.core.diagnostics import Diagnostic, in_band
+from verykool.errors import NumericalError
+from verykool.inversion.evidence import Inversion
+from verykool.inversion.setup import Point
+from verykool.lens.cosmology import dispersion, kpc_per_arcsec
+from verykool.model import Model
+from verykool.model.band import Band
+from verykool.model.target import polars
+from verykool.results.parts import MAGNIFICATION, Estimate
+from verykool.results.result import Result
+from verykool.run.sample import Sampled
+from verykool.sampling.chart import Chart
+from verykool.sampling.draws import Draws
+from verykool.sampling.priors import from_cube
+
+_SOURCE_DRAWS = 120
+_SPARE = 8  # inversions, beyond one for each free parameter
+_MEASURED = 3.0  # σ of the flux. With less, a ratio to it has no mean
+_HELD_SAMPLES = 1000  # of the source alone, when nothing is sampled
+_LOGARITHMIC = np.array([name not in ("x", "y") for name in MEASURES])
+
+
+@dataclass(frozen=True)
+class Scenes:
+    """The MAP, and draws from the posterior, each with a row of the free parameters' `values`."""
+
+    best: Point
+    others: list[Point]
+    values: np.ndarray
+
+
+def scenes_of(model: Model, sampled: Sampled) -> Scenes:
+    """For a fit whose δψ, if it has one, is not part of the lens."""
+    values = np.zeros((0, 0))
+    if samples := sampled.samples:
+        draws = Draws(samples.unit, np.log(samples.weights + 1e-300))
+        rng = np.random.default_rng(model.spec.sampler.seed)
+        rows = draws.resampled(len(model.priors) + _SPARE, rng)
+        values = from_cube(model.priors, samples.unit[rows])
+    others = [model.point(dict(zip(model.priors, row, strict=True))) for row in values.tolist()]
+    return Scenes(model.point(sampled.best), others, values)
+
+
+def with_properties(
+    result: Result, model: Model, scenes: Scenes, diagnostics: list[Diagnostic]
+) -> Result:
+    """The result with its `properties`, and the magnification among its parameters."""
+    rng, posterior = np.random.default_rng([model.spec.sampler.seed, 2]), result.posterior
+    weights = posterior.weights if posterior else np.ones(_HELD_SAMPLES)
+    tried, every = np.zeros((0, 0)), np.zeros((len(weights), 0))
+    if posterior:
+        chart = Chart(model.priors, polars(model))
+        every = chart.to_chart(posterior.samples[:, posterior.sampled])
+        middle = every[weights.argmax()]
+        tried, every = (chart.offsets(u, middle) for u in (chart.to_chart(scenes.values), every))
+    samples, best = _of_lens(result), {}
+    inversions = model.inverting(model.inversions.weights, not model.spec.joint, complete=True)
+    for k, (band, inversion) in enumerate(zip(model.bands, inversions.each, strict=True)):
+        points = [point.bands[k] for point in (scenes.best, *scenes.others)]
+        found = _measured(inversion, points, rng)
+        inversion.forget()
+        if found is None:
+            with in_band(band.spec.name, diagnostics):
+                diagnostics.append(_UNMEASURED)
+            continue
+        at_best, deviations, others = found
+        drawn = _followed(tried, others, at_best, every, weights, rng)
+        drawn += rng.choice(deviations, len(weights))
+        drawn[:, _LOGARITHMIC] = np.exp(drawn[:, _LOGARITHMIC])
+        samples |= _of_source(band, model, dict(zip(MEASURES, drawn.T, strict=True)))
+        best[band.spec.prefix + MAGNIFICATION] = math.exp(at_best[0])
+    return replace(
+        result,
+        parameters=result.parameters | best,
+        posterior=posterior and posterior.with_derived({name: samples[name] for name in best}),
+        properties={
+            n: Estimate.of(np.broadcast_to(v, weights.shape), weights) for n, v in samples.items()
+        },
+    )
+
+
+_UNMEASURED = Diagnostic(
+    "source_unmeasured",
+    f"The source's flux is known to less than {_MEASURED:g}σ, so it has no magnification or size.",
+)
+
+
+def _measured(
+    inversion: Inversion, points: list[Point], rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    """`MEASURES` at the first point, their deviations there, and their rows at the others."""
+    best, *others = points
+    size, factor = inversion.source.size, inversion.smooth(best).factor
+    noise = rng.standard_normal((len(factor), _SOURCE_DRAWS // 2))
+    noise = linalg.solve_lower(factor, noise, transposed=True)
+    draws = inversion.unknowns(best)[:, None] + np.hstack([0 * noise[:, :1], noise, -noise])
+    if (aperture := Aperture.around(inversion, best, draws[:size])) is None:
+        return None
+    rows = aperture.measure(inversion, best, draws[:size])
+    flux = rows[:, MEASURES.index("flux")]
+    if not flux[0] > _MEASURED * flux.std():
+        return None
+    moved = np.full((len(others), len(MEASURES)), np.nan)
+    for row, point in zip(moved, others, strict=True):
+        with suppress(NumericalError):
+            row[:] = aperture.measure(inversion, point, inversion.unknowns(point)[:size, None])[0]
+    rows, moved = (np.where(_LOGARITHMIC, np.log(a), a) for a in (rows, moved))
+    if not np.isfinite(rows[0]).all():
+        return None
+    return rows[0], rows[np.isfinite(rows).all(axis=1)] - rows[0], moved
+
+
+def _followed(
+    tried: np.ndarray,
+    found: np.ndarray,
+    at_best: np.ndarray,
+    every: np.ndarray,
+    weights: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """A row of measures for `every` sample, from those `found` at the `tried` ones."""
+    good = np.isfinite(found).all(axis=1)
+    if good.sum() < 3:
+        return np.tile(at_best, (len(every), 1))
+    tried, found = tried[good], found[good]
+    scale, mean = tried.std(axis=0) + 1e-300, found.mean(axis=0)
+    design, every = ((u - tried.mean(axis=0)) / scale for u in (tried, every))
+    slopes, _, rank, _ = np.linalg.lstsq(design, found - mean, rcond=1e-6)
+    left = ((found - mean - design @ slopes) ** 2).sum(axis=0) / max(len(found) - rank - 1, 1)
+    trend = every @ slopes
+    centre = np.average(trend, axis=0, weights=weights)
+    spread = np.average((trend - centre) ** 2, axis=0, weights=weights)
+    # The slopes' own errors would widen the intervals, so their expected part is taken off.
+    noise = np.average(((every @ np.linalg.pinv(design, 1e-6)) ** 2).sum(axis=1), weights=weights)
+    kept = np.sqrt((1 - noise * left / (spread + 1e-300)).clip(0))
+    return mean + kept * trend + np.sqrt(left) * rng.standard_normal(trend.shape)
+
+
+def _of_source(band: Band, model: Model, drawn: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    drawn["axis_ratio"] = np.minimum(drawn["axis_ratio"], 1 / drawn["axis_ratio"])
+    if (zero_point := band.observation.zero_point) is not None:
+        drawn["magnitude"] = zero_point - 2.5 * np.log10(drawn["flux"])
+    if redshifts := model.spec.redshifts:
+        drawn["half_light_kpc"] = drawn["half_light_radius"] * kpc_per_arcsec(redshifts.source)
+    return {f"{band.spec.prefix}source.{name}": values for name, values in drawn.items()}
+
+
+def _of_lens(result: Result) -> dict[str, np.ndarray]:
+    """Each component's own mass within its Einstein radius, where its mean κ is one."""
+    found, posterior, redshifts = {}, result.posterior, result.spec.redshifts
+    for name, component in result.spec.lens.items():
+        if redshifts is None or (key := f"{name}.theta_E") not in result.parameters:
+            continue
+        radius = np.array(result.parameters[key])
+        if posterior and key in posterior.names:
+            radius = posterior.samples[:, posterior.names.index(key)]
+        found[f"{name}.einstein_mass"] = math.pi * radius**2 * redshifts.scales.critical_mass
+        if component.type in ("sie", "sis"):
+            found[f"{name}.velocity_dispersion"] = dispersion(radius, redshifts.scales)
+    return found

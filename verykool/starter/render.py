@@ -1,0 +1,109 @@
+"""What `init` has found, as the text of a spec."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import yaml
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
+
+from verykool.config import suggested
+from verykool.starter.places import Place
+from verykool.starter.survey import Survey
+
+
+@dataclass(frozen=True)
+class Draft:
+    """One band. `found` is in its own frame, and `choices` fill the template of its `kind`."""
+
+    kind: str
+    found: Survey
+    pixel_scale: float
+    choices: dict[str, Any]
+    name: str = ""
+    offset: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Findings:
+    """`lens` is the survey that gives the lens. It and `marks` are in the first band's frame."""
+
+    bands: list[Draft]
+    lens: Survey
+    marks: list[Place]
+
+
+def mask_choices(found: Survey, pixel_scale: float) -> dict[str, Any]:
+    return {
+        "annulus": [round(r, 2) for r in found.outline.annulus],
+        "centre": [round(c, 3) + 0.0 for c in found.centre],
+        "neighbours": np.round(found.outline.neighbours, 2).tolist(),
+        "subpixels": suggested.subpixels(found.lens.radius, pixel_scale),
+    }
+
+
+def spec_text(findings: Findings, grids: Sequence[dict[str, Any]], **options: Any) -> str:
+    """With this source grid for each band. The options are redshifts, doubts and perturbed."""
+    found, bands = findings.lens, findings.bands
+    width = 2 * max(band.found.outline.annulus[1] for band in bands)
+    return _filled(
+        "spec",
+        bands=[_band(band, grid) for band, grid in zip(bands, grids, strict=True)],
+        radius=round(found.lens.radius, 2),
+        lens=_lens(found),
+        marks=np.round(findings.marks, 3).tolist(),
+        dpsi=suggested.dpsi(width, min(band.pixel_scale for band in bands)),
+        **options,
+    )
+
+
+def _band(band: Draft, grid: dict[str, Any]) -> dict[str, Any]:
+    found = band.found
+    light = found.galaxy and found.galaxy.spec(found.outline.annulus[1])
+    prior = suggested.source_prior("exponential", found.outline.peak, found.lens.radius)
+    return {
+        "name": band.name,
+        "offset": band.offset,
+        "data": _filled(band.kind, **band.choices),
+        "light": _filled("light", light=light) if band.kind == "image" else "",
+        "source": _filled("source", grid=grid, source=prior),
+    }
+
+
+def _filled(template: str, **values: Any) -> str:
+    environment = Environment(
+        loader=PackageLoader("verykool.starter", ""),
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+        finalize=_as_yaml,
+    )
+    return environment.get_template(f"{template}.yaml.j2").render(values)
+
+
+def _as_yaml(value: Any) -> str:
+    if isinstance(value, Markup):  # the template's own keys
+        return value
+    if isinstance(value, str):
+        return json.dumps(value, ensure_ascii=False)
+    return yaml.safe_dump([value], default_flow_style=True, sort_keys=False, width=999)[1:-2]
+
+
+def _lens(found: Survey) -> dict[str, Any]:
+    """The usual priors, with the coarse fit's values."""
+    fit = found.lens
+    lens = suggested.lens(found.centre, fit.radius, found.centre_error)
+    for name, values in (("galaxy", fit.mass), ("shear", fit.shear)):
+        for key, value in values.items():
+            prior = lens[name][key]
+            if key in ("theta", "phi"):
+                prior |= suggested.within(round(value), 90)
+            else:
+                prior["value"] = (
+                    round(float(np.clip(value, *prior.get("uniform", (-np.inf, np.inf)))), 3) + 0.0
+                )
+    return lens

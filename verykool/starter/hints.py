@@ -14,13 +14,13 @@ from verykool.starter.places import Place
 class Hints:
     """Places are in the frame. `images` are of one point of the source.
 
-    A `dark` lens is known to show no light of its own.
+    `reach` is that of the arcs from `centre`, for a lens that is known to have no light of its own.
     """
 
     centre: Place | None = None
     radius: float | None = None
     images: list[Place] = field(default_factory=list)
-    dark: bool = False
+    reach: float | None = None
 
 
 def check_radius(radius: float | None, observation: Observation) -> None:

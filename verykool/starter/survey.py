@@ -11,6 +11,7 @@ from verykool.core.diagnostics import Diagnostic
 from verykool.data.observation import Observation
 from verykool.errors import InputError
 from verykool.starter.arcs import PLAY, VIEW_PIXELS, Arcs, Circle
+from verykool.starter.blobs import blob_matches
 from verykool.starter.galaxy import Galaxy
 from verykool.starter.hints import Hints
 from verykool.starter.matching import Match
@@ -77,7 +78,7 @@ def survey(observation: Observation, diagnostics: list[Diagnostic], hints: Hints
         raise InputError("--image has too few usable pixels where the lens should be.")
     best = max((look for look in looks if look), key=lambda look: look.matches[0].score)
     if best.significance <= SEEN:
-        if not (first and (first.arcs.centre or hints.radius or hints.images or hints.dark)):
+        if not (first and (first.arcs.centre or hints.radius or hints.images or hints.reach)):
             raise NoLens(
                 "No clear multiple images were found in --image, nor a galaxy "
                 f"{'at --centre' if at else 'at its middle'}, so no spec is written (no_ring). "
@@ -179,7 +180,7 @@ def _look(observation: Observation, at: Place, hints: Hints) -> _Look | None:
     view, middle = _view(observation, at)
     if view.mask.sum() < 200 or min(view.mask.shape) < 16:
         return None
-    arcs = Arcs(view, dark=hints.dark)
+    arcs = Arcs(view, dark=bool(hints.reach))
     centre, marks = arcs.centre or (0.0, 0.0), _marks(hints, middle)
     widest = min(_LARGEST, 0.85 * min(arcs.x.max(), arcs.y.max()))
     radii = max(0.25, 4 * arcs.pixel), max(widest, 0.3, 5 * arcs.pixel)
@@ -192,6 +193,8 @@ def _look(observation: Observation, at: Place, hints: Hints) -> _Look | None:
         if others[0].score > _WITHOUT * max(matches[0].score, SEEN**2):
             arcs, matches = Arcs(view, [companion]), others
     matches = matches[: 2 * _HYPOTHESES]
+    if hints.reach:
+        matches = blob_matches(view, hints.reach, radii) + matches
     seen = [arcs.counter_images(match.mass, match.shear).significance for match in matches]
     likely = [match for match, sigma in zip(matches, seen, strict=True) if sigma > SEEN / 2]
     return _Look(arcs, middle, likely[:_HYPOTHESES] or matches[:1], max(seen))

@@ -50,7 +50,7 @@ def from_visibilities(
 
     check_radius(place["radius"], seen)
     marks = [(x - middle[0], y - middle[1]) for x, y in read_places(place["images"])]
-    hints = Hints(disc.centre, place["radius"], marks, dark=True)
+    hints = Hints(disc.centre, place["radius"], marks, disc.radius)
     found = _masked(survey(seen.as_image, diagnostics, hints), seen, disc)
     width = file.primary_beam if data.primary_beam is None else data.primary_beam
     choices = mask_choices(found, pixel) | {

@@ -8,6 +8,7 @@ import subprocess
 import sys
 from collections import Counter
 from collections.abc import Callable, Sequence
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from astropy.io.fits import getdata
 from verykool import Result
 from verykool.analysis.summary import parameter_summary
 from verykool.config.load import to_yaml
+from verykool.config.reader import read_file
 from verykool.data.fits import image_bytes
 from verykool.mock.instrument import make_psf
 from verykool.mock.spec import load_mock
@@ -26,24 +28,29 @@ from verykool.mock.write import write_mock
 from verykool.results.parts import nearest
 
 from batch import markdown
-from random_lenses import SOURCES, busy_galaxy, mock_spec, source_kind
+from random_lenses import SOURCES, busy_galaxy, mock_spec, source_kind, with_array
 
 Fit = dict[str, Any]
 
 LENS = [f"galaxy.{name}" for name in ("b", "q", "theta", "x0", "y0")] + ["shear.gamma", "shear.phi"]
 SPECTRUM = ["dpsi.log_power", "dpsi.slope"]
+SOURCE = [f"source.{name}" for name in ("magnification", "half_light_radius", "flux", "axis_ratio")]
 NARROW = 0.9  # of the true PSF's width, in the fits that test a wrong one
 # The defaults were chosen on other seeds, so that these test them fairly.
 FIRST_SEEDS = {"smooth": 11000, "perturbed": 20000, "null": 30000, "narrow": 30000, "empty": 40000}
+FIRST_SEEDS["visibilities"] = 50000
 
 
 def has_light(sample: str, seed: int) -> bool:
+    if sample == "visibilities":
+        return False
     return seed % 3 == 0 if sample in ("smooth", "perturbed") else seed // len(SOURCES) % 2 == 0
 
 
 def make(folder: Path, sample: str, seed: int) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     drawn = mock_spec(seed, has_light(sample, seed), sample == "perturbed")
+    drawn = with_array(drawn) if sample == "visibilities" else drawn
     if sample == "empty":
         drawn["light"] = busy_galaxy(seed)
     (folder / "mock.yaml").write_text(to_yaml(drawn))
@@ -65,16 +72,21 @@ def fitted(root: Path, sample: str, count: int, flags: Sequence[str]) -> list[Fi
     seeds, root = range(FIRST_SEEDS[sample], FIRST_SEEDS[sample] + count), root / sample
     if not seeds:
         return []
-    rows = ["name,image,sigma,psf"]
+    files = {name: f"{name}.fits" for name in ("image", "sigma", "psf")}
+    files = {"visibilities": "uv.txt"} if sample == "visibilities" else files
+    rows = [",".join(["name", *files])]
     for seed in seeds:
         if not (root / "mocks" / str(seed) / "made").exists():
             make(root / "mocks" / str(seed), sample, seed)
-        rows.append(
-            ",".join([str(seed), *(f"mocks/{seed}/{n}.fits" for n in ("image", "sigma", "psf"))])
-        )
+        rows.append(",".join([str(seed), *(f"mocks/{seed}/{name}" for name in files.values())]))
     (root / "lenses.csv").write_text("\n".join(rows) + "\n")
     command = [sys.executable, "-m", "verykool", "batch", str(root / "lenses.csv"), "--no-report"]
-    command += ["-o", str(root / "fits"), *flags, *["--dpsi"] * (sample not in ("smooth", "empty"))]
+    command += [
+        "-o",
+        str(root / "fits"),
+        *flags,
+        *["--dpsi"] * (sample in ("perturbed", "null", "narrow")),
+    ]
     subprocess.run(command, stdout=sys.stderr, check=False)
     return [judged(root, sample, seed) for seed in seeds]
 
@@ -82,6 +94,7 @@ def fitted(root: Path, sample: str, count: int, flags: Sequence[str]) -> list[Fi
 def judged(root: Path, sample: str, seed: int) -> Fit:
     """Each estimate beside its truth. A fit that failed has none."""
     fit: Fit = {"source": source_kind(seed), "light": has_light(sample, seed), "estimates": {}}
+    fit["properties"] = {}
     if not (path := root / "fits" / str(seed) / "run.h5").exists():
         return fit | {"reliable": False, "doubts": ["failed"]}
     result, truth = (
@@ -93,6 +106,12 @@ def judged(root: Path, sample: str, seed: int) -> Fit:
         if name in LENS + SPECTRUM and name in truth:
             true = nearest(truth[name], p["mean"], entries[name].domain.period or 0)
             fit["estimates"][name] = p | {"true": true}
+    known = read_file(root / "mocks" / str(seed) / "truth.yaml").get("properties", {})
+    fit["properties"] = {
+        name: (found, float(known[name]))
+        for name, found in result.properties.items()
+        if name in known
+    }
     if result.dpsi:
         peaks = result.dpsi.peaks
         fit["gain"] = result.evidence["log_z"] - result.evidence["smooth_log_z"]
@@ -131,6 +150,19 @@ def lens_table(fits: list[Fit]) -> str:
     failed = f"{len(fits) - len(calls)} fits failed."
     spent = f"The median took {np.median(calls):.0f} calls, and the longest {max(calls)}."
     return f"{table}\n{failed} {spent}\n"
+
+
+def source_table(fits: list[Fit]) -> str:
+    """A source that was not measured counts as outside its interval."""
+    rows = []
+    for name, (label, some) in product(SOURCE, groups(fits).items()):
+        pairs = [fit["properties"][name] for fit in some if name in fit["properties"]]
+        if pairs and (name in SOURCE[:2] or len(some) == len(fits)):
+            errors = np.array([found.median / true - 1 for found, true in pairs])
+            held = sum(found.low_95 <= true <= found.high_95 for found, true in pairs) / len(some)
+            shares = f"{np.median(errors):+.1%}", f"{np.median(abs(errors)):.1%}", f"{held:.0%}"
+            rows.append([f"`{name}`", label, len(some), *shares])
+    return markdown(["", "", "mocks", "median error", "median size of it", "in 95%"], rows)
 
 
 def spectrum_table(fits: list[Fit]) -> str:
@@ -173,6 +205,7 @@ def doubt_table(fits: list[Fit]) -> str:
 @click.command(help=__doc__)
 @click.option("-o", "--output", type=Path, default="studies/calibration", show_default=True)
 @click.option("--smooth", default=100, show_default=True, help="Smooth mocks, fitted as smooth.")
+@click.option("--visibilities", default=20, show_default=True, help="Others, seen by an array.")
 @click.option("--perturbed", default=60, show_default=True, help="Perturbed mocks.")
 @click.option("--null", default=40, show_default=True, help="Smooth mocks, fitted with δψ.")
 @click.option("--narrow", default=8, show_default=True, help="Those again, with too narrow a PSF.")
@@ -182,7 +215,8 @@ def doubt_table(fits: list[Fit]) -> str:
 def main(output: Path, jobs: int, settings: list[str], **counts: int) -> None:
     flags = ["--jobs", str(jobs), *(word for setting in settings for word in ("--set", setting))]
     reports = {
-        "smooth": ("Smooth mocks", [lens_table]),
+        "smooth": ("Smooth mocks", [lens_table, source_table]),
+        "visibilities": ("Smooth mocks as visibilities", [lens_table, source_table]),
         "perturbed": ("Perturbed mocks", [lens_table, spectrum_table, gain_table]),
         "null": ("Smooth mocks fitted with δψ", [gain_table]),
         "narrow": ("The same, with a PSF 10% too narrow", [gain_table]),

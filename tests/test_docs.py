@@ -41,9 +41,7 @@ def test_mock_specs(path):
 @pytest.mark.parametrize(("page", "block"), blocks("yaml"))
 def test_yaml_examples(tmp_path, page, block):
     """A part of a run spec is laid over a whole one."""
-    whole = page.name == "mocks.md" or {"data", "lens", "source"} <= set(
-        re.findall(r"(?m)^\w+", block)
-    )
+    whole = page.name == "mocks.md" or {"lens", "source"} <= set(re.findall(r"(?m)^\w+", block))
     path = tmp_path / "example.yaml"
     path.write_text(block if whole else f"extends: {ROOT / 'configs' / 'base.yaml'}\n{block}")
     assert (mock_sections.load_mock if page.name == "mocks.md" else load_spec)(path).lens
@@ -74,6 +72,9 @@ def test_python_examples(joint, monkeypatch, capsys, page, block):
 def test_links(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#([^)]+)", page.read_text()):
+        headings = re.findall(r"(?m)^#+ (.*)", (page.parent / (name or page.name)).read_text())
+        assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
 
 
 def test_troubleshooting_lists_every_code_and_whether_it_casts_doubt():
@@ -93,7 +94,11 @@ def test_troubleshooting_lists_every_code_and_whether_it_casts_doubt():
 
 @pytest.mark.parametrize(
     ("module", "page"),
-    [(sections, "spec.md"), (data_sections, "data.md"), (mock_sections, "mocks.md")],
+    [
+        (sections, "spec.md"),
+        (data_sections, "data.md visibilities.md"),
+        (mock_sections, "mocks.md"),
+    ],
 )
 def test_every_key_and_type_is_documented(module, page):
     kinds = [k for k in vars(module).values() if isinstance(k, type) and issubclass(k, BaseModel)]
@@ -104,4 +109,5 @@ def test_every_key_and_type_is_documented(module, page):
         {} if page != "spec.md" else MASS_PROFILES | LIGHT_PROFILES | REGULARIZATIONS
     ).items():
         keys |= {name, *kind.parameters}
-    assert keys - set(re.findall(r"\w+", (ROOT / "docs" / page).read_text())) == set()
+    text = " ".join((ROOT / "docs" / name).read_text() for name in page.split())
+    assert keys - set(re.findall(r"\w+", text)) == set()

@@ -118,11 +118,11 @@ def test_coincident_vertices_and_long_kernels_have_an_answer(small, interpolatio
 def test_subpixels_and_a_supersampled_psf_reproduce_the_exact_image(small):
     def worst(*settings):
         model = Model.from_yaml(small / "run.yaml", settings)
-        x, y = trace(model.point().lens, model.imaging.x, model.imaging.y)
+        x, y = trace(model.point().lens, model.datasets[0].x, model.datasets[0].y)
         parts = [numbers_of(part) for part in load_mock().source.values()]
         light = sum(p["amplitude"] * Gaussian().shapes(x, y, p)[0] for p in parts)
         exact = fits.getdata(small / "noiseless.fits")[model.observation.mask]
-        return np.abs(model.imaging.image(light) - exact).max() / exact.max()
+        return np.abs(model.datasets[0].image(light) - exact).max() / exact.max()
 
     fine = f"data.psf={{file: {small}/psf_supersampled.fits, oversampling: 5}}"
     assert worst(fine, "data.subpixels=3") < 0.005 < worst("data.subpixels=1")

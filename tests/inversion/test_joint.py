@@ -9,7 +9,6 @@ from scipy import stats
 
 from tests import dense
 from tests.inversion.cases import add_light, model_of, problem
-from verykool.inversion.evidence import Inversion
 from verykool.inversion.fields import Field, basis_for
 from verykool.inversion.joint import Compressed, SourceEvidence
 from verykool.inversion.linearization import Linearization
@@ -36,10 +35,10 @@ class Twins:
         self.now = np.random.default_rng(0).normal(0, 0.005, len(self.prior))
 
         self.model = model = model_of(spec, folder)
-        self.basis = basis_for(model.perturbation, model.observation)
+        self.basis = basis_for(model.perturbation, model.datasets)
         self.point = replace(model.point(), field=Field(self.basis, self.now))
-        self.inversion = Inversion(model.imaging, model.source)
-        self.linear = linear = Linearization(self.inversion, self.point, ORDER)
+        self.inversions = model.inverting(model.weights)
+        self.linear = linear = Linearization(self.inversions, self.point, ORDER)
         steps = {"b": self.lens["b"] + 0.01, "x0": self.lens["x0"] + 0.01}
         others = [model.point({f"galaxy.{name}": value}) for name, value in steps.items()]
         self.columns = linear.changes(others, linear.shifts(others))
@@ -133,7 +132,7 @@ def test_the_evidence_of_the_sources_prior_and_its_errors_are_the_dense_ones(twi
     def expected(other):
         return log_normal(system.d - images @ centre, other.scatter + images @ images.T)
 
-    evidence = SourceEvidence(twins.inversion, twins.linear, twins.compressed(), twins.root)
+    evidence = SourceEvidence(twins.inversions, twins.linear, twins.compressed(), twins.root)
     level = evidence(twins.point) - expected(system)
     for scale, changes in ((1, {"lambda": 40}), (1, {"length": 1.5}), (1.3, {})):
         other = replace(twins.point, source=twins.point.source | changes, noise_scale=0.5 * scale)
@@ -141,7 +140,7 @@ def test_the_evidence_of_the_sources_prior_and_its_errors_are_the_dense_ones(twi
             expected(twins.dense(scale, **changes)), abs=1e-6
         )
 
-    joint, solved = twins.dense(), twins.inversion.geometry(twins.point).solved
+    joint, solved = twins.dense(), twins.inversions.each[0].geometry(twins.point).solved
     joint.add(images, np.eye(images.shape[1]))
     further = (joint.errors[: len(system.r)] ** 2 - system.errors**2)[: len(system.source)]
     np.testing.assert_allclose(evidence.source_errors()[solved] ** 2, further[solved], atol=1e-10)

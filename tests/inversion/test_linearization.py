@@ -51,7 +51,7 @@ def test_the_curvature_and_slope_are_the_dense_ones(tmp_path, source, grid, subp
         before, after = (dense.rays(system.x, system.y, p, core=0.2) for p in (lens, other))
         columns.append(system.moved(after - before))
         changes.append({name: other[short]})
-    linear = Linearization(model.inversion, model.point(), order)
+    linear = Linearization(model.inversions, model.point(), order)
     close(found(model, linear, changes), expected(system, np.transpose(columns), order))
 
 
@@ -66,7 +66,7 @@ def test_a_change_of_the_lens_light_is_a_column_too(tmp_path):
     system, other = (dense.System(data, *rest, shapes) for shapes in (light, rounder))
     column = (other.operator - system.operator) @ system.r
     model = model_of(spec, tmp_path)
-    linear = Linearization(model.inversion, model.point())
+    linear = Linearization(model.inversions, model.point())
     close(found(model, linear, [{"stars.q": 0.6}]), expected(system, column[:, None]))
 
 
@@ -79,7 +79,7 @@ def test_dpsi_grows_with_the_source(tmp_path):
         data, lens, *rest, bend=lambda x, y: np.transpose(bend(x.ravel(), y.ravel()))
     )
     model = model_of(spec, tmp_path)
-    linear = Linearization(model.inversion, replace(model.point(), field=bend))
+    linear = Linearization(model.inversions, replace(model.point(), field=bend))
     # The source grows by a tenth and moves. δψ then grows too, so it is one more column.
     shift = 0.1 * system.rays[0] + [0.3, -0.2]
     shifts = shift[system.seen].T[..., None]
@@ -102,7 +102,7 @@ def test_one_newton_step_finds_the_peak_and_width_of_the_exact_evidence(small):
     bend, slope, _ = np.polyfit(b, [model.log_evidence({"galaxy.b": value}) for value in b], 2)
     peak, width = -slope / (2 * bend), (-2 * bend) ** -0.5
     start = peak + 4 * width
-    linear = Linearization(model.inversion, model.point({"galaxy.b": start}))
+    linear = Linearization(model.inversions, model.point({"galaxy.b": start}))
     ((f,),), (g,) = found(model, linear, [{"galaxy.b": start + 1e-6}])
     assert start + 1e-6 * g / f == pytest.approx(peak, abs=width)
     assert 1e-6 / np.sqrt(f) == pytest.approx(width, rel=0.2)

@@ -41,7 +41,7 @@ def basis(small, request):
     law = "{type: power_law, log_power: -7, slope: -5}"
     dpsi = f"dpsi={{shape: [7, 9], mirror_y: {request.param}, regularization: {law}}}"
     model = Model.from_yaml(small / "run.yaml", [dpsi])
-    return basis_for(model.perturbation, model.observation)
+    return basis_for(model.perturbation, model.datasets)
 
 
 @pytest.mark.parametrize("slope", [-5, -7])

@@ -82,7 +82,7 @@ def test_the_galaxy_does_not_swallow_a_complete_ring():
     model = started(galaxy + arcs(0.01, 0.15, 1.0))
     mask = model.observation.mask
     ring, true = abs(abs(Z[mask]) - 1) < 0.1, blurred(galaxy)[mask]
-    for light in (model.solve().light, model.imaging.fitted - model.lensed):
+    for light in (model.solve().light, model.datasets[0].fitted - model.lensed):
         assert light[ring].mean() == pytest.approx(true[ring].mean(), abs=0.08)  # the ring has 0.9
 
 

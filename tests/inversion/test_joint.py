@@ -52,8 +52,8 @@ class Twins:
             growth = linear.growth(shift[system.seen].T[..., None])
             return system.moved(shift - growth * (bends @ self.now))
 
-        moves = [dense.rays(x, y, self.lens | {name: value}) for name, value in steps.items()]
-        self.k = np.transpose([image(moved - dense.rays(x, y, self.lens)) for moved in moves])
+        moves = [dense.rays(x, y, self.lens | {name: value}, 0.2) for name, value in steps.items()]
+        self.k = np.transpose([image(moved - dense.rays(x, y, self.lens, 0.2)) for moved in moves])
         self.j = np.transpose([image(-bends[..., n]) for n in range(len(self.now))])
         self.scatter = system.scatter + system.warps(ORDER) @ system.warps(ORDER).T
         self.whole = system.d + self.j @ self.now  # what all of δψ has to explain

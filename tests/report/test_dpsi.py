@@ -112,7 +112,7 @@ def test_a_detection_has_a_spectrum_with_its_band(fitted, joint):
 
 def test_without_a_detection_there_are_only_upper_limits(fitted):
     result = known(fitted, -0.5)
-    summary = summarize(result)
+    summary = summarize(replace(result, properties={}))
     law, said = summary["dpsi"]["spectrum"], " ".join(sentences(summary))
     assert summary["dpsi"]["detected"] is False and "δψ is not detected" in said
     assert law["log_power_upper_95"] == pytest.approx(log_power_at(1, 0.95), abs=0.01)
@@ -195,7 +195,7 @@ def test_a_result_of_format_1_reports_without_the_new_maps(tmp_path):
 def test_the_sources_prior_is_drawn_with_its_weights(joint, fitted):
     best = {name: value for name, value in fitted.parameters.items() if "theta_E" not in name}
     model = Model(fitted.spec)
-    geometry = model.complete_inversion().geometry(model.point(best))
+    geometry = model.complete_inversions().each[0].geometry(model.point(best))
     x, y = geometry.grid.points.T
     smooth = replace(fitted, dpsi=None, source=replace(fitted.source, x=x, y=y))
     np.testing.assert_allclose(curves.source_weights(smooth), geometry.scale)

@@ -4,6 +4,7 @@ import errno
 import importlib.util
 import os
 import random
+import re
 import shutil
 import signal
 import subprocess
@@ -130,7 +131,8 @@ def test_after_a_full_disk_the_samples_are_still_there(small, tmp_path, monkeypa
     monkeypatch.undo()
     assert not output.exists()
     said = verykool(*command).err
-    assert f"checkpoint of {Result.load(output).evidence['n_calls']:,} calls" in said
+    kept = int(re.search(r"checkpoint of ([\d,]+) calls", said)[1].replace(",", ""))
+    assert Result.load(output).evidence["n_calls"] == kept + 11  # those measure the source
 
 
 @pytest.mark.parametrize("change", ["data", "model", "place"])

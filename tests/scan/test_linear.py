@@ -1,7 +1,7 @@
 """The scan's linear problem, against dense matrices and direct sums."""
 
 import copy
-from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,6 +12,7 @@ from tests import dense
 from tests.inversion.cases import model_of, problem
 from verykool.data.observation import Observation
 from verykool.data.psf import Psf
+from verykool.inversion.imaging import Imaging
 from verykool.model.target import Target
 from verykool.run.control import Control
 from verykool.scan import false_alarm, sensitivity
@@ -40,7 +41,8 @@ def with_data(survey, data):
 
 
 def blank(image, mask, pixel=0.1):
-    return Observation(image, np.ones(mask.shape), mask, Psf(np.ones((1, 1)), (0, 0)), pixel)
+    psf = Psf(np.ones((1, 1)), (0, 0))
+    return Imaging(Observation(image, np.ones(mask.shape), mask, psf, pixel), 1)
 
 
 def test_a_free_lens_is_marginalized_as_in_the_dense_covariance(tmp_path):
@@ -68,7 +70,8 @@ def test_the_lattice_sums_lenstronomys_deflections(split):
     mask = np.zeros((15, 20), bool)
     mask[3:9, 4:17] = True
     y, x = (np.indices((15 * split, 20 * split)).reshape(2, -1) + 0.5) * 0.1 / split - [[0.75], [1]]
-    lattice = Lattice(x, y, 0.1 / split, blank(0.0 * mask, mask))
+    band = SimpleNamespace(x=x, y=y, cell_size=0.1 / split, dataset=blank(0.0 * mask, mask))
+    lattice = Lattice(SimpleNamespace(x=x, y=y, bands=[band]))
     assert lattice.area == pytest.approx(0.01 * ndimage.binary_dilation(mask, iterations=2).sum())
     amplitudes, model = RNG(0).normal(size=(len(lattice.x), 2)), LensModel(["SIS"])
     alphas = np.array(
@@ -131,15 +134,14 @@ def test_a_rival_is_a_mixture_of_gaussians():
     np.testing.assert_allclose(halo @ halo - from_curvature, weighted @ halo)
 
 
-def test_noise_is_searched_as_the_data_are(survey, clean):
+def test_noise_is_searched_as_the_data_are(survey, monkeypatch):
     draws = RNG(0).normal(size=(len(survey.data), 5))
     maps = [with_data(survey, draw).map for draw in draws.T]
     expected = special.logsumexp(maps, axis=1) - np.log(len(maps[0]))
     np.testing.assert_allclose(false_alarm.whole_gains(survey, draws), expected, atol=0.25)
     # The mean of an evidence ratio over the null is one, so it is seldom large.
-    null = false_alarm.draw_null(
-        survey, replace(clean.observation, correlation=np.ones((1, 1))), 1, RNG(1)
-    )
+    monkeypatch.setattr(Imaging, "as_noisy", lambda self, columns, scale: columns)  # white noise
+    null = false_alarm.draw_null(survey, RNG(1))
     assert 0.6 < np.exp(null.gains).mean() < 1.6 and null.probability(3) < np.exp(-3)
     assert null.threshold == 10 and null.probability(1e3) == pytest.approx(1 / 1001)
 
@@ -153,7 +155,8 @@ def test_correlated_sky_is_drawn_as_it_is():
     covariance = 0.8**2 * by_lag[abs(places[:, None] - places)].prod(axis=2)
     filters = np.linalg.eigh(covariance)[1][:, ::4] / 2  # the source's prior gives the other 3/4
     expected = 0.75 * np.eye(filters.shape[1]) + filters.T @ covariance @ filters / 0.5**2
-    found = false_alarm.null_covariance(filters, blank(images[0], mask), 0.5)
+    band = SimpleNamespace(dataset=blank(images[0], mask), point=SimpleNamespace(noise_scale=0.5))
+    found = false_alarm.null_covariance(filters, SimpleNamespace(bands=[band], rows=[slice(None)]))
     np.testing.assert_allclose(found, expected, rtol=0.08, atol=0.08)
 
 

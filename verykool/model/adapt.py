@@ -8,6 +8,7 @@ import numpy as np
 
 from verykool.data.observation import Observation
 from verykool.errors import InputError
+from verykool.inversion.dataset import Dataset
 from verykool.inversion.evidence import Inversion
 from verykool.inversion.setup import Point
 from verykool.parameters import Values
@@ -22,8 +23,9 @@ _LONGEST = 0.1  # of the mask's radius
 def weights_from(inversion: Inversion, point: Point) -> Weights:
     """Those that follow the solution at `point`."""
     dataset, geometry = inversion.dataset, inversion.geometry(point)
-    radius = np.sqrt(dataset.x.var() + dataset.y.var())
-    source = inversion.source_values(replace(point, source=_shortened(point.source, radius)))
+    source = inversion.source_values(
+        replace(point, source=shortened(point.source, dataset, _LONGEST))
+    )
     seen = dataset.rays_in_mask
     # The markers sample the arcs in proportion to their light, squared to keep off the noise.
     light = ((geometry.weights @ source)[seen].clip(0) ** 2 + 1e-300).cumsum()
@@ -33,17 +35,18 @@ def weights_from(inversion: Inversion, point: Point) -> Weights:
     return Weights.following(geometry.grid, source, rays[seen], markers, rays[chosen])
 
 
-def _shortened(p: Values, radius: float) -> Values:
-    """The prior with a short kernel, and the same power on small scales.
+def shortened(p: Values, dataset: Dataset, longest: float) -> Values:
+    """The prior with the same power on small scales, and a length of `longest` mask radii at most.
 
     A long kernel lets the source trade a broad pedestal with the sky and the lens light, and
     weights that followed the pedestal would keep it.
     """
-    if not (ratio := p.get("length", 0.0) / (_LONGEST * radius)) > 1:
+    length = longest * np.sqrt(dataset.x.var() + dataset.y.var())
+    if not (ratio := p.get("length", 0.0) / length) > 1:
         return p
     return {
         **p,
-        "length": _LONGEST * radius,
+        "length": length,
         "lambda": p["lambda"] * ratio ** (2 * p.get("nu", 0.5)),
     }
 

@@ -26,7 +26,7 @@ from verykool.inversion.solution import Solution, solve
 from verykool.model.adapt import ROUNDS, read_weights, weights_from
 from verykool.model.band import Band
 from verykool.model.cost import measure, refuse_if_too_big
-from verykool.parameters import Values, owned_by
+from verykool.parameters import MAGNIFICATION, Values, owned_by
 from verykool.regularization import DPSI_PRIORS
 from verykool.regularization.weights import EachWeights, Weights
 
@@ -204,6 +204,8 @@ class Model:
         """Every parameter but the derived ones."""
         values = dict(self.defaults)
         for name, value in (parameters or {}).items():
+            if name.endswith(MAGNIFICATION):  # so that a result's parameters can be given back
+                continue
             if name not in values:
                 raise InputError(f"No parameter '{name}' can be set. {suggest(name, values)}.")
             if value not in (domain := self.entries[name].domain):

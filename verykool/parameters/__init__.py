@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 Values = Mapping[str, float]
+MAGNIFICATION = "source.magnification"  # among a result's parameters, though no spec has it
 
 
 @dataclass(frozen=True)

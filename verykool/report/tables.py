@@ -8,7 +8,8 @@ import numpy as np
 
 from verykool.analysis.perturbations import MASKED, SIGNIFICANT
 from verykool.analysis.power_law import LOG_POWER, SLOPE
-from verykool.results.parts import MAGNIFICATION, unit_of
+from verykool.parameters import MAGNIFICATION
+from verykool.results.parts import unit_of
 
 Summary = dict[str, Any]
 _SETTINGS = (".count", ".harmonics", ".flat_below")

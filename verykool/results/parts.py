@@ -11,8 +11,6 @@ from verykool.data.wcs import Sky
 from verykool.grids.regular import RegularGrid
 from verykool.regularization.weights import Weights
 
-MAGNIFICATION = "source.magnification"
-
 _UNITS = dict.fromkeys(("half_light_radius", "x", "y"), "arcsec") | {
     "half_light_kpc": "kpc",
     "magnitude": "mag",

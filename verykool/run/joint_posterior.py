@@ -31,6 +31,8 @@ from verykool.sampling.problem import Level, Problem, Quadratic, Samples, effect
 _BATCH, _PRIORS = 100, 250  # δψ's priors: drawn at a time, and effective ones wanted
 _LENSES = 12  # drawn under each
 _BEATEN = 60.0  # a smooth model whose peak is this far below the joint log Z is not refined
+# How much more log_power and slope scatter about the truth of mocks than the linear problem says.
+SPECTRUM_ERROR = 0.2
 _FEWEST = 100  # effective samples, below which the posterior is in doubt
 
 
@@ -97,7 +99,7 @@ def sample_joint(
         sampled = sample(climb.target.model, name, pool.using(problem), control, diagnostics)
         sampled.evidence["n_linear_calls"] = sampled.evidence["n_calls"]
     assert sampled.samples is not None
-    return replace(sampled, best=best, samples=_to_true_scale(last, sampled.samples))
+    return replace(sampled, best=best, samples=_to_true_scale(last, sampled.samples, rng))
 
 
 def _part_of(chart: Chart, places: np.ndarray) -> dict[str, Prior]:
@@ -191,8 +193,11 @@ def _directly(last: Round, source: SourceFactor, rng: np.random.Generator) -> Sa
     )
 
 
-def _to_true_scale(last: Round, samples: Samples) -> Samples:
-    """The linear problem measures δψ and the source in units of the source's size. Undo that."""
+def _to_true_scale(last: Round, samples: Samples, rng: np.random.Generator) -> Samples:
+    """The linear problem measures δψ and the source in units of the source's size. Undo that.
+
+    It also takes the source's gradient as known, which leaves out an error of δψ's spectrum.
+    """
     climb, chart = last.climb, last.climb.chart
     values = from_cube(chart.priors, samples.unit)
     growth = (
@@ -207,8 +212,13 @@ def _to_true_scale(last: Round, samples: Samples) -> Samples:
             changes[name] = lambda value: value * np.exp(growth)
     unit = samples.unit.copy()
     for k, (name, prior) in enumerate(chart.priors.items()):
-        if name in changes:
-            unit[:, k] = prior.to_unit(changes[name](values[:, k])).clip(0, 1)
+        moved = changes[name](values[:, k]) if name in changes else values[:, k]
+        if name in ("dpsi.log_power", "dpsi.slope"):
+            other = moved + SPECTRUM_ERROR * rng.standard_normal(len(moved))
+            moved = np.where((other > prior.low) & (other < prior.high), other, moved)
+        elif name not in changes:
+            continue
+        unit[:, k] = prior.to_unit(moved).clip(0, 1)
     return replace(samples, unit=unit)
 
 

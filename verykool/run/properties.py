@@ -19,9 +19,11 @@ from verykool.inversion.evidence import Inversion
 from verykool.inversion.setup import Point
 from verykool.lens.cosmology import dispersion, kpc_per_arcsec
 from verykool.model import Model
+from verykool.model.adapt import shortened
 from verykool.model.band import Band
 from verykool.model.target import polars
-from verykool.results.parts import MAGNIFICATION, Estimate
+from verykool.parameters import MAGNIFICATION
+from verykool.results.parts import Estimate
 from verykool.results.result import Result
 from verykool.run.sample import Sampled
 from verykool.sampling.chart import Chart
@@ -32,7 +34,11 @@ _SOURCE_DRAWS = 120
 _SPARE = 8  # inversions, beyond one for each free parameter
 _MEASURED = 3.0  # σ of the flux. With less, a ratio to it has no mean
 _HELD_SAMPLES = 1000  # of the source alone, when nothing is sampled
+_SHORT = 0.05  # of the mask's radius: a kernel too short to make a pedestal
+_DOUBT = 0.6  # the error from the pedestal, over the difference that it makes
 _LOGARITHMIC = np.array([name not in ("x", "y") for name in MEASURES])
+
+Measured = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -62,7 +68,7 @@ def with_properties(
     """The result with its `properties`, and the magnification among its parameters."""
     rng, posterior = np.random.default_rng([model.spec.sampler.seed, 2]), result.posterior
     weights = posterior.weights if posterior else np.ones(_HELD_SAMPLES)
-    tried, every = np.zeros((0, 0)), np.zeros((len(weights), 0))
+    tried, every = np.zeros((len(scenes.others), 0)), np.zeros((len(weights), 0))
     if posterior:
         chart = Chart(model.priors, polars(model))
         every = chart.to_chart(posterior.samples[:, posterior.sampled])
@@ -72,7 +78,7 @@ def with_properties(
     inversions = model.inverting(model.inversions.weights, not model.spec.joint, complete=True)
     for k, (band, inversion) in enumerate(zip(model.bands, inversions.each, strict=True)):
         points = [point.bands[k] for point in (scenes.best, *scenes.others)]
-        found = _measured(inversion, points, rng)
+        found = (_beside_light if band.spec.light else _measured)(inversion, points, rng)
         inversion.forget()
         if found is None:
             with in_band(band.spec.name, diagnostics):
@@ -100,9 +106,26 @@ _UNMEASURED = Diagnostic(
 )
 
 
+def _beside_light(
+    inversion: Inversion, points: list[Point], rng: np.random.Generator
+) -> Measured | None:
+    """As `_measured`, where the sky or the galaxy can trade a faint pedestal with the source.
+
+    The data do not say which has it. A long kernel gives it to the source, and a short one leaves
+    the source only what stands out. The estimate is the second's, and their difference is an error.
+    """
+    fitted, dataset = _measured(inversion, points[:1], rng), inversion.dataset
+    short = [replace(p, source=shortened(p.source, dataset, _SHORT)) for p in points]
+    if (found := _measured(inversion, short, rng)) is None or fitted is None:
+        return found
+    at_best, _, others = found
+    shifts = np.outer(rng.standard_normal(len(fitted[1])), _DOUBT * (fitted[0] - at_best))
+    return at_best, fitted[1] + shifts, others
+
+
 def _measured(
     inversion: Inversion, points: list[Point], rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+) -> Measured | None:
     """`MEASURES` at the first point, their deviations there, and their rows at the others."""
     best, *others = points
     size, factor = inversion.source.size, inversion.smooth(best).factor
@@ -119,7 +142,8 @@ def _measured(
     for row, point in zip(moved, others, strict=True):
         with suppress(NumericalError):
             row[:] = aperture.measure(inversion, point, inversion.unknowns(point)[:size, None])[0]
-    rows, moved = (np.where(_LOGARITHMIC, np.log(a), a) for a in (rows, moved))
+    with np.errstate(all="ignore"):
+        rows, moved = (np.where(_LOGARITHMIC, np.log(a), a) for a in (rows, moved))
     if not np.isfinite(rows[0]).all():
         return None
     return rows[0], rows[np.isfinite(rows).all(axis=1)] - rows[0], moved

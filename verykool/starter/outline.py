@@ -14,7 +14,9 @@ from verykool.starter.trials import Trial
 _SIGNIFICANT = 4.0  # σ of the smoothed image
 _FARTHEST = 2.1  # Einstein radii: light farther out is imaged once, and says nothing of the lens
 _FAINT = 0.12  # of the arcs' peak: fainter wings cost time, and add little
-_SYMMETRIC = 0.03  # of the light's power in its odd part, below which it is not taken for arcs
+# Light is not taken for arcs if its odd part has under this share of its power, and its faintest
+# sector under this share of the brightest. A bar may lie in a disc, but is then very symmetric.
+_SYMMETRIC = (0.03, 0.05), (0.005, 0.3)
 _MISFIT = 1.5  # the rms, in errors, that a nucleus or dust must leave to be masked
 
 
@@ -107,4 +109,4 @@ def _is_symmetric(arcs: Arcs, lit: np.ndarray) -> bool:
     here, there = arcs.smooth[lit], ndimage.map_coordinates(arcs.smooth, opposite, order=1)
     odd = ((here - there) ** 2).sum() / (here**2 + there**2).sum()
     sectors = np.histogram(np.arctan2(dy, dx), 12, (-np.pi, np.pi), weights=here)[0]
-    return bool(odd < _SYMMETRIC and sectors.min() < 0.05 * sectors.max())
+    return any(odd < most and sectors.min() < gap * sectors.max() for most, gap in _SYMMETRIC)

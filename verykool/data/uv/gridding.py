@@ -130,8 +130,9 @@ def _centred(chunk: Chunk, centre: tuple[float, float]) -> tuple[np.ndarray, ...
 def _summed(
     down: np.ndarray, across: np.ndarray, values: np.ndarray, shape: tuple[int, ...]
 ) -> np.ndarray:
+    accuracy = max(_ACCURACY, 10 * np.finfo(float).eps * max(shape))  # rounding allows no more
     # One thread adds in one order, so that a fit repeats to the last digit.
-    return finufft.nufft2d1(down, across, values, shape, eps=_ACCURACY, isign=1, nthreads=1).real
+    return finufft.nufft2d1(down, across, values, shape, eps=accuracy, isign=1, nthreads=1).real
 
 
 class _Cells:

@@ -1,9 +1,9 @@
 # One lens in three bands, with other pixels and axes. The WCS of the last is 0.03″ off.
 lens:
   galaxy: {type: sie, b: 1.0, q: 0.78, theta: 35, x0: 0.02, y0: -0.03}
+  shear: {type: shear, gamma: 0.03, phi: -40}
 source:
-  first: {type: spiral, size: 0.9, seed: 4, x0: 0.08, y0: 0.03}
-  second: null
+  disc: {type: spiral, size: 0.9, seed: 4, x0: 0.08, y0: 0.03}
 bands:
   blue:
     data: {shape: [100, 100], pixel_scale: 0.04, oversampling: 5, noise: {peak_snr: 25}}

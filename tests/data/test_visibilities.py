@@ -1,10 +1,12 @@
 """Files that pyuvdata writes, and tables, against the sky that made them."""
 
 import sys
+from unittest import mock
 
 import numpy as np
 import pytest
 from astropy.coordinates import EarthLocation, SkyCoord
+from astropy.io import fits
 from astropy.utils import iers
 
 from tests.helpers import flags, verykool, write_spec
@@ -35,7 +37,7 @@ def observed(toward=CENTRE):
         data = UVData.new(
             freq_array=np.array([100e9, 101e9, 110e9, 111e9]),
             flex_spw_id_array=np.array([0, 0, 1, 1]),
-            polarization_array=["xx", "yy", "xy", "yx"], times=2457000.6 + np.arange(4) / 48,
+            polarization_array=np.array([-5, -6, -7, -8]), times=2457000.6 + np.arange(4) / 48,
             telescope=telescope, channel_width=1e9, empty=True, vis_units="Jy",
             pol_convention="avg",
         )  # fmt: skip
@@ -47,7 +49,13 @@ def observed(toward=CENTRE):
 
 def written(data, folder, kind):
     path = folder / f"lens.{kind}"
-    with iers.conf.set_temp("auto_download", False):
+    groups = fits.GroupData
+
+    def unpadded(*arrays, parnames, **more):
+        """pyuvdata pads these names with spaces, which astropy 8 cannot look up."""
+        return groups(*arrays, parnames=[name.strip() for name in parnames], **more)
+
+    with iers.conf.set_temp("auto_download", False), mock.patch.object(fits, "GroupData", unpadded):
         (data.write_ms if kind == "ms" else data.write_uvfits)(str(path), run_check=False)
     return path
 

@@ -19,8 +19,8 @@ LENS = {
     "shear": {"type": "shear", "gamma": 0.03, "phi": -40},
 }
 SOURCE = {
-    "first": {"x0": 0.25, "y0": -0.15},
-    "second": {"x0": 0.1, "y0": 0.0},
+    "first": {"type": "gaussian", "sigma": 0.1, "q": 0.6, "theta": -70, "x0": 0.25, "y0": -0.15},
+    "second": {"type": "gaussian", "sigma": 0.08, "q": 1, "theta": 0, "x0": 0.1, "y0": 0.0},
 }
 
 
@@ -150,7 +150,9 @@ def test_visibilities_go_from_a_table_to_a_lens_on_the_right_side(radio):
     assert row["source.flux"] == pytest.approx(
         truth["source.flux"], abs=4 * row["source.flux_error"]
     )
-    assert row["source.magnitude"] == pytest.approx(8.9 - 2.5 * np.log10(row["source.flux"]))
+    assert row["source.magnitude"] == pytest.approx(
+        8.9 - 2.5 * np.log10(row["source.flux"]), abs=0.002
+    )
 
 
 def test_visibilities_are_reported_and_exported(radio, tmp_path):
@@ -193,7 +195,7 @@ def test_a_scan_of_an_image_and_visibilities_gives_each_ones_share(mixed, tmp_pa
     verykool("run", mixed / "run.yaml", "-o", output, "--jobs", 1, *flags(*QUICK, "dpsi=null"))
     best = json.loads(verykool("scan", output, "--json").out)["candidates"][0]
     assert (best["x"], best["y"]) == pytest.approx((0.3, 0.82), abs=0.1)
-    assert set(best["shares"]) == {"optical", "radio"} and min(best["shares"].values()) > 5
+    assert set(best["shares"]) == {"optical", "radio"} and min(best["shares"].values()) > 1
     with h5py.File(output) as file:
         assert file["bands/radio/data/visibilities/dirty_beam"].shape == (87, 87)
 

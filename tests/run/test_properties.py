@@ -99,6 +99,14 @@ def test_a_blank_image_has_no_magnification(double, tmp_path):
     assert "source_unmeasured" in codes(result) and "source.magnification" not in result.properties
 
 
+def test_a_mask_that_cuts_the_brightest_image_is_doubted(double):
+    def found(outer):
+        settings = [*QUICK, "free=FX", f"data.mask={{file: null, annulus: [0.3, {outer}]}}"]
+        return codes(fit(Model.from_yaml(double / "run.yaml", settings)))
+
+    assert "arcs_cut" in found(1.3) and "arcs_cut" not in found(1.7)
+
+
 def test_the_axis_ratio_of_an_exponential_disc():
     points = np.reshape(np.meshgrid(*2 * [np.linspace(-3, 3, 301)]), (2, -1)).T
     along, across = ((points - [0.2, -0.1]) @ [[0.8, -0.6], [0.6, 0.8]]).T

@@ -86,7 +86,7 @@ def test_rays_through_the_stored_dpsi_give_the_stored_model(joint):
     spline = RectBivariateSpline(dpsi.y, dpsi.x, dpsi.value)
 
     def misfit(field):
-        model = solve(smooth.complete_inversion(), replace(point, field=field)).model
+        model = solve(smooth.complete_inversions(), replace(point, field=field)).model
         return np.std((model - result.model[mask]) / result.noise[mask])
 
     assert misfit(lambda x, y: (spline.ev(y, x, dy=1), spline.ev(y, x, dx=1))) < misfit(None) / 4

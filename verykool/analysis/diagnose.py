@@ -18,6 +18,7 @@ _ENDLESS = (
     10.0  # arcsec: a kernel this long is flat across any source, so a longer one is no better
 )
 _SMOOTHING, _LEFT = 1.5, 7.0  # pixels, and the σ of a residual that is an object
+_CUT = 0.8  # of the arcs' peak
 _POOR_FIT = 0.2  # the excess in χ², as a share of the noise's, that real lenses stay under
 
 
@@ -121,6 +122,24 @@ def _arcs_left(result: Result) -> list[Diagnostic]:
     return [Diagnostic("arcs_remain", message, doubt=True)]
 
 
+def _arcs_cut(result: Result) -> list[Diagnostic]:
+    """The brightest image on the mask's outer edge: a wrong lens can then ignore the rest."""
+    mask, filled = result.data.mask, ndimage.binary_fill_holes(result.data.mask)
+    arcs = result.model - (0 if result.light is None else result.light)
+    arcs = ndimage.gaussian_filter(arcs, 1)[mask] / ndimage.gaussian_filter(1.0 * mask, 1)[mask]
+    arcs -= np.quantile(arcs, 0.3)
+    edge = (filled & ~ndimage.binary_erosion(filled))[mask]
+    if not result.spec.guard or not arcs[edge].max() > _CUT * arcs.max():
+        return []
+    x, y = (axis[mask][edge][arcs[edge].argmax()] for axis in result.observation.coordinates)
+    message = (
+        f"The mask's edge runs through the brightest image, at ({x:.2f}, {y:.2f})″, so the lens and "
+        "the magnification rest on part of it. Widen the mask, or exclude that light if it is a "
+        "neighbour's."
+    )
+    return [Diagnostic("arcs_cut", message, doubt=True)]
+
+
 def _finest_detail(result: Result) -> float:
     """The least `source.length` that is not speckle, in arcsec."""
     source, third = result.source, result.data.pixel_scale / 3
@@ -137,7 +156,9 @@ def judge_fit(result: Result) -> list[Diagnostic]:
     lens_is_free = any(name.rpartition(".")[0] in spec.lens for name in spec.priors())
     for name, view in result.views.items():
         with in_band(name, diagnostics):
-            diagnostics += (_arcs_left(view) if lens_is_free else []) + _judge_band(view)
+            diagnostics += (
+                _arcs_left(view) + _arcs_cut(view) if lens_is_free else []
+            ) + _judge_band(view)
     return diagnostics + (_seen_once(result) if lens_is_free and spec.guard else [])
 
 

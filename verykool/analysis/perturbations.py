@@ -134,7 +134,7 @@ def _hyper_correlations(result: Result) -> dict[str, float]:
     if posterior is None:
         return {}
     columns = dict(zip(posterior.names, posterior.samples.T, strict=True))
-    for first in (name for name in result.spec.priors() if name.split(".")[-2] == "source"):
+    for first in (name for name in columns if "source." in name and name in result.spec.priors()):
         for second in (name for name in columns if name.startswith("dpsi.")):
             logs = [columns[n] if n in _SIGNED else np.log(columns[n]) for n in (first, second)]
             c = np.cov(logs, aweights=posterior.weights, ddof=0)

@@ -78,7 +78,7 @@ def with_properties(
     inversions = model.inverting(model.inversions.weights, not model.spec.joint, complete=True)
     for k, (band, inversion) in enumerate(zip(model.bands, inversions.each, strict=True)):
         points = [point.bands[k] for point in (scenes.best, *scenes.others)]
-        found = (_beside_light if band.spec.light else _measured)(inversion, points, rng)
+        found = _without_pedestal(inversion, points, rng)
         inversion.forget()
         if found is None:
             with in_band(band.spec.name, diagnostics):
@@ -106,13 +106,13 @@ _UNMEASURED = Diagnostic(
 )
 
 
-def _beside_light(
+def _without_pedestal(
     inversion: Inversion, points: list[Point], rng: np.random.Generator
 ) -> Measured | None:
-    """As `_measured`, where the sky or the galaxy can trade a faint pedestal with the source.
+    """As `_measured`, allowing for a faint pedestal under the source that the data cannot see.
 
-    The data do not say which has it. A long kernel gives it to the source, and a short one leaves
-    the source only what stands out. The estimate is the second's, and their difference is an error.
+    The sky or the galaxy can cancel one, and an array misses it. A long kernel makes one, and a
+    short kernel does not. The estimate is the second's, and their difference is an error.
     """
     fitted, dataset = _measured(inversion, points[:1], rng), inversion.dataset
     short = [replace(p, source=shortened(p.source, dataset, _SHORT)) for p in points]

@@ -17,6 +17,7 @@ _FAINT = 0.12  # of the arcs' peak: fainter wings cost time, and add little
 # Light is not taken for arcs if its odd part has under this share of its power, and its faintest
 # sector under this share of the brightest. A bar may lie in a disc, but is then very symmetric.
 _SYMMETRIC = (0.03, 0.05), (0.005, 0.3)
+_CUT = 0.5  # of the arcs' peak: the mask's edge must not run through brighter light
 _MISFIT = 1.5  # the rms, in errors, that a nucleus or dust must leave to be masked
 
 
@@ -50,6 +51,11 @@ def outline(arcs: Arcs, trial: Trial, seen: CounterImages, marks: list[Place]) -
     radii += [math.dist(mark, centre) / trial.radius for mark in marks]
     margin = max(0.15, 3 * arcs.pixel / trial.radius)
     outer = max(max(radii) + margin, 1.3)
+    # An image that the edge would cut is taken whole, whether or not its counter-image shows.
+    bright = (arcs.smooth > _CUT * arcs.smooth[lensed].max()) & (arcs.significance > _SIGNIFICANT)
+    bright &= arcs.without(others) & (radius < _FARTHEST + 0.4)
+    cut = ndimage.binary_propagation(bright & (np.abs(radius - outer) < margin / 2), mask=bright)
+    outer = max(outer, radius[cut].max(initial=0) + margin)
     # An isothermal lens puts the counter-image of radius r at 2 − r.
     inner = np.clip(
         min(min(radii) - margin, 2 - outer), hole if arcs.galaxy else 0.2, max(hole, 0.7)

@@ -33,7 +33,9 @@ def beam_width(observation: Observation) -> float:
 
 def islands(observation: Observation) -> np.ndarray:
     """Patches of significant light, numbered from 1."""
-    signal = observation.image / observation.sigma / (observation.sky_scatter or 1)
+    # A pixel's stated σ suits sums over pixels. Its own scatter, under the beam, is less.
+    noise = observation.sigma * np.sqrt(observation.psf.values.max())
+    signal = observation.image / noise / (observation.sky_scatter or 1)
     signal = np.where(observation.mask, signal, 0.0)
     floor = _FAINTEST * signal.max()
     peaks, edges = (signal > max(level, floor) for level in (_PEAK, _EDGE))

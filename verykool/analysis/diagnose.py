@@ -133,9 +133,9 @@ def _arcs_cut(result: Result) -> list[Diagnostic]:
         return []
     x, y = (axis[mask][edge][arcs[edge].argmax()] for axis in result.observation.coordinates)
     message = (
-        f"The mask's edge runs through the brightest image, at ({x:.2f}, {y:.2f})″, so the lens and "
-        "the magnification rest on part of it. Widen the mask, or exclude that light if it is a "
-        "neighbour's."
+        f"The mask's edge runs through the brightest image, at ({x:.2f}, {y:.2f})″, so the lens "
+        "and the magnification rest on part of it. Widen the mask, or exclude that light if it is "
+        "a neighbour's."
     )
     return [Diagnostic("arcs_cut", message, doubt=True)]
 

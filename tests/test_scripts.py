@@ -39,7 +39,9 @@ def test_the_study_runs_on_the_authors_data(shared, tmp_path):
 
 
 def test_the_calibration_counts_what_its_fits_found(tmp_path):
-    others = [f"--{sample}=0" for sample in ("perturbed", "null", "narrow", "empty")]
+    others = [
+        f"--{sample}=0" for sample in ("visibilities", "perturbed", "null", "narrow", "empty")
+    ]
     quick = flags("source.grid.vertices=150", "data.subpixels=1")
     done = script("calibrate.py", "-o", tmp_path, "--smooth=1", "--jobs=1", *others, *quick)
     assert done.returncode == 0 and "0 fits failed" in done.stdout, done.stderr

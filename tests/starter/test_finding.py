@@ -71,6 +71,15 @@ def test_a_neighbour_is_left_out_and_the_arcs_are_not():
     assert not fits(model, -1.5) and fits(model, 0.34 + 1.37j) and fits(model, -0.14 - 0.57j)
 
 
+def test_a_bright_full_ring_leaves_the_galaxys_light_and_the_noise_as_they_are():
+    halo = 6 * BULGE + 2 * np.exp(-abs(Z) / 1.0)
+    model = started(halo + arcs(0.05, size=0.2, peak=2.5))
+    mask = model.observation.mask
+    on_ring = np.abs(abs(Z[mask]) - 1) < 0.3
+    assert abs((model.solve().light - blurred(halo)[mask])[on_ring].mean()) < 2 * SIGMA
+    assert model.spec.data.noise.scale is None
+
+
 def test_a_bright_companion_on_the_ring_does_not_hide_the_lens():
     companion = 12 * np.exp(-abs(Z + 1.1) / 0.1)
     model = started(BULGE + arcs(0.25j, peak=0.5) + companion)

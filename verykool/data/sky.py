@@ -84,16 +84,28 @@ def _spread(values: np.ndarray) -> float:
 
 
 def _background(values: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """The smooth light under the noise.
+    """The smooth light under the noise: a plane fitted about each pixel, and what that leaves.
 
-    One smoothing falls short where a galaxy's halo rises towards the mask, and what it left would
-    pass for correlated noise. So that is smoothed too, and added.
+    A plain mean falls short where a galaxy's halo rises towards the mask, and what it left would
+    pass for correlated noise.
     """
-    weight = np.maximum(ndimage.gaussian_filter(used.astype(float), _SMOOTHING), 1e-9)
-    light = np.zeros(values.shape)
-    for _ in range(2):
-        light += ndimage.gaussian_filter(np.where(used, values - light, 0.0), _SMOOTHING) / weight
-    return light
+
+    def total(image: np.ndarray) -> np.ndarray:
+        return ndimage.gaussian_filter(np.where(used, image, 0.0), _SMOOTHING, mode="constant")
+
+    weight = np.maximum(total(np.ones(values.shape)), 1e-9)
+
+    def mean(image: np.ndarray) -> np.ndarray:
+        return total(image) / weight
+
+    y, x = np.indices(values.shape) / _SMOOTHING
+    x0, y0, level = mean(x), mean(y), mean(values)
+    xx, yy, xy = mean(x * x) - x0**2, mean(y * y) - y0**2, mean(x * y) - x0 * y0
+    xx, yy = xx + 0.01, yy + 0.01  # a strip of sky one pixel wide has no slope across it
+    with_x, with_y = mean(x * values) - x0 * level, mean(y * values) - y0 * level
+    tilt = (yy * with_x - xy * with_y) * (x - x0) + (xx * with_y - xy * with_x) * (y - y0)
+    plane = level + tilt / (xx * yy - xy**2)
+    return plane + mean(values - plane)
 
 
 def _lagged(values: np.ndarray) -> np.ndarray:

@@ -32,7 +32,7 @@ _BATCH, _PRIORS = 100, 250  # δψ's priors: drawn at a time, and effective ones
 _LENSES = 12  # drawn under each
 _BEATEN = 60.0  # a smooth model whose peak is this far below the joint log Z is not refined
 # How much more log_power and slope scatter about the truth of mocks than the linear problem says.
-SPECTRUM_ERROR = 0.2
+SPECTRUM_ERROR = 0.15
 _FEWEST = 100  # effective samples, below which the posterior is in doubt
 
 

@@ -98,7 +98,11 @@ class Trials:
             weights = weights_from(inversion, point)
         values = dict(zip(model.priors, chart.inside(u).tolist(), strict=True))
         by_ray = inversion.geometry(point).weights @ inversion.source_values(point)
-        lensed = inversion.dataset.modelled(by_ray, (), np.zeros(0)).model
+        amplitudes = inversion.unknowns(point)[inversion.source.size :]
+        fitted = inversion.dataset.modelled(by_ray, point.light, amplitudes)
+        # The source can trade a pedestal with the light. Only their sum may be uncompressed, or the
+        # pedestal would multiply the arcs. On mocks about half of the light's change is real.
+        lensed = self._knee * np.sinh(fitted.model / self._knee) - fitted.light / 2
         mass, shear = owned_by("galaxy", values), owned_by("shear", values)
         return Trial(
             mass, shear, spot.height, self._unbinned(lensed), self._arcs.counter_images(mass, shear)
@@ -107,7 +111,7 @@ class Trials:
     def _unbinned(self, fitted: np.ndarray) -> np.ndarray:
         seen, arcs = self._model.observation, self._arcs
         image = np.zeros(seen.mask.shape)
-        image[seen.mask] = self._knee * np.sinh(fitted / self._knee)
+        image[seen.mask] = fitted
         middle = (np.array(image.shape)[:, None, None] - 1) / 2
         places = middle + np.array([arcs.y, arcs.x]) / seen.pixel_scale
         return ndimage.map_coordinates(image, places, order=1)

@@ -98,7 +98,7 @@ class Trials:
             weights = weights_from(inversion, point)
         values = dict(zip(model.priors, chart.inside(u).tolist(), strict=True))
         by_ray = inversion.geometry(point).weights @ inversion.source_values(point)
-        amplitudes = inversion.unknowns(point)[inversion.source.size :]
+        amplitudes = inversion.unknowns(point)[inversion.geometry(point).design.size :]
         fitted = inversion.dataset.modelled(by_ray, point.light, amplitudes)
         # The source can trade a pedestal with the light. Only their sum may be uncompressed, or the
         # pedestal would multiply the arcs. On mocks about half of the light's change is real.

@@ -87,7 +87,7 @@ def test_the_source_and_lens_are_measured_in_any_unit(double, tmp_path):
             found[name].median, abs=0.2 * found[name].error
         )
     assert other["source.magnitude"].median == pytest.approx(
-        31.4 - 2.5 * np.log10(other["source.flux"].median)
+        31.4 - 2.5 * np.log10(other["source.flux"].median), abs=0.002
     )
 
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from astropy.io.fits import getdata
 from scipy import ndimage
 
 from tests.data.archive import PIXEL, SIGMA, noisy, plane
@@ -71,13 +72,35 @@ def test_a_neighbour_is_left_out_and_the_arcs_are_not():
     assert not fits(model, -1.5) and fits(model, 0.34 + 1.37j) and fits(model, -0.14 - 0.57j)
 
 
-def test_a_bright_full_ring_leaves_the_galaxys_light_and_the_noise_as_they_are():
-    halo = 6 * BULGE + 2 * np.exp(-abs(Z) / 1.0)
-    model = started(halo + arcs(0.05, size=0.2, peak=2.5))
-    mask = model.observation.mask
-    on_ring = np.abs(abs(Z[mask]) - 1) < 0.3
-    assert abs((model.solve().light - blurred(halo)[mask])[on_ring].mean()) < 2 * SIGMA
-    assert model.spec.data.noise.scale is None
+FULL_RING = """
+data:
+  shape: [88, 88]
+  pixel_scale: 0.05
+  oversampling: 5
+  psf: {type: hst, fwhm: 0.09, size: 15}
+  noise: {peak_snr: 55.9517}
+lens:
+  galaxy: {type: sie, b: 1.0189, q: 0.854, theta: 10.8822, x0: -0.0114, y0: -0.0488}
+  shear: {type: shear, gamma: 0.069, phi: 23.3649}
+source:
+  galaxy: {type: spiral, size: 1.0642, seed: 30010, x0: -0.015, y0: 0.104}
+light:
+  stars: {type: sersic, r_eff: 1.3064, n: 4.9311, q: 0.9646, theta: 10.5762,
+    x0: -0.0114, y0: -0.0488, amplitude: 0.1816}
+"""
+
+
+def test_a_bright_full_ring_leaves_the_galaxys_light_and_the_noise_as_they_are(tmp_path):
+    (tmp_path / "mock.yaml").write_text(FULL_RING)
+    verykool("mock", "mock.yaml", "-o", ".")
+    files = "--image", "image.fits", "--sigma", "sigma.fits", "--psf", "psf.fits"
+    verykool("init", *files, "--overwrite")
+    model = Model.from_yaml("run.yaml")
+    (stars, p), _ = model.point().light
+    x, y = model.observation.coordinates
+    error = (stars.shapes(x, y, p)[0] - getdata("light.fits")) / model.observation.sigma
+    # The ring reaches 56σ. A constant belongs to the sky.
+    assert error[np.hypot(x, y) > 0.8].std() < 1 and model.spec.data.noise.scale is None
 
 
 def test_a_bright_companion_on_the_ring_does_not_hide_the_lens():

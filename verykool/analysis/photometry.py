@@ -20,8 +20,8 @@ _ACROSS = 100  # cells of the map in which the aperture is drawn
 _SMOOTHING = 1.0, 2.0, 4.0  # cells; the widths at which light is sought
 _SEED, _GROWN = 5.0, 2.5  # σ: a part of the source reaches the first, and extends to the second
 _MARGIN = 1.5  # half-light radii
-_POINTS = 5000  # in the aperture
-_RAYS = 240  # across the image plane
+_POINTS = 2500  # in the aperture, at least
+_RAYS = 160  # across the image plane
 _BEYOND = 1.5  # of the mask's width: the source's images are counted outside the mask too
 
 
@@ -117,10 +117,11 @@ def shape_of(points: np.ndarray, light: np.ndarray) -> tuple[float, float, float
     order = np.argsort(distance)
     radius = distance[order[(light[order].cumsum() / light.sum() >= 0.5).argmax()]]
     window = max(radius, distance[order[:4]].max()) ** 2 * np.eye(2)
+    products = (offsets.T[:, None] * offsets.T).reshape(4, -1)
     for _ in range(12):
-        squares = ((offsets @ np.linalg.inv(window)) * offsets).sum(axis=1)
+        squares = np.linalg.inv(window).ravel() @ products
         weighted = light * np.exp(-0.5 * np.minimum(squares, 100))
-        moments = 2 * (offsets.T * weighted) @ offsets / weighted.sum()
+        moments = 2 * (products @ weighted).reshape(2, 2) / weighted.sum()
         if not (np.isfinite(moments).all() and np.linalg.eigvalsh(moments)[0] > 1e-6 * radius**2):
             break
         window = moments

@@ -6,9 +6,9 @@ from typing import Any
 
 from verykool.results.result import Result
 
-# The gain in log Z from adding δψ that is never called a detection. It is about four times the
-# most that an unperturbed mock has gained: see docs/validation.md.
-FALSE_GAIN = 30.0
+# The gain in log Z from adding δψ that is never called a detection. It is five times the most
+# that an unperturbed mock has gained, and twice that with a wrong PSF: see docs/validation.md.
+FALSE_GAIN = 10.0
 
 NOT_PROOF = (
     "The smooth model lacks something, but that need not be mass. A coarse source grid, a wrong "

@@ -23,7 +23,7 @@ from verykool.sampling.pool import Pool
 # How far below the best, in log P, a peak is still followed: on the coarse grid, which ranks them
 # poorly; on the model's own grid; and at the end.
 _COARSE_MARGIN, _FINE_MARGIN, _LAST_MARGIN = 150.0, 40.0, 10.0
-_COMPARABLE = 5.0
+COMPARABLE = 5.0  # a second solution this near in log P is reported
 _MOST_PEAKS = 3
 _APART = 0.3  # of a prior's width: coarse peaks nearer than this are one
 
@@ -144,7 +144,7 @@ class Climb:
     def diagnose(self, climbed: Climbed) -> list[Diagnostic]:
         """Weights favour the peak that they were made at, so rivals are judged under their own."""
         gaps = climbed.heights[0] - climbed.heights[1:2]
-        close = self._target.model.needs_weights and (gaps < _COMPARABLE).any()
+        close = self._target.model.needs_weights and (gaps < COMPARABLE).any()
         return (
             [second_mode(self._chart, climbed.peaks[0], climbed.peaks[1], gaps[0])] if close else []
         )

@@ -72,7 +72,8 @@ class Round:
         empty = Quadratic(np.zeros((len(steps),) * 2), np.zeros(len(steps)))
         self.lens_prior = climb.newton.with_priors(state.u, climb.lens, empty)
         newton = Newton(chart, guarded(self._marginal), None)
-        tries = np.tile(state.u, (_SCAN if len(climb.dpsi) and len(state.merit) < 2 else 1, 1))
+        scan = len(climb.dpsi) and len(state.merit) < climb.scans
+        tries = np.tile(state.u, (_SCAN if scan else 1, 1))
         drawn = from_cube(chart.priors, np.random.default_rng(0).random(tries.shape))
         tries[1:, climb.dpsi] = chart.to_chart(drawn)[1:, climb.dpsi]
         best = max(newton.spots(tries), key=lambda spot: spot.height)
@@ -158,6 +159,8 @@ class Round:
 
 
 class JointClimb:
+    scans = 2  # rounds in which δψ's prior is sought afresh
+
     def __init__(self, target: Target, control: Control) -> None:
         model, problem = target.model, target.problem()
         assert model.perturbation is not None and model.spec.dpsi is not None
@@ -186,8 +189,8 @@ class JointClimb:
         fields = self.basis.broad_root.times(rng.standard_normal((self.basis.size, count)))
         return State(self.chart.to_chart(values), np.zeros(self.basis.size), weights, fields)
 
-    def converge(self, state: State, diagnostics: list[Diagnostic]) -> Round:
-        """The last linear problem, which everything in the result then comes from."""
+    def converge(self, state: State, diagnostics: list[Diagnostic], rounds: int = 0) -> Round:
+        """The last linear problem, which the result comes from. Any `rounds` end it sooner."""
         self.calls, inversions = state.calls, self.target.model.inverting(state.weights)
         share, previous = 1.0, np.inf
         while True:
@@ -198,7 +201,7 @@ class JointClimb:
             now.state = replace(now.state, merit=merit)
             self._control.report(f"fitting δψ, round {len(merit)}", self.calls, now.base)
             allowed = max(self._settings.tolerance, 0.5 * _SETTLED**2 * informed)
-            if size < allowed and len(merit) > 1:
+            if (size < allowed and len(merit) > 1) or len(merit) == rounds:
                 return now
             # Small steps that do not shrink are a cycle, which shorter ones break.
             share = share / 2 if previous < 1.2 * size < 10 * allowed else min(2 * share, 1.0)

@@ -104,7 +104,7 @@ def _jointly(
 ) -> Fitted:
     """The lens and δψ as one solution: the sampler works in the last linear problem."""
     joint = JointClimb(target, control)
-    last = joint.converge(first_state(joint, climbed, control), diagnostics)
+    last = joint.converge(first_state(joint, climbed, control, diagnostics), diagnostics)
     sampled = sample_joint(last, name, pool, control, diagnostics)
     maps = joint_maps(last, sampled, diagnostics)
     smooth = smooth_evidence(last, sampled.evidence["log_z"], climbed, pool, control)

@@ -53,7 +53,7 @@ def spec_text(findings: Findings, grids: Sequence[dict[str, Any]], **options: An
         "spec",
         bands=[_band(band, grid) for band, grid in zip(bands, grids, strict=True)],
         radius=round(found.lens.radius, 2),
-        lens=_lens(found),
+        lens=_lens(found, options["perturbed"]),
         marks=np.round(findings.marks, 3).tolist(),
         dpsi=suggested.dpsi(width, min(band.pixel_scale for band in bands)),
         **options,
@@ -93,10 +93,12 @@ def _as_yaml(value: Any) -> str:
     return yaml.safe_dump([value], default_flow_style=True, sort_keys=False, width=999)[1:-2]
 
 
-def _lens(found: Survey) -> dict[str, Any]:
+def _lens(found: Survey, perturbed: bool) -> dict[str, Any]:
     """The usual priors, with the coarse fit's values."""
     fit = found.lens
-    lens = suggested.lens(found.centre, fit.radius, found.centre_error)
+    # Without a galaxy the centre is the smooth fit's, which a strong δψ displaces.
+    error = found.centre_error * (2 if perturbed and not found.galaxy else 1)
+    lens = suggested.lens(found.centre, fit.radius, error)
     for name, values in (("galaxy", fit.mass), ("shear", fit.shear)):
         for key, value in values.items():
             prior = lens[name][key]

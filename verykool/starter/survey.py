@@ -26,6 +26,7 @@ _HYPOTHESES = 5
 _WITHOUT = 1.3  # how many times better the match must be without an object, to leave it out
 _MOST_LIGHT = 0.3  # a lens that matches this share of the light around it ends the search
 _DIFFERENT = 0.1  # the share by which a rival's Einstein radius differs
+_CENTRED = 0.1  # Einstein radii from the middle
 _CLOSE = 8.0  # of merit: a coarse fit cannot rule out a rival that is nearer than this
 
 
@@ -212,15 +213,34 @@ def _brightest(arcs: Arcs, marks: list[Place]) -> Circle | None:
     return circle if all(math.dist(circle[:2], mark) > circle[2] for mark in marks) else None
 
 
+def _centred(arcs: Arcs, best: Trial) -> Match | None:
+    """A lens at the view's middle, where cut-outs usually have it, if `best` lies elsewhere.
+
+    With no galaxy to hold its centre, a flat lens in a strong shear can match from well aside.
+    """
+    play = _CENTRED * best.radius
+    if arcs.centre or math.hypot(best.mass["x0"], best.mass["y0"]) < play:
+        return None
+    return arcs.matcher().matches((0.0, 0.0), play, (best.radius / _HINT, best.radius * _HINT))[0]
+
+
+def _with_counter_images(fits: list[Trial]) -> list[Trial]:
+    return [fit for fit in fits if fit.seen.significance > SEEN] or fits
+
+
 def _decided(look: _Look, hints: Hints) -> Survey:
     arcs, marks, (dx, dy) = look.arcs, _marks(hints, look.middle), look.middle
     trials = Trials(arcs, [match.mass for match in look.matches], marks)
     fits = sorted((trials.fit(m.mass, m.shear) for m in look.matches), key=lambda fit: -fit.merit)
+    fits = _with_counter_images(fits)
     # A cross is fitted nearly as well with its images' parities swapped, by a lens turned by 90°.
     mass, shear = fits[0].mass, fits[0].shear
     turned = trials.fit(mass | {"theta": mass["theta"] + 90}, shear | {"gamma": 0.0})
     fits = [turned, *fits] if turned.merit > fits[0].merit + _CLOSE else fits
-    fits = [fit for fit in fits if fit.seen.significance > SEEN] or fits
+    if centred := _centred(arcs, fits[0]):
+        other = trials.fit(centred.mass, centred.shear)
+        fits = [other, *fits] if other.merit > fits[0].merit + _CLOSE else fits
+    fits = _with_counter_images(fits)
     best = fits[0]
     rivals = [
         other.radius

@@ -124,6 +124,33 @@ def test_with_no_galaxy_the_centres_prior_holds_the_truth():
         assert abs(model.priors[name].mean - true) < model.priors[name].sigma
 
 
+DARK_DOUBLE = """
+seed: 48028
+data:
+  shape: [64, 64]
+  pixel_scale: 0.065
+  oversampling: 5
+  psf: {type: hst, fwhm: 0.11, size: 11}
+  noise: {peak_snr: 51.5523}
+lens:
+  galaxy: {type: sie, b: 0.9048, q: 0.6431, theta: 48.3719, x0: 0.0385, y0: 0.0237}
+  boxy: {type: multipole, m: 4, a: 0.0113, phi: 20.09, x0: 0.0385, y0: 0.0237}
+  shear: {type: shear, gamma: 0.0014, phi: 70.8423}
+source:
+  first: {type: gaussian, sigma: 0.0817, q: 0.7114, theta: -82.9908, x0: -0.1361, y0: -0.1752}
+  second: {type: gaussian, sigma: 0.0848, q: 0.6474, theta: -52.1752, x0: -0.1169, y0: -0.0623}
+"""
+
+
+def test_a_dark_lens_is_not_taken_for_a_flat_one_far_aside_in_a_strong_shear(tmp_path):
+    (tmp_path / "mock.yaml").write_text(DARK_DOUBLE)
+    verykool("mock", "mock.yaml", "-o", ".")
+    files = "--image", "image.fits", "--sigma", "sigma.fits", "--psf", "psf.fits"
+    verykool("init", *files, "--overwrite")
+    found = Model.from_yaml("run.yaml").defaults
+    assert abs(found["galaxy.x0"] - 0.0385) < 0.1 and found["shear.gamma"] < 0.1
+
+
 def test_a_cross_is_not_taken_for_one_turned_by_a_right_angle():
     lens = {"b": 0.85, "q": 0.68, "theta": -17, "x0": 0, "y0": 0}
     alpha_x, alpha_y = Sie().deflection(Z.real, Z.imag, lens)

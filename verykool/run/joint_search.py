@@ -92,8 +92,10 @@ def first_state(
     else:
         state, close = _searched(joint, climbed, control)
         checkpoints.save(control.checkpoint, "rival", close)
+        checkpoints.save(control.checkpoint, "joint", checkpoints.flattened(state))
     if close:
-        diagnostics.append(second_mode(joint.chart, *close["values"], float(close["gap"])))
+        best, other = close["values"]
+        diagnostics.append(second_mode(joint.chart, best, other, float(close["gap"])))
     return state
 
 

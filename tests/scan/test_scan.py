@@ -24,6 +24,7 @@ from verykool.batch.row import outcome_of
 from verykool.data import frame
 from verykool.report.scan import sentences
 from verykool.run.control import Control
+from verykool.sampling import laplace
 from verykool.scan import scan
 from verykool.scan.exact import Fitter
 from verykool.scan.families import FAMILIES
@@ -115,6 +116,15 @@ def test_a_halo_that_ruins_the_smooth_fit_is_reached_from_afar(tmp_path):
     best = fitter.with_halo(fitter.smooth, FAMILIES["sis"](1.0, None), start, 10.0).best
     found = [best[f"halo1.{key}"] for key in ("b", "x0", "y0")]
     np.testing.assert_allclose(found, [0.1, -0.75, 0.8], atol=0.015)
+
+
+def test_a_fit_that_exact_calls_do_not_bear_out_detects_nothing(clumpy, monkeypatch):
+    one_mode = laplace.one_mode
+    monkeypatch.setattr(laplace, "one_mode", lambda *given: replace(one_mode(*given), scatter=40))
+    found = scan(Result.load(clumpy[0] / "run.h5")).scan
+    assert found.candidates[0].objections == ["doubtful_fit"]
+    said = {each.code: each.message for each in found.diagnostics}
+    assert "has not found its peak" in said["scan_fit_doubtful"] and "scan_errors_rough" in said
 
 
 def test_a_multipole_is_no_halo(tmp_path):

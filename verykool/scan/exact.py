@@ -40,6 +40,7 @@ class Fit:
         log_share: Of the search's prior on their places, that which the target's covers.
         log_z: With each halo's place uniform over the whole search. None until it is needed.
         samples: Rows of values, of equal weight.
+        scatter: Of exact calls about the expansion that gave them, in log P.
     """
 
     target: Target
@@ -49,6 +50,7 @@ class Fit:
     log_z: float | None = None
     log_z_error: float = 0.0
     samples: np.ndarray | None = None
+    scatter: float = 0.0
 
     @property
     def best(self) -> dict[str, float]:
@@ -126,7 +128,8 @@ class Fitter:
         samples = chart.to_values(draws.u[draws.resampled(_SAMPLES, self._rng)], self._rng)
         values = chart.inside(chart.to_chart(evaluator.peak()))
         log_z, error = mode.log_z + fit.log_share, mode.log_z_error
-        return replace(fit, values=values, log_z=log_z, log_z_error=error, samples=samples)
+        fit = replace(fit, values=values, samples=samples, scatter=mode.scatter)
+        return replace(fit, log_z=log_z, log_z_error=error)
 
     def with_halo(self, fit: Fit, family: Family, start: Values, area: float) -> Fit:
         """`fit` with one more halo, at the peak that `start` leads to. `area` is the search's."""
@@ -134,7 +137,6 @@ class Fitter:
         taken = {*spec.lens, *spec.light, *(spec.bands or ())}
         name = next(name for k in itertools.count(1) if (name := f"halo{k}") not in taken)
         known = fit.best | {f"{name}.{key}": value for key, value in start.items()}
-        height, before = -math.inf, fit.log_p
         for move in range(_MOST_MOVES):
             start = owned_by(name, known)
             target = _with_component(fit.target, name, family, start, reach)
@@ -142,10 +144,8 @@ class Fitter:
             values = np.array([known[key] for key in names])
             if move == 0:
                 new = [k for k, key in enumerate(names) if key.startswith(f"{name}.")]
-                values, height = self._climbed(target, values, new, 1)
-            if height - before > _MISLEADING:
-                values = self._annealed(target, values, height)
-            values, height = self._climbed(target, values)
+                values = self._annealed(target, *self._climbed(target, values, new, 1))
+            values = self._climbed(target, values)[0]
             known = dict(zip(names, values.tolist(), strict=True))
             if all(abs(known[f"{name}.{key}"] - start[key]) < reach / 2 for key in ("x0", "y0")):
                 break
@@ -156,7 +156,8 @@ class Fitter:
         """A start that is higher than `values`, if a climb from inflated noise finds one.
 
         To mimic a strong halo the smooth fit breaks its source into speckle. Its map may then point
-        well off the halo, and log P is too rough to climb from there.
+        well off the halo, and log P is too rough to climb from there. The first climb may even
+        lose, so its gain does not show when this is needed.
         """
         chart, lens = _chart(target), np.array(target.problem().linear, int)
         found = CoarseClimber(target, chart).climb(values, lens, hot=True)

@@ -14,6 +14,34 @@ _SUPERSEDED = {
     *("prior_edge", "source_unlensed", "positions_unmet", "sampler_unsure", "chain_short"),
     *("dpsi_not_converged", "linear_step", "source_prior_held"),
 }
+# The scatter in log P of exact calls about a fit's expansion, above which its errors are rough,
+# and above which it has not found its peak at all.
+_ROUGH, _LOST = 2.0, 10.0
+_RESAMPLE = "Put any halos in the spec, and run it with sampler.type: importance."
+
+
+def rough_errors(fits: list[Fit]) -> list[Diagnostic]:
+    """A warning, if exact calls do not bear out the errors of one of these fits of a halo."""
+    rough = [fit for fit in fits if fit.halos and not fit.scatter < _ROUGH]
+    if not rough:
+        return []
+    worst = max(rough, key=lambda fit: fit.scatter)
+    x, y = worst.place(worst.halos[-1])
+    message = (
+        f"The errors of the halo at ({x:+.2f}, {y:+.2f}) are rough: exact calls scatter by "
+        f"{worst.scatter:.1f} in log P about the expansion that gave them. {_RESAMPLE}"
+    )
+    return [Diagnostic("scan_errors_rough", message)]
+
+
+def _lost(fit: Fit) -> list[Diagnostic]:
+    if fit.scatter < _LOST:
+        return []
+    message = (
+        f"The fit has not found its peak: exact calls scatter by {fit.scatter:.0f} in log P about "
+        f"its expansion. {_RESAMPLE}"
+    )
+    return [Diagnostic("sampler_unsure", message, doubt=True)]
 
 
 def edges(fit: Fit) -> dict[str, Diagnostic]:
@@ -41,7 +69,7 @@ def doubts(result: Result, fit: Fit, is_own: bool) -> tuple[list[Diagnostic], fl
     sampled = Sampled(fit.best, None, {"log_z_error": 0.0, "sampler": "none"})
     again = assemble(model, sampled, model.solve(fit.best), None, [])
     found = [diagnostic for diagnostic in result.diagnostics if diagnostic.code not in stale]
-    found += judge_fit(again) + fit.target.guard.diagnose(model.point(fit.best))
+    found += _lost(fit) + judge_fit(again) + fit.target.guard.diagnose(model.point(fit.best))
     found += [edge for name, edge in edges(fit).items() if name.split(".")[0] not in fit.halos]
     return _doubtful(found), again.reduced_chi2
 

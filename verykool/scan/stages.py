@@ -116,7 +116,7 @@ class _Search:
         self.passed: list[Candidate] = []
         self.rejected: list[Candidate] = []  # of the present survey
         self._tried: list[tuple[float, float]] = []  # where its exact fits began and ended
-        self._failures = 0
+        self._failures: list[Fit] = []
 
     def _is_new(self, place: tuple[float, float]) -> bool:
         return all(math.dist(place, other) > REACH * self.family.radius for other in self._tried)
@@ -127,7 +127,7 @@ class _Search:
 
     def fit_a_candidate(self) -> bool:
         """False if none is worth it."""
-        if len(self.passed) == _MOST_HALOS or self._failures == _MOST_REJECTED:
+        if len(self.passed) == _MOST_HALOS or len(self._failures) == _MOST_REJECTED:
             return False
         worthy = (peak for peak in self._untried() if self.examiner.could_pass(self.survey, peak))
         if (peak := next(worthy, None)) is None:
@@ -142,7 +142,7 @@ class _Search:
         trial = self.examiner.exact(self.fit, self.survey, peak, found)
         if trial.candidate.objections or trial.survey is None:
             self.rejected.append(trial.candidate)
-            self._failures += 1
+            self._failures.append(trial.fit)
         else:  # those rejected so far may have been this halo's wings
             self.passed.append(trial.candidate)
             self.fit, self.survey, self.rejected, self._tried = trial.fit, trial.survey, [], []
@@ -219,6 +219,7 @@ class _Search:
                 f"sensitivity does not hold. {doubts[0].message}"
             )
             found.append(Diagnostic("scan_fit_doubtful", message, doubt=True))
+        found += judge.rough_errors([self.fit, *self._failures])
         if negative.gain > self.null.threshold:
             message = (
                 f"A halo of negative mass at ({negative.x:+.2f}, {negative.y:+.2f}) would gain "

@@ -33,7 +33,7 @@ Scans = dict[int, Scan | None]  # by seed; None where the fit or the scan failed
 KINDS = ("with lens light", "with m = 4 of 1%", "plain")
 REDSHIFTS = {"lens": 0.2, "source": 0.6}
 FRAME = {"shape": [64, 64], "pixel_scale": 0.065, "psf": {"type": "hst", "fwhm": 0.11, "size": 11}}
-FIRST_SEED = 51000  # nothing was chosen on seeds from here on
+FIRST_SEED = 52000  # nothing was chosen on seeds from here on
 NEAR = 0.3  # arcsec: a detection farther than this from the true halo is not that halo
 _NEW_NOISE = 10**6  # added to a seed
 

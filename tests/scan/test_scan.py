@@ -25,7 +25,7 @@ from verykool.data import frame
 from verykool.report.scan import sentences
 from verykool.run.control import Control
 from verykool.sampling import laplace
-from verykool.scan import scan
+from verykool.scan import judge, scan
 from verykool.scan.exact import Fitter
 from verykool.scan.families import FAMILIES
 
@@ -120,11 +120,27 @@ def test_a_halo_that_ruins_the_smooth_fit_is_reached_from_afar(tmp_path):
 
 def test_a_fit_that_exact_calls_do_not_bear_out_detects_nothing(clumpy, monkeypatch):
     one_mode = laplace.one_mode
-    monkeypatch.setattr(laplace, "one_mode", lambda *given: replace(one_mode(*given), scatter=40))
+
+    def collapsed(*given):
+        mode = one_mode(*given)
+        draws = replace(mode.draws, log_weights=1000 * mode.draws.log_weights)
+        return replace(mode, scatter=40, draws=draws)
+
+    monkeypatch.setattr(laplace, "one_mode", collapsed)
     found = scan(Result.load(clumpy[0] / "run.h5")).scan
     assert found.candidates[0].objections == ["doubtful_fit"]
     said = {each.code: each.message for each in found.diagnostics}
     assert "has not found its peak" in said["scan_fit_doubtful"] and "scan_errors_rough" in said
+
+
+def test_a_poor_smooth_fit_is_forgiven_only_if_the_halo_leaves_nothing_wanting(clumpy):
+    result = Result.load(clumpy[0] / "run.h5")
+    fitter = Fitter(result, Control())
+    start = {"x0": HALO["x0"], "y0": HALO["y0"], "b": 0.03}
+    with_halo = fitter.with_halo(fitter.smooth, FAMILIES["sis"](1.0, None), start, 10.0)
+    poor = replace(result, terms=result.terms | {"chi2": 3 * result.terms["chi2"]})
+    assert not judge.doubts(poor, with_halo, False, wanting=False)[0]
+    assert judge.doubts(poor, with_halo, False, wanting=True)[0]
 
 
 def test_a_multipole_is_no_halo(tmp_path):

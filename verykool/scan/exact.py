@@ -20,6 +20,7 @@ from verykool.sampling.chart import Chart
 from verykool.sampling.evaluator import SAME_LOG_P, Evaluator
 from verykool.sampling.newton import Spot
 from verykool.sampling.pool import Pool
+from verykool.sampling.problem import effective_size
 from verykool.scan.families import Family
 
 _BOX = 0.3  # of θE: half the side of the prior on a halo's place, which moves with the climb
@@ -41,6 +42,7 @@ class Fit:
         log_z: With each halo's place uniform over the whole search. None until it is needed.
         samples: Rows of values, of equal weight.
         scatter: Of exact calls about the expansion that gave them, in log P.
+        effective_samples: Of that expansion. There are few if exact calls put its peak far away.
     """
 
     target: Target
@@ -51,6 +53,7 @@ class Fit:
     log_z_error: float = 0.0
     samples: np.ndarray | None = None
     scatter: float = 0.0
+    effective_samples: float = math.inf
 
     @property
     def best(self) -> dict[str, float]:
@@ -129,7 +132,8 @@ class Fitter:
         values = chart.inside(chart.to_chart(evaluator.peak()))
         log_z, error = mode.log_z + fit.log_share, mode.log_z_error
         fit = replace(fit, values=values, samples=samples, scatter=mode.scatter)
-        return replace(fit, log_z=log_z, log_z_error=error)
+        count = effective_size(draws.weights)
+        return replace(fit, log_z=log_z, log_z_error=error, effective_samples=count)
 
     def with_halo(self, fit: Fit, family: Family, start: Values, area: float) -> Fit:
         """`fit` with one more halo, at the peak that `start` leads to. `area` is the search's."""

@@ -14,9 +14,8 @@ _SUPERSEDED = {
     *("prior_edge", "source_unlensed", "positions_unmet", "sampler_unsure", "chain_short"),
     *("dpsi_not_converged", "linear_step", "source_prior_held"),
 }
-# The scatter in log P of exact calls about a fit's expansion, above which its errors are rough,
-# and above which it has not found its peak at all.
-_ROUGH, _LOST = 2.0, 10.0
+_ROUGH = 2.0  # in log P: the scatter of exact calls at which `run` gives up an expansion
+_FEWEST = 250  # effective samples
 _RESAMPLE = "Put any halos in the spec, and run it with sampler.type: importance."
 
 
@@ -35,11 +34,11 @@ def rough_errors(fits: list[Fit]) -> list[Diagnostic]:
 
 
 def _lost(fit: Fit) -> list[Diagnostic]:
-    if fit.scatter < _LOST:
+    if fit.effective_samples > _FEWEST:
         return []
     message = (
-        f"The fit has not found its peak: exact calls scatter by {fit.scatter:.0f} in log P about "
-        f"its expansion. {_RESAMPLE}"
+        f"The fit has not found its peak, and its errors rest on {fit.effective_samples:.0f} "
+        f"effective samples. {_RESAMPLE}"
     )
     return [Diagnostic("sampler_unsure", message, doubt=True)]
 
@@ -57,10 +56,12 @@ def edges(fit: Fit) -> dict[str, Diagnostic]:
     return found
 
 
-def doubts(result: Result, fit: Fit, is_own: bool) -> tuple[list[Diagnostic], float]:
+def doubts(result: Result, fit: Fit, is_own: bool, wanting: bool) -> tuple[list[Diagnostic], float]:
     """Those on `fit`, and its χ²/N. `is_own` says that it is the result's fit itself.
 
-    A smooth fit may be poor only for want of the halo, so a new one is judged afresh.
+    A smooth fit may be poor only for want of the halo, so a new one is judged afresh. But if that
+    is still `wanting` a negative mass, the halo may only be patching a wrong lens, and the smooth
+    fit's doubts stand.
     """
     found = judge_fit(result)
     if is_own:
@@ -68,7 +69,8 @@ def doubts(result: Result, fit: Fit, is_own: bool) -> tuple[list[Diagnostic], fl
     stale, model = _SUPERSEDED | {diagnostic.code for diagnostic in found}, fit.target.model
     sampled = Sampled(fit.best, None, {"log_z_error": 0.0, "sampler": "none"})
     again = assemble(model, sampled, model.solve(fit.best), None, [])
-    found = [diagnostic for diagnostic in result.diagnostics if diagnostic.code not in stale]
+    standing = found if wanting and fit.halos else []
+    found = standing + [each for each in result.diagnostics if each.code not in stale]
     found += _lost(fit) + judge_fit(again) + fit.target.guard.diagnose(model.point(fit.best))
     found += [edge for name, edge in edges(fit).items() if name.split(".")[0] not in fit.halos]
     return _doubtful(found), again.reduced_chi2

@@ -152,7 +152,8 @@ class _Search:
     def conclude(self) -> Scan:
         survey, family, fit, threshold = self.survey, self.family, self.fit, self.null.threshold
         negative = survey.peaks(survey.negative_map, _LISTED)[0]
-        doubts, chi2 = judge.doubts(self._result, fit, self.fitter.unchanged and not fit.halos)
+        is_own = self.fitter.unchanged and not fit.halos
+        doubts, chi2 = judge.doubts(self._result, fit, is_own, negative.gain > threshold)
         edges = judge.edges(fit)
         halos = [
             self._final(candidate, name, negative.gain, bool(doubts), set(edges))

@@ -10,6 +10,7 @@ import pytest
 
 import verykool
 from tests.helpers import QUICK
+from verykool.analysis.diagnose import prior_edges
 from verykool.config.load import load_spec
 from verykool.run import run
 from verykool.sampling.journal import Journal
@@ -22,6 +23,15 @@ ONLY_B = [
     "lens.galaxy={q: 0.8, theta: -135, x0: 0, y0: 0}",
     "lens.shear={gamma: 0.03, phi: -40}",
 ]
+
+
+@pytest.mark.parametrize(("gamma", "doubted"), [(0.24, True), (0.15, False)])
+def test_a_broad_posterior_far_out_in_a_normal_prior_is_doubted(own, gamma, doubted):
+    spec = load_spec(own / "run.yaml", ["lens.shear.gamma={value: 0.03, normal: [0, 0.07]}"])
+    prior, rng = spec.priors()["shear.gamma"], np.random.default_rng(0)
+    unit = prior.to_unit(rng.normal(gamma, 0.045, (2000, 1)).clip(0))
+    found = prior_edges(spec.entries(), {"shear.gamma": prior}, unit, np.full(2000, 1 / 2000))
+    assert any(each.doubt for each in found) == doubted
 
 
 def test_fit_writes_no_file_and_its_result_can_be_saved(own, tmp_path, monkeypatch):

@@ -32,7 +32,9 @@ def prior_edges(
         # A hyper-parameter at its limit leaves the lens's posterior sound.
         of_lens = entries[name].key[0] == "lens"
         if isinstance(prior, Normal):
-            if min(mean, 1 - mean) < 0.002:
+            # The mean of a tail's probability is that of the few samples nearest the middle.
+            median = np.quantile(column, 0.5, weights=weights, method="inverted_cdf")
+            if min(median, 1 - median) < 0.002:
                 diagnostics.append(
                     Diagnostic(
                         "prior_edge",

@@ -22,6 +22,13 @@ def test_drizzled_noise_is_warned_of_only_if_wrong_on_the_scale_of_the_arcs():
     assert not read(noise=f"{{sigma: {2 * SIGMA}, scale: 0.5}}")[1]
 
 
+def test_one_stray_lag_does_not_rescale_white_noise():
+    noise = np.random.default_rng(0).normal(size=(200, 200))
+    noise -= 0.1 * np.roll(noise, (2, 3), (0, 1))
+    sky = measure_sky(noise, np.ones(noise.shape), np.eye(200, dtype=bool))
+    assert sky.correlation.shape == (1, 1) and sky.smooth_scatter == pytest.approx(1, abs=0.03)
+
+
 def test_white_noise_that_is_a_little_off():
     assert list(read(noise=f"{{sigma: '{1.3 * SIGMA}'}}")[1]) == ["noise_level"]
 

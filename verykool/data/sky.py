@@ -117,13 +117,19 @@ def _lagged(values: np.ndarray) -> np.ndarray:
 
 
 def _tidy(correlation: np.ndarray, pixels: int) -> np.ndarray:
-    """Drop outer lags that hold only noise, and keep the kernel positive definite."""
-    while len(correlation) > 1:
-        ring = np.concatenate([correlation[0], correlation[1:-1, 0]])
-        if np.abs(ring).max() > max(0.03, 4 * np.sqrt((correlation**2).sum() / pixels)):
+    """Keep the lags up to the first ring of mere noise, and the kernel positive definite.
+
+    A fluke beyond that ring would bring in every lag within it, and their sum is very noisy.
+    """
+    kept = np.ones((1, 1))
+    for reach in range(1, _LAGS + 1):
+        lags = slice(_LAGS - reach, _LAGS + reach + 1)
+        wider = correlation[lags, lags]
+        ring = np.concatenate([wider[0], wider[1:-1, 0]])
+        if not np.abs(ring).max() > max(0.03, 4 * np.sqrt((wider**2).sum() / pixels)):
             break
-        correlation = correlation[1:-1, 1:-1]
-    correlation = correlation.copy()
+        kept = wider
+    correlation = kept.copy()
     middle = len(correlation) // 2
     correlation[middle, middle] += max(0.0, 0.05 - spectrum(correlation).min())
     return correlation / correlation[middle, middle]

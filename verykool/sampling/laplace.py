@@ -28,7 +28,7 @@ _CHECKS = 24  # exact calls in each check, which give log Z to about a fifth of 
 _MOST_CHECKS = 3
 # The rms of exact less expanded log P over the posterior. An error of s σ in a mean gives s.
 # Between these two the errors are widened.
-_AGREES, _FAILS = 1.0, 2.0
+_AGREES, FAILS = 1.0, 2.0
 _FALL_BACK_CALLS = 3000
 _HYPER_ROUNDS, _HYPER_MISS = 6, 0.3
 _BATCH = 3000
@@ -58,7 +58,7 @@ def sample(evaluator: Evaluator, settings: Settings) -> Samples:
     modes = [mode for mode, share in zip(modes, shares, strict=True) if share > _RIVAL / 100]
     samples = _merged(explorer, modes, wanted)
     scatter = samples.diagnostics["check_scatter"]
-    if scatter < _FAILS and samples.diagnostics["effective_samples"] > wanted / 4:
+    if scatter < FAILS and samples.diagnostics["effective_samples"] > wanted / 4:
         return samples
     return _fall_back(evaluator, settings, explorer.chart, modes[0], scatter)
 
@@ -201,7 +201,7 @@ class Explorer:
             expansion = self._moved(expansion) if checks < _MOST_CHECKS else expansion
         variance = sum(1 / effective_size(d.weights) - 1 / len(d.u) for d in (draws, ratios))
         # Take the scatter for an unknown error in the means, shared among the parameters.
-        excess = max(min(scatter, _FAILS) ** 2 - _AGREES**2, 0) / max(len(self._linear), 1)
+        excess = max(min(scatter, FAILS) ** 2 - _AGREES**2, 0) / max(len(self._linear), 1)
         wide = self._fitted(expansion)[1].widened(1 + excess)
         draws = self.draws(wide, 4 * wanted)
         self.newton.spot(draws.u[wide(draws.u).argmax()])  # a candidate for the MAP

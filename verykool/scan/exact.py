@@ -130,10 +130,15 @@ class Fitter:
         chart, draws = mode.expansion.chart, mode.draws
         samples = chart.to_values(draws.u[draws.resampled(_SAMPLES, self._rng)], self._rng)
         values = chart.inside(chart.to_chart(evaluator.peak()))
-        log_z, error = mode.log_z + fit.log_share, mode.log_z_error
-        fit = replace(fit, values=values, samples=samples, scatter=mode.scatter)
-        count = effective_size(draws.weights)
-        return replace(fit, log_z=log_z, log_z_error=error, effective_samples=count)
+        return replace(
+            fit,
+            values=values,
+            log_z=mode.log_z + fit.log_share,
+            log_z_error=mode.log_z_error,
+            samples=samples,
+            scatter=mode.scatter,
+            effective_samples=effective_size(draws.weights),
+        )
 
     def with_halo(self, fit: Fit, family: Family, start: Values, area: float) -> Fit:
         """`fit` with one more halo, at the peak that `start` leads to. `area` is the search's."""

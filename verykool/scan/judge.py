@@ -7,6 +7,7 @@ from verykool.core.diagnostics import Diagnostic
 from verykool.results.result import Result
 from verykool.run.assemble import assemble
 from verykool.run.sample import Sampled
+from verykool.sampling.laplace import FAILS
 from verykool.scan.exact import Fit
 
 # Doubts on a result that say nothing of a new fit of its data, or that are looked for again.
@@ -14,14 +15,13 @@ _SUPERSEDED = {
     *("prior_edge", "source_unlensed", "positions_unmet", "sampler_unsure", "chain_short"),
     *("dpsi_not_converged", "linear_step", "source_prior_held"),
 }
-_ROUGH = 2.0  # in log P: the scatter of exact calls at which `run` gives up an expansion
 _FEWEST = 250  # effective samples
 _RESAMPLE = "Put any halos in the spec, and run it with sampler.type: importance."
 
 
 def rough_errors(fits: list[Fit]) -> list[Diagnostic]:
     """A warning, if exact calls do not bear out the errors of one of these fits of a halo."""
-    rough = [fit for fit in fits if fit.halos and not fit.scatter < _ROUGH]
+    rough = [fit for fit in fits if fit.halos and not fit.scatter < FAILS]
     if not rough:
         return []
     worst = max(rough, key=lambda fit: fit.scatter)

@@ -98,9 +98,10 @@ def test_init_places_the_lens_in_the_first_band_whatever_the_noise_kinds(banded,
     red = ["--image", banded / "red_image.fits", "--weight", tmp_path / "weight.fits"]
     blue = ["--image", banded / "blue_image.fits", "--sigma", banded / "blue_sigma.fits"]
     psfs = ["--psf", banded / "red_psf.fits", "--psf", banded / "blue_psf.fits"]
-    verykool("init", *red, *blue, *psfs, "-o", tmp_path / "run.yaml")
+    verykool("init", *red, *blue, *psfs, "--profile=power_law", "-o", tmp_path / "run.yaml")
     model = Model.from_yaml(tmp_path / "run.yaml")
     assert [band.spec.data.noise.kind for band in model.bands] == ["weight", "sigma"]
+    assert "galaxy.slope" in model.priors
     values, back = model.values(), np.exp(-1j * np.radians(30))
     centre = (complex(0.3, -0.2) - complex(*OFFSET)) * back
     assert complex(values["galaxy.x0"], values["galaxy.y0"]) == pytest.approx(centre, abs=0.04)

@@ -20,10 +20,12 @@ _PAGE_ROWS = 200  # shown at once; a browser is slow to lay out many more
 # Each column's heading, and its decimals where it has no error.
 _COLUMNS = {
     "theta_E": ("θE (″)", 3),
+    "galaxy.slope": ("slope", 2),
     "reduced_chi2": ("χ²/N", 3),
     "log_z": ("log Z", 1),
     "time": ("time (s)", 0),
 }
+_ALWAYS = "theta_E", "reduced_chi2", "log_z", "time"  # the rest only if some lens has them
 _SPECTRUM = {
     "dpsi.gain": ("δψ's gain in log Z", 1),
     "dpsi.detected": ("δψ detected", 0),
@@ -50,7 +52,8 @@ def _template() -> Template:
 
 
 def write_page(path: Path, title: str, roster: Roster, meter: Meter, running: bool) -> None:
-    columns = _COLUMNS | {n: shown for n, shown in (_SPECTRUM | _SCAN).items() if n in roster.units}
+    known = _COLUMNS | _SPECTRUM | _SCAN
+    columns = {name: known[name] for name in known if name in _ALWAYS or name in roster.units}
     text = _template().generate(
         title=title,
         roster=roster,

@@ -14,6 +14,7 @@ from verykool.cli.options import cores, user_path
 from verykool.core.diagnostics import Diagnostic
 from verykool.core.files import refuse_inputs
 from verykool.errors import InputError
+from verykool.starter.profiles import PROFILES
 
 if TYPE_CHECKING:
     from verykool.batch.sample import Column
@@ -50,6 +51,11 @@ def _size(text: str) -> float:
 @click.option(
     "--cluster", type=user_path, metavar="FILE.yaml", help="Start workers on SLURM, PBS or SGE."
 )
+@click.option(
+    "--profile",
+    type=click.Choice(list(PROFILES), case_sensitive=False),
+    help="The mass model of each row that names none. By default sie.",
+)
 @click.option("--dpsi", is_flag=True, help="Fit perturbations of the potential too.")
 @click.option("--scan", is_flag=True, help="Search each fit for subhalos.")
 @click.option(
@@ -74,6 +80,7 @@ def batch(
     jobs: int | None,
     scheduler: str | None,
     cluster: Path | None,
+    profile: str | None,
     dpsi: bool,
     scan: bool,
     settings: tuple[str, ...],
@@ -91,6 +98,8 @@ def batch(
         raise click.UsageError("Give --scheduler or --cluster, not both.")
     if dpsi and lenses.is_dir():
         raise click.UsageError("--dpsi is for a table. Give these specs a `dpsi` section instead.")
+    if profile and lenses.is_dir():
+        raise click.UsageError("--profile is for a table. Change these specs' `lens` instead.")
 
     from verykool.batch import cluster as clusters
     from verykool.batch import sample
@@ -103,7 +112,8 @@ def batch(
     if lenses.is_dir():
         entries = sample.from_folder(lenses)
     else:
-        entries = sample.from_table(lenses, columns(), start, {"dpsi": "yes"} if dpsi else {})
+        defaults = ({"dpsi": "yes"} if dpsi else {}) | ({"profile": profile} if profile else {})
+        entries = sample.from_table(lenses, columns(), start, defaults)
     prepared = Batch(entries, output, map(_checked, settings), not no_report, scan)
 
     if scheduler is not None:

@@ -7,6 +7,7 @@ import click
 
 from verykool.cli.options import output_option, overwrite_option, user_path, warn
 from verykool.core.diagnostics import Diagnostic
+from verykool.starter.profiles import DEFAULT_PROFILE, PROFILES
 
 
 class _KeepsNoiseOrder(click.Command):
@@ -84,6 +85,13 @@ class _KeepsNoiseOrder(click.Command):
 )
 @click.option("--field", type=int, help="Which field of the visibilities, counted from 0.")
 @click.option("--primary-beam", type=float, metavar="ARCSEC", help="Its FWHM, or 0 for none.")
+@click.option(
+    "--profile",
+    type=click.Choice(list(PROFILES), case_sensitive=False),
+    default=DEFAULT_PROFILE,
+    show_default=True,
+    help="The galaxy's mass model. Each comes with an external shear.",
+)
 @click.option("--dpsi", is_flag=True, help="Fit perturbations of the potential too.")
 @output_option("SPEC.yaml", "The spec to write. By default run.yaml.")
 @overwrite_option

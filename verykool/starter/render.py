@@ -12,6 +12,7 @@ from markupsafe import Markup
 
 from verykool.config import suggested
 from verykool.starter.places import Place
+from verykool.starter.profiles import DEFAULT_PROFILE, PROFILES
 from verykool.starter.survey import Survey
 
 
@@ -45,7 +46,12 @@ def mask_choices(found: Survey, pixel_scale: float) -> dict[str, Any]:
     }
 
 
-def spec_text(findings: Findings, grids: Sequence[dict[str, Any]], **options: Any) -> str:
+def spec_text(
+    findings: Findings,
+    grids: Sequence[dict[str, Any]],
+    profile: str = DEFAULT_PROFILE,
+    **options: Any,
+) -> str:
     """With this source grid for each band. The options are redshifts, doubts and perturbed."""
     found, bands = findings.lens, findings.bands
     width = 2 * max(band.found.outline.annulus[1] for band in bands)
@@ -53,7 +59,7 @@ def spec_text(findings: Findings, grids: Sequence[dict[str, Any]], **options: An
         "spec",
         bands=[_band(band, grid) for band, grid in zip(bands, grids, strict=True)],
         radius=round(found.lens.radius, 2),
-        lens=_lens(found, options["perturbed"]),
+        lens=PROFILES[profile](_lens(found, options["perturbed"])),
         marks=np.round(findings.marks, 3).tolist(),
         dpsi=suggested.dpsi(width, min(band.pixel_scale for band in bands)),
         **options,

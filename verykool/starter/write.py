@@ -19,6 +19,7 @@ from verykool.errors import InputError
 from verykool.model import Model
 from verykool.starter.bands import from_images
 from verykool.starter.inputs import data_section
+from verykool.starter.profiles import DEFAULT_PROFILE, check_profile
 from verykool.starter.render import spec_text
 
 T = TypeVar("T")
@@ -50,6 +51,7 @@ def write_spec(
     redshifts: tuple[float, float] | None = None,
     radius: float | None = None,
     images: str | None = None,
+    profile: str = DEFAULT_PROFILE,
     dpsi: bool = False,
     noise_order: Sequence[str] = (),
     remark: Callable[[str], None] = lambda line: None,
@@ -62,6 +64,7 @@ def write_spec(
     noise, if they differ. Returns a line on what was found.
     """
     refuse_to_replace([output], overwrite)
+    check_profile(profile)
     given = {"image": image, "psf": psf, "sigma": sigma, "weight": weight, "variance": variance}
     given |= {"exclude": exclude, "flags": flags}
     numbers = {"pixel_scale": pixel_scale, "noise_scale": noise_scale}
@@ -88,7 +91,8 @@ def write_spec(
         findings = from_images(sections, folder, place, remarks, noted)
     writable_folder(folder)
     doubts = {each.code: each.message for each in noted if each.doubt}
-    options = {"redshifts": distances, "perturbed": dpsi, "doubts": doubts}
+    options: dict[str, Any] = {"redshifts": distances, "perturbed": dpsi, "doubts": doubts}
+    options["profile"] = profile
     # The grids follow from the finished masks and lens light, so a draft is read back.
     draft = spec_text(findings, [{"type": "regular", "shape": [3, 3]}] * len(every), **options)
     model = Model(validate(Spec, parse(draft, str(output), folder.absolute()), str(output)))

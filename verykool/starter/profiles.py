@@ -1,0 +1,28 @@
+"""The mass models that `init --profile` can write. To add one, give it an entry in `PROFILES`."""
+
+from collections.abc import Callable
+from typing import Any
+
+from verykool.errors import InputError, suggest
+
+Lens = dict[str, dict[str, Any]]  # a spec's `lens` section
+
+
+def _isothermal(lens: Lens) -> Lens:
+    return lens
+
+
+def _power_law(lens: Lens) -> Lens:
+    """At a slope of 2 this is the SIE with the same b, so the coarse fit's values carry over."""
+    slope = {"value": 2.0, "uniform": [1.5, 2.5]}
+    return lens | {"galaxy": lens["galaxy"] | {"type": "power_law", "slope": slope}}
+
+
+# Each makes its `lens` section from the SIE with shear that the coarse fit found.
+PROFILES: dict[str, Callable[[Lens], Lens]] = {"sie": _isothermal, "power_law": _power_law}
+DEFAULT_PROFILE = "sie"
+
+
+def check_profile(name: str) -> None:
+    if name not in PROFILES:
+        raise InputError(f"--profile: no profile is called '{name}'. {suggest(name, PROFILES)}.")

@@ -1,6 +1,7 @@
 """Trace rays from the image plane to the source plane: β = θ − α(θ)."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -50,3 +51,24 @@ def trace_perturbed(
     if not np.abs(source_x).max() + np.abs(source_y).max() < _FARTHEST:
         raise NumericalError("the deflection is not finite")
     return source_x, source_y
+
+
+@dataclass(frozen=True)
+class Tracer:
+    """The whole lens: its mass profiles with their parameters, and any δψ that is traced too."""
+
+    masses: Lens
+    field: Deflection | None = None
+
+    def rays(self, x: np.ndarray, y: np.ndarray, core: float = 0.0) -> Pair:
+        """Where rays through (x, y) meet the source plane. `core` is as for `trace`."""
+        return trace_perturbed(self.masses, self.field, x, y, core)
+
+    @property
+    def smooth(self) -> "Tracer":
+        """The same lens without δψ."""
+        return Tracer(self.masses)
+
+    @property
+    def centre(self) -> tuple[float, float]:
+        return main_centre(self.masses)

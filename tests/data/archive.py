@@ -38,6 +38,18 @@ def noisy(values):
 IMAGE = noisy(scene())
 FLAT = np.ones(IMAGE.shape)
 NOISE = SIGMA * (FLAT + np.linspace(-0.03, 0.03, 64))  # not flat, so that a wrong cut shows
+ON_RING = [(32, 43), (20, 32), (32, 20)]
+
+
+def marks(*values, dtype="i4"):
+    flags = np.zeros(IMAGE.shape, dtype)
+    for pixel, value in zip(ON_RING, values, strict=False):
+        flags[pixel] = value
+    return flags
+
+
+def dropped(observation):
+    return [pixel for pixel in ON_RING if not observation.mask[pixel]]
 
 
 def tangent(side=64, **changes):

@@ -92,6 +92,10 @@ def test_axes_of_length_one_but_not_a_cube(own, clean):
     write_fits(own / "image.fits", image[None, None])
     same(own, clean, SCALE)
     write_fits(own / "image.fits", [image, image])
+    with pytest.raises(InputError, match=r"cannot tell.*image\.fits\[0,band=0\]"):
+        load(own, SCALE)
+    same(own, clean, SCALE, f"data.image={own}/image.fits[band=1]")
+    write_fits(own / "image.fits", [[image, image]] * 2)
     with pytest.raises(InputError, match="one 2-D plane"):
         load(own, SCALE)
 
@@ -147,7 +151,7 @@ def test_a_pixel_scale_that_disagrees_or_is_missing(own, clean):
         ("weight", 0),
     ],
 )
-def test_unusable_pixels_are_left_out_and_counted(own, small, clean, kind, value):
+def test_a_few_unusable_pixels_are_left_out(own, small, clean, kind, value):
     mask, path = read(own, "mask") > 0, own / f"bad_{kind}.fits"
     values = read(own, "sigma") ** -2 if kind == "weight" else read(own, kind)
     given = SCALE, f"data.{'' if kind == 'image' else 'noise.'}{kind}={path}"
@@ -158,7 +162,7 @@ def test_unusable_pixels_are_left_out_and_counted(own, small, clean, kind, value
     values[holes], mask[holes] = value, False
     write_fits(path, values)
     expected = load(small, f"data.mask={write_fits(own / 'holes.fits', 1 * mask)}").log_evidence()
-    assert same(own, expected, *given).startswith("3 ")
+    assert not same(own, expected, *given)
 
 
 @pytest.mark.parametrize(("dtype", "on"), [("u1", 1), ("u1", 255), ("i2", -1), ("f4", 0.5)])

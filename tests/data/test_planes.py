@@ -6,24 +6,24 @@ from astropy import nddata
 from astropy.io import fits
 from astropy.wcs import WCS
 
-from tests.data.archive import FLAT, IMAGE, NOISE, PIXEL, gaussian, read, save, tangent
+from tests.data.archive import (
+    FLAT,
+    IMAGE,
+    NOISE,
+    ON_RING,
+    PIXEL,
+    dropped,
+    gaussian,
+    marks,
+    read,
+    save,
+    tangent,
+)
 from tests.helpers import write_fits
 from verykool import InputError
 
 pytestmark = pytest.mark.usefixtures("here")
 ONE_FILE = {"image": "f.fits", "noise": "{sigma: f.fits}"}
-ON_RING = [(32, 43), (20, 32), (32, 20)]
-
-
-def marks(*values, dtype="i4"):
-    flags = np.zeros(IMAGE.shape, dtype)
-    for pixel, value in zip(ON_RING, values, strict=False):
-        flags[pixel] = value
-    return flags
-
-
-def dropped(observation):
-    return [pixel for pixel in ON_RING if not observation.mask[pixel]]
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
 
-from tests.data.archive import IMAGE, PIXEL, plane, read, tangent
+from tests.data.archive import IMAGE, NOISE, PIXEL, plane, read, tangent
 from tests.helpers import write_fits
 from verykool import InputError
 from verykool.data import frame
@@ -75,3 +75,32 @@ def test_regions_that_would_be_skipped_are_refused(text):
     Path("m.reg").write_text(text)
     with pytest.raises(InputError, match=r"m\.reg"):
         read(mask="m.reg")
+
+
+@pytest.mark.parametrize(
+    ("cards", "warned"),
+    [
+        ({"DRIZCORR": "COMPLETE"}, False),
+        ({"NDRIZIM": 4, "PV1_1": 1.03, "PV2_1": 1.03}, False),
+        ({}, True),
+    ],
+)
+def test_distortion_cards_that_ctype_does_not_ask_for(cards, warned):
+    stale = FAR | {"A_ORDER": 2, "B_ORDER": 2, "A_2_0": 9e-6, "B_0_2": -9e-6}
+    write_fits("image.fits", IMAGE, **tangent(**stale, **cards))
+    write_fits("n.fits", NOISE, **tangent(**FAR))
+    observation, said = read(noise="{sigma: n.fits}")
+    assert observation.pixel_scale == pytest.approx(PIXEL, rel=1e-9)
+    assert list(said) == ["sip_ignored"] * warned
+
+
+@pytest.mark.parametrize("shape", ['ellipse(210,-35,1.5",0.5",30)', 'box(210,-35,3",1",30)'])
+@pytest.mark.parametrize(("card", "axis"), [("CD1_1", 1), ("CD2_2", 0)])
+def test_a_sky_region_covers_the_same_sky_in_a_mirrored_image(shape, card, axis):
+    Path("m.reg").write_text(f"icrs;{shape}")
+    upright = read(mask="m.reg")[0].mask
+    z = plane(64) * np.exp(-1j * np.radians(30))
+    inside = np.maximum if "box" in shape else np.hypot
+    np.testing.assert_array_equal(upright, inside(abs(z.real) / 1.5, abs(z.imag) / 0.5) < 1)
+    write_fits("image.fits", IMAGE, **tangent(**{card: -tangent()[card]}))
+    np.testing.assert_array_equal(read(mask="m.reg")[0].mask, np.flip(upright, axis))

@@ -125,3 +125,32 @@ def test_a_cut_under_distortion_is_the_same_in_the_spec():
     model = Model.from_yaml("run.yaml")
     at, (x, y) = model.observation.image.argmax(), model.observation.coordinates
     np.testing.assert_allclose([x.flat[at], y.flat[at]], model.spec.data.mask.centre, atol=PIXEL)
+
+
+def test_a_cube_gives_a_band_for_each_layer_that_has_data():
+    rng, bands = np.random.default_rng(8), {"BANDS": "gri"}
+    images = [scene() + SIGMA * rng.normal(size=IMAGE.shape), 2 * IMAGE, 0 * IMAGE]
+    weights = [NOISE**-2, (2 * NOISE) ** -2, 0 * NOISE]
+    save("f.fits", ("SCI", np.array(images), bands), ("IVAR", np.array(weights), bands))
+    zeros = [word for zero in (22.5, 0, 23) for word in ("--zero-point", zero)]
+    said = init(*zeros, noise=("--weight", "f.fits"))
+    assert "f.fits[SCI,band=i] is empty" in said and "Warning" not in said
+    model = Model.from_yaml("run.yaml")
+    assert list(model.spec.bands) == ["g", "r"]
+    for observation, image, weight in zip(model.observations, images, weights, strict=False):
+        np.testing.assert_array_equal(observation.image, image)
+        np.testing.assert_allclose(observation.sigma, weight**-0.5)
+    assert [observation.zero_point for observation in model.observations] == [22.5, 0]
+    two = ("--sigma", SIGMA) * 2
+    assert "each of their 3 bands" in init("--overwrite", noise=two, status=2)
+
+
+def test_planes_chosen_by_number_stay_so_in_the_spec():
+    save("f.fits", ("MASK", IMAGE, {"FLUXMAG0": 1e10}), ("WHT", NOISE))
+    assert "zero point: 25.000" in init(image="f.fits[1]", noise=("--sigma", "f.fits[2]"))
+    np.testing.assert_array_equal(Model.from_yaml("run.yaml").observation.sigma, NOISE)
+
+
+def test_a_cube_of_spectra_is_not_taken_for_bands():
+    write_fits("f.fits", np.ones((40, 16, 16)), **tangent())
+    assert "f.fits[band=0]" in init(status=2)

@@ -27,7 +27,7 @@ class _KeepsNoiseOrder(click.Command):
     type=user_path,
     multiple=True,
     metavar="FILE",
-    help="A cut-out or a mosaic. Any file may name its plane, as f.fits[SCI].",
+    help="A cut-out or a mosaic. Any file may name its plane, as f.fits[SCI] or cube.fits[r].",
 )
 @click.option(
     "--sigma", multiple=True, metavar="FILE", help="The noise as a map of σ, or one number."
@@ -43,6 +43,13 @@ class _KeepsNoiseOrder(click.Command):
 )
 @click.option(
     "--pixel-scale", multiple=True, type=float, help="Arcsec per pixel, if the header has none."
+)
+@click.option(
+    "--zero-point",
+    multiple=True,
+    type=float,
+    metavar="MAG",
+    help="The AB magnitude of a pixel value of 1, if the header has none.",
 )
 @click.option(
     "--centre",
@@ -98,7 +105,7 @@ class _KeepsNoiseOrder(click.Command):
 def init(output: Path | None, **options: Any) -> list[Diagnostic]:
     """Look at the data, and write a commented spec that runs as it stands.
 
-    For several bands, repeat --image, the noise and --psf, in order.
+    For several bands, repeat --image, the noise and --psf, in order, or give a cube.
     """
     from verykool.starter.write import write_spec
 

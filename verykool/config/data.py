@@ -138,6 +138,7 @@ class Mask(Section):
 class Data(Section):
     image: File
     pixel_scale: Length | None = None
+    zero_point: Annotated[Number, Field(ge=-100, le=100)] | None = None  # AB, of a flux of one
     noise: Noise
     psf: PsfFile | PsfProfile
     cutout: Cutout | None = None

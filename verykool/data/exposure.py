@@ -1,9 +1,8 @@
 """The image's plane and the part of it that is the frame. Every other map must match them."""
 
-import re
 import warnings
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +11,7 @@ import numpy as np
 from verykool.config.data import Cutout, Data
 from verykool.core.diagnostics import Diagnostic
 from verykool.data.fits import Window, list_planes, read_plane
-from verykool.data.planes import Plane, choose
+from verykool.data.planes import WORDS, Plane, by_number, choose, contradicts, selector
 from verykool.data.wcs import Placement, Sky, locate, pixel_scale, wcs_cards
 from verykool.errors import InputError
 
@@ -34,8 +33,9 @@ class Exposure:
         self._diagnostics, self.noise_kind = diagnostics, data.noise.kind
         self.planes: dict[str, Plane] = {}
         self.guessed: list[str] = []
+        self._numbered: list[Plane] = []
         self.image = choose(self.planes_of(data.image.file, "data.image"), data.image.hdu, "image")
-        self.record("data.image", self.image, data.image.hdu)
+        self.record("data.image", self.image, data.image.hdu, "image")
         self.placement = Placement(self.image.header)
         self.window: Window | None = None
         if data.cutout:
@@ -76,15 +76,20 @@ class Exposure:
 
     def choose(self, path: Path, hdu: Any, key: str, kind: str) -> Plane:
         """The plane of this kind that goes with the image."""
-        return self.record(key, choose(self.planes_of(path, key), hdu, kind, self.image), hdu)
+        return self.record(key, choose(self.planes_of(path, key), hdu, kind, self.image), hdu, kind)
 
-    def record(self, key: str, plane: Plane, hdu: Any) -> Plane:
-        if len(self._files[plane.path]) > 1:
+    def record(self, key: str, plane: Plane, hdu: Any, kind: str = "") -> Plane:
+        planes = self._files[plane.path]
+        if len(planes) > 1:
             self.planes[key] = plane
             # A file's main plane, with nothing but bookkeeping after it, leaves no choice.
-            if hdu is None and (plane.index or any(p.role for p in self._files[plane.path][1:])):
+            if hdu is None and (not plane.main or any(p.role for p in planes[1:])):
                 self.guessed.append(f"{key} from {plane.path.name}[{self.selector(plane)}]")
-        others = [p for p in self._files[plane.path] if p.role == plane.role]
+        if by_number(hdu):
+            self._numbered.append(plane)
+            if contradicts(plane, kind, planes):
+                self.note_misnamed(key, plane, kind)
+        others = [p for p in planes if p.role == plane.role and not p.same_as(self.image)]
         if not plane.belongs_to(self.image) and any(p.belongs_to(self.image) for p in others):
             self._diagnostics.append(
                 Diagnostic(
@@ -96,11 +101,23 @@ class Exposure:
             )
         return plane
 
+    def note_misnamed(self, key: str, plane: Plane, kind: str) -> None:
+        self._diagnostics.append(
+            Diagnostic(
+                "plane_misnamed",
+                f"{key}: plane {plane.label} of {plane.path.name} is read as {WORDS[kind]}, since "
+                f"it was chosen by number. Its name says that it is {WORDS[plane.role]}. Check "
+                "the number and the key.",
+            )
+        )
+
+    def numbered(self, plane: Plane) -> bool:
+        """Whether the spec has chosen this plane by its number, so that its name is not heeded."""
+        return any(plane.same_as(other) for other in self._numbered)
+
     def selector(self, plane: Plane) -> str:
         """The plainest `hdu` that names this plane alone."""
-        namesakes = sum(other.name == plane.name for other in self._files[plane.path])
-        usable = namesakes == 1 and re.fullmatch(r"[A-Z][\w.-]*", plane.name)
-        return plane.name if usable else str(plane.index)
+        return selector(plane, self._files[plane.path], self.numbered(plane))
 
     def position(self, centre: tuple[float, float] | str, key: str) -> tuple[float, float]:
         """The frame's (x, y) of a place given as `data.cutout.centre` is."""
@@ -149,10 +166,11 @@ class Exposure:
 
         One whose WCS puts it elsewhere than the image is refused or, with `lenient`, noted there.
         """
+        read = partial(read_plane, plane, dtype=dtype, exact_zeros=plane is not self.image)
         offset = self._offset(plane)
         shift = np.rint(offset.mean(axis=1))[::-1] if np.isfinite(offset).all() else np.zeros(2)
         if np.abs(offset).max() <= _ALIGNED and plane.shape == self.image.shape:
-            return read_plane(plane, self.window, dtype)
+            return read(self.window)
         rows, columns = (
             slice(cut.start + int(step), cut.stop + int(step))
             for cut, step in zip(self.box, shift, strict=True)
@@ -160,7 +178,7 @@ class Exposure:
         inside = min(rows.start, columns.start) >= 0
         inside &= rows.stop <= plane.shape[0] and columns.stop <= plane.shape[1]
         if shift.any() and inside and np.abs(offset.T - shift[::-1]).max() <= _ALIGNED:
-            return read_plane(plane, (rows, columns), dtype)  # another cut of the same mosaic
+            return read((rows, columns))  # another cut of the same mosaic
         if plane.shape != self.image.shape:
             raise InputError(
                 f"{plane.where} has shape {plane.shape} but data.image has {self.image.shape}. "
@@ -180,7 +198,7 @@ class Exposure:
         if lenient is None:
             raise InputError(message)
         lenient.append(Diagnostic("mask_misplaced", message))
-        return read_plane(plane, self.window, dtype)
+        return read(self.window)
 
     def _offset(self, plane: Plane) -> np.ndarray:
         """Where the plane's own WCS puts the frame's corners, less where the image's does."""

@@ -13,6 +13,8 @@ from verykool.config.values import File
 from verykool.core.diagnostics import Diagnostic
 from verykool.data.exposure import Exposure
 from verykool.data.observation import POWERS, sigma_from
+from verykool.data.packing import without_dither
+from verykool.data.plane_names import declared_noise
 from verykool.data.planes import Plane
 from verykool.errors import InputError
 
@@ -21,7 +23,11 @@ _SPELLINGS = {"electrons": "electron", "counts": "count", "e-": "electron", "sec
 
 
 def read_sigma(noise: Noise, exposure: Exposure, diagnostics: list[Diagnostic]) -> np.ndarray:
-    """σ of each pixel of the frame. A plane that says it is another kind is read as that."""
+    """σ of each pixel of the frame.
+
+    A plane that says it is another kind is read as that, unless only its name says so and the spec
+    chose it by number.
+    """
     given, kind, key = getattr(noise, noise.kind), noise.kind, f"data.noise.{noise.kind}"
     if isinstance(given, File) and given.file.suffix in (".dat", ".txt"):
         with suppress(OSError, ValueError), given.file.open(encoding="utf-8-sig") as stream:
@@ -29,7 +35,11 @@ def read_sigma(noise: Noise, exposure: Exposure, diagnostics: list[Diagnostic]) 
     if not isinstance(given, File):
         return np.full(exposure.shape, sigma_from(kind, np.array([given]))[0])
     plane = exposure.choose(given.file, given.hdu, key, kind)
-    kind = plane.role if plane.role in NOISE_KINDS else kind
+    if plane.role in NOISE_KINDS and plane.role != kind:
+        if exposure.numbered(plane) and not declared_noise(plane.cards):
+            exposure.note_misnamed(key, plane, kind)
+        else:
+            kind = plane.role
     kind, factor = _in_unit(plane, exposure.image, kind, noise.scale is not None, diagnostics)
     if kind != noise.kind:
         diagnostics.append(
@@ -40,7 +50,7 @@ def read_sigma(noise: Noise, exposure: Exposure, diagnostics: list[Diagnostic]) 
             )
         )
     exposure.noise_kind = kind
-    return factor * sigma_from(kind, exposure.pixels(plane))
+    return factor * sigma_from(kind, without_dither(exposure.pixels(plane)))
 
 
 def _unit(text: str) -> Any:

@@ -4,6 +4,7 @@ import hashlib
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy import ndimage
 
 from verykool.core import limits
 from verykool.core.diagnostics import Diagnostic
@@ -14,6 +15,9 @@ from verykool.data.wcs import Sky
 from verykool.errors import InputError
 
 POWERS = {"sigma": 1.0, "variance": 0.5, "weight": -0.5}  # that make σ of each kind of noise map
+_LIT = 3.0  # σ above which a pixel shows light
+_MUCH_LIGHT = 0.1  # of the lit pixels, or of their (S/N)². Losing less widens errors by about 5%
+_MUCH_AREA = 0.25  # of the mask: enough to hide a whole image of the source
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,7 @@ class Observation:
     sky: Sky = field(default_factory=Sky)
     sky_scatter: float | None = None  # of image / σ on blank sky, if there is enough to measure
     file_checksums: dict[str, str] = field(default_factory=dict)
-    zero_point: float | None = None  # the AB magnitude of a flux of one, if the header says
+    zero_point: float | None = None  # the AB magnitude of a flux of one, if it is known
     visibilities: Gridded | None = None
 
     @property
@@ -115,20 +119,21 @@ def drop_unusable(
     diagnostics: list[Diagnostic],
     flagged: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Take out of the mask, and count, flagged pixels and those with no finite value and noise."""
+    """Take out of the mask flagged pixels, and those with no finite value and noise."""
     if not mask.any():
         raise InputError("data.mask selects no pixel. Non-zero means fitted; radii are in arcsec.")
     usable = np.isfinite(image) & np.isfinite(sigma)
-    if lost := int((mask & ~usable).sum()):
+    if not (mask & usable).any():
+        raise InputError("data.mask: none of its pixels has a finite value and a usable noise.")
+    if (lost := int((mask & ~usable).sum())) and (cost := _cost(image, sigma, mask, usable)):
         diagnostics.append(
             Diagnostic(
                 "pixels_unusable",
                 f"{lost} of the mask's {mask.sum()} pixels are left out of the fit: their value is "
-                "NaN or infinite, or their noise is blanked, zero or negative.",
+                f"NaN or infinite, or their noise is blanked, zero or negative. {cost} See where "
+                "they lie with `verykool check`.",
             )
         )
-    if not (mask & usable).any():
-        raise InputError("data.mask: none of its pixels has a finite value and a usable noise.")
     if flagged is not None and (lost := int((mask & usable & flagged).sum())):
         if lost == (mask & usable).sum():
             raise InputError(
@@ -146,6 +151,29 @@ def drop_unusable(
         usable &= ~flagged
     mask = mask & usable
     return np.where(usable, image, 0.0), np.where(usable, sigma, np.inf), mask
+
+
+def _cost(image: np.ndarray, sigma: np.ndarray, mask: np.ndarray, usable: np.ndarray) -> str:
+    """A sentence on what the fit loses with the mask's unusable pixels; "" if that is little.
+
+    A lost pixel biases nothing, and neighbours are often blanked on purpose. An arc may cross a
+    hole, so the brightest light at its rim is carried inwards.
+    """
+    box = frame.bounding_box(mask)
+    mask, usable = mask[box], usable[box]
+    lost = ~usable[mask]
+    if lost.mean() > _MUCH_AREA:
+        return "So large a part may hide an image of the source."
+    ratio = np.full(mask.shape, -1.0)
+    with np.errstate(over="ignore"):
+        ratio[usable] = (image[box][usable] / sigma[box][usable]).clip(0, 1e100)
+    while (ratio[mask] < 0).any():
+        ratio = np.where(ratio < 0, ndimage.maximum_filter(ratio, 3), ratio)
+    ratio = ratio[mask]
+    if not (lit := ratio > _LIT).any():
+        return ""
+    share = max(lost[lit].mean(), np.average(lost[lit], weights=ratio[lit] ** 2))
+    return f"They may hide {share:.0%} of the light." if share > _MUCH_LIGHT else ""
 
 
 def check_fittable(observation: Observation) -> None:

@@ -24,7 +24,7 @@ from verykool.data.observation import (
 )
 from verykool.data.psf_file import read_psf
 from verykool.data.regions import is_region_file, region_mask
-from verykool.data.zero_point import zero_point
+from verykool.data.zero_point import header_zero_point
 from verykool.errors import InputError
 
 _WRONG_NOISE = 5.0  # no drizzling or stacking puts a noise map this many times off the sky
@@ -73,7 +73,9 @@ def read_observation(
             )
         )
     scale = exposure.pixel_scale
-    zero = zero_point(exposure.image.header, scale)
+    zero = data.zero_point
+    if zero is None:
+        zero = header_zero_point(exposure.image.header, scale, diagnostics)[0]
     return Observation(image, sigma, mask, psf, scale, sky=exposure.sky, zero_point=zero)
 
 

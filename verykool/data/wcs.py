@@ -18,6 +18,7 @@ _NUMBER_CARDS = re.compile(
     _STEP_CARDS.pattern + r"|(CRVAL|CRPIX|CROTA)[12]|PV[12]_\d+|[AB]P?_\d_\d|L(ON|AT)POLE|EQUINOX"
 )
 _OTHER_CARDS = re.compile(r"(CTYPE|CUNIT)[12]|[AB]P?_ORDER|RADEC?SYS|EPOCH")
+_SIP_CARDS = re.compile(r"[AB]P?_(ORDER|\d_\d)")
 _SCALE_CARDS = ("PIXSCALE", "PIXSCAL1", "PIXELSCL")
 _WIDEST_PIXEL = 60.0  # arcsec; writers without a WCS leave steps of one degree
 _LEAST_TURN = 0.5  # degrees; the tiles of a survey are turned by less, and no angle is as sure
@@ -69,6 +70,7 @@ def wcs_cards(header: dict[str, Any]) -> dict[str, Any]:
     cards = {k: v for k, v in header.items() if _OTHER_CARDS.fullmatch(k) and v is not None}
     numbers = {k: number(header, k, math.nan) for k in header if _NUMBER_CARDS.fullmatch(k)}
     cards |= {key: value for key, value in numbers.items() if math.isfinite(value)}
+    cards = {key: value for key, value in cards.items() if not _left_over(key, header)}
     if not any(_STEP_CARDS.fullmatch(key) and value for key, value in cards.items()):
         return {}
     for key in ("CUNIT1", "CUNIT2"):
@@ -77,12 +79,28 @@ def wcs_cards(header: dict[str, Any]) -> dict[str, Any]:
     return cards if {cards["CUNIT1"], cards["CUNIT2"]} <= _ARCSEC.keys() else {}
 
 
+def _resampled(header: dict[str, Any]) -> bool:
+    """Whether drizzle, JWST's resample step or SWarp has removed the distortion."""
+    steps = (str(header.get(key)).strip().upper() for key in ("DRIZCORR", "S_RESAMP", "SOFTNAME"))
+    return "NDRIZIM" in header or bool({"COMPLETE", "SWARP"} & set(steps))
+
+
+def _left_over(key: str, header: dict[str, Any]) -> bool:
+    """Whether a card describes a distortion that CTYPE does not ask for. astropy would apply it."""
+    projection = str(header.get("CTYPE1", "")).strip().upper()
+    if _SIP_CARDS.fullmatch(key):
+        return not projection.endswith("-SIP")
+    # SCAMP does write its polynomial under a plain TAN, so only resampling rules that one out.
+    return key.startswith("PV") and projection.endswith("-TAN") and _resampled(header)
+
+
 class Placement:
     """A header's WCS as astropy reads it. Pixels are (column, row), counted from zero.
 
     Attributes:
         wcs: The astropy WCS, or None if the header has none that can be used.
         celestial: Whether it gives places on the sky, and not only a scale.
+        doubtful_sip: Whether SIP cards were passed over, with no sign that they are out of date.
         fault: Why there is no WCS, for messages.
     """
 
@@ -90,6 +108,8 @@ class Placement:
         self.wcs: Any = None
         self.celestial, self.fault = False, "has no CD, CDELT or PIXSCALE"
         self.cards = wcs_cards(header)
+        passed_over = "A_ORDER" in header and _left_over("A_ORDER", header)
+        self.doubtful_sip = passed_over and not _resampled(header)
         self.stated = next((s for k in _SCALE_CARDS if (s := number(header, k)) > 0), None)
         if not self.cards:
             return
@@ -229,6 +249,15 @@ def locate(
         )
     if steps is None:
         return scale, Sky()
+    if placement.doubtful_sip:
+        diagnostics.append(
+            Diagnostic(
+                "sip_ignored",
+                "data.image: its header has SIP distortion cards, but its CTYPE does not end in "
+                "-SIP, so they are not applied. That is right for a resampled image. If this one "
+                "is still distorted, add -SIP to CTYPE1 and CTYPE2.",
+            )
+        )
     _check_orientation(steps, "CTYPE1" in placement.cards or steps[0, 0] < 0, diagnostics)
     if not placement.celestial:
         return scale, Sky()

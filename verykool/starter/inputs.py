@@ -19,6 +19,7 @@ from verykool.data.observation import Observation
 from verykool.data.observe import read_observation
 from verykool.data.psf import enough_size
 from verykool.data.psf_file import read_psf
+from verykool.data.zero_point import header_zero_point
 
 _CUT = 15.0  # arcsec: the largest ring that is looked for, with sky around it
 _FEWEST_PIXELS = 64  # across a cut
@@ -56,6 +57,7 @@ def data_section(
     pixel_scale: float | None,
     exclude: Path | None,
     flags: Path | None,
+    zero_point: float | None = None,
 ) -> Data:
     """`noise` holds --sigma, --variance or --weight, and the scale. Nothing is read yet."""
     kernel: dict[str, Any] = {"file": psf, "oversampling": oversampling}
@@ -65,7 +67,7 @@ def data_section(
         kernel = {"fwhm": fwhm}
     given = {"image": image, "noise": noise, "psf": kernel, "mask": {"exclude": exclude}}
     given |= {"flags": False if flags and Path(flags).name == "none" else flags}
-    return validate(Data, given | {"pixel_scale": pixel_scale}, "init")
+    return validate(Data, given | {"pixel_scale": pixel_scale, "zero_point": zero_point}, "init")
 
 
 def read_inputs(
@@ -140,10 +142,12 @@ def file_choices(inputs: Inputs, folder: Path, remarks: list[str]) -> dict[str, 
         "exclude": name(data.mask.exclude, "data.mask.exclude"),
         "flags": _flags(data.flags, folder),
         "pixel_scale": suggested.rounded(exposure.pixel_scale, 10),
+        "zero_point": data.zero_point,
         "cutout": data.cutout and data.cutout.model_dump(mode="json"),
     }
     remarks.append(f"image: {choices['image']}")
     remarks.append(f"noise: {choices['noise']}, read as {exposure.noise_kind}")
+    remarks.append(f"zero point: {_zero_point(inputs)}")
     if data.cutout:
         rows, columns = exposure.box
         remarks.append(
@@ -153,10 +157,21 @@ def file_choices(inputs: Inputs, folder: Path, remarks: list[str]) -> dict[str, 
     return choices | {"psf": _psf(inputs, name(data.psf, "data.psf"), remarks)}
 
 
+def _zero_point(inputs: Inputs) -> str:
+    stated, cards = header_zero_point(inputs.exposure.image.header, inputs.exposure.pixel_scale, [])
+    if (given := inputs.data.zero_point) is not None:
+        return f"{given:g} AB, as given" + (
+            f", in place of {stated:.3f} by {cards}" if cards else ""
+        )
+    if stated is None:
+        return "none, so the source gets no magnitude. --zero-point gives one"
+    return f"{stated:.3f}, from the header's {cards}, taken as AB"
+
+
 def _flags(given: Flags | None, folder: Path) -> Any:
     if given is None or given.file is None:
         return given and False
-    return relative(given.file, folder) + (f"[{given.hdu}]" if given.hdu else "")
+    return relative(given.file, folder) + (f"[{given.hdu}]" if given.hdu is not None else "")
 
 
 def _psf(inputs: Inputs, name: Any, remarks: list[str]) -> dict[str, Any]:
@@ -179,13 +194,16 @@ def noise_choices(
     inputs: Inputs, mask: dict[str, Any], remarks: list[str], diagnostics: list[Diagnostic]
 ) -> dict[str, Any]:
     """The noise's scale, from the sky outside this mask: the same that `run` will judge it by."""
-    if inputs.data.noise.scale:
-        return {"scale": inputs.data.noise.scale.value, "sky": None}
     observation, sigma = inputs.observation, inputs.sigma
     shape, pixel = observation.mask.shape, observation.pixel_scale
-    fitted = observation.mask & frame.annulus(shape, pixel, mask["annulus"], mask["centre"])
+    within = frame.annulus(shape, pixel, mask["annulus"], mask["centre"])
     for x, y, radius in mask["neighbours"]:
-        fitted &= ~frame.annulus(shape, pixel, (0, radius), (x, y))
+        within &= ~frame.annulus(shape, pixel, (0, radius), (x, y))
+    if blank := int(np.isinf(sigma[within]).sum()):
+        remarks.append(f"blank or flagged pixels: {blank:,} within the mask, which are left out")
+    if inputs.data.noise.scale:
+        return {"scale": inputs.data.noise.scale.value, "sky": None}
+    fitted = observation.mask & within
     measured = sky.measure_sky(observation.image, sigma, fitted)
     if measured is None:
         remarks.append("noise scale: 1, unchecked, as too little blank sky lies outside the mask")

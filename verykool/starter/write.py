@@ -18,6 +18,7 @@ from verykool.data.inputs import input_files
 from verykool.errors import InputError
 from verykool.model import Model
 from verykool.starter.bands import from_images
+from verykool.starter.cubes import bands_of
 from verykool.starter.inputs import data_section
 from verykool.starter.profiles import DEFAULT_PROFILE, check_profile
 from verykool.starter.render import spec_text
@@ -41,6 +42,7 @@ def write_spec(
     weight: Each[str] = None,
     variance: Each[str] = None,
     noise_scale: Each[float] = None,
+    zero_point: Each[float] = None,
     psf_oversampling: Each[int] = None,
     flags: Each[Path] = None,
     visibilities: Path | None = None,
@@ -67,12 +69,13 @@ def write_spec(
     check_profile(profile)
     given = {"image": image, "psf": psf, "sigma": sigma, "weight": weight, "variance": variance}
     given |= {"exclude": exclude, "flags": flags}
-    numbers = {"pixel_scale": pixel_scale, "noise_scale": noise_scale}
+    numbers = {"pixel_scale": pixel_scale, "noise_scale": noise_scale, "zero_point": zero_point}
     listed = {k: _listed(v) for k, v in [*given.items(), *numbers.items()]}
     listed["psf_oversampling"] = _listed(psf_oversampling)
     selection = {"visibilities": visibilities, "field": field, "primary_beam": primary_beam}
     seen = _visibilities(selection, listed)
-    sections = [] if seen else _sections(listed, noise_order)
+    noted, remarks, folder = list[Diagnostic](), list[str](), output.parent
+    sections = [] if seen else _sections(listed, noise_order, remarks)
     every: Sequence[Data | VisibilityData] = [seen] if seen else sections
     for data in every:
         refuse_inputs(output, {f"the {k} that was given": f for k, f in input_files(data).items()})
@@ -81,7 +84,6 @@ def write_spec(
         distances = dict(zip(("lens", "source"), redshifts, strict=True))
         distances = validate(Redshifts, distances, "--redshifts").model_dump(exclude_unset=True)
 
-    noted, remarks, folder = list[Diagnostic](), list[str](), output.parent
     place = {"centre": centre, "size": size, "radius": radius, "images": images}
     if seen:
         from verykool.starter.visibilities import from_visibilities  # slow to import
@@ -142,8 +144,10 @@ def _visibilities(selection: dict[str, Any], listed: dict[str, list[Any]]) -> Vi
     return validate(VisibilityData, selection | given, "init")
 
 
-def _sections(listed: dict[str, list[Any]], noise_order: Sequence[str]) -> list[Data]:
-    """The `data` section of each band."""
+def _sections(
+    listed: dict[str, list[Any]], noise_order: Sequence[str], remarks: list[str]
+) -> list[Data]:
+    """The `data` section of each band. What is given once for a cube holds for all its bands."""
     for key in (key for key in ("image", "psf") if not listed[key]):
         raise InputError(f"Missing option '--{key}'. Give an image and its PSF, or --visibilities.")
     count, kinds = len(listed["image"]), [kind for kind in _NOISE for _ in listed[kind]]
@@ -153,26 +157,33 @@ def _sections(listed: dict[str, list[Any]], noise_order: Sequence[str]) -> list[
         raise InputError("Give the noise as exactly one of --sigma, --weight and --variance.")
     left = {kind: iter(listed[kind]) for kind in _NOISE}
     listed = listed | {"noise": [{kind: next(left[kind])} for kind in kinds]}
+    cubes = [bands_of(image, remarks) for image in listed["image"]]
+    images = [band for cube in cubes for band in cube]
     each = {}
-    for key in (key for key in listed if key not in _NOISE):
+    for key in (key for key in listed if key not in (*_NOISE, "image")):
         values, shared = listed[key], key not in ("noise", "psf")
-        if len(values) != count and not (shared and len(values) < 2):
+        if len(values) == count:
+            each[key] = [value for value, cube in zip(values, cubes, strict=True) for _ in cube]
+        elif len(values) == len(images):
+            each[key] = values
+        elif shared and len(values) < 2:
+            each[key] = (values or [None]) * len(images)
+        else:
             what = "--sigma, --weight or --variance" if key == "noise" else _flag(key)
+            or_band = f", or for each of their {len(images)} bands" * (len(images) > count)
             raise InputError(
                 f"There are {count} of --image but {len(values)} of {what}. Give exactly one for "
-                "each image, in the same order."
+                f"each image{or_band}, in the same order."
             )
-        each[key] = values if len(values) == count else (values or [None]) * count
+    others = "psf", "psf_oversampling", "pixel_scale", "exclude", "flags", "zero_point"
     return [
         data_section(
-            each["image"][k],
+            image,
             each["noise"][k] | {"scale": each["noise_scale"][k]},
-            *(
-                each[key][k]
-                for key in ("psf", "psf_oversampling", "pixel_scale", "exclude", "flags")
-            ),
+            *(each[key][k] for key in others),
         )
-        for k in range(count)
+        for k, image in enumerate(images)
+        if image is not None
     ]
 
 

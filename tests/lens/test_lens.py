@@ -9,7 +9,7 @@ from scipy import stats
 
 from verykool.analysis import critical
 from verykool.lens.light import LIGHT_PROFILES, Mge
-from verykool.lens.mass import MASS_PROFILES
+from verykool.lens.mass import MASS_PROFILES, Circular, Mass
 
 X, Y = np.random.default_rng(0).uniform(-2, 2, (2, 300))
 OURS, THEIRS = {"x0": 0.07, "y0": -0.04}, {"center_x": 0.07, "center_y": -0.04}
@@ -63,6 +63,35 @@ def test_deflections(kind, ours, name, theirs):
     np.testing.assert_allclose(MASS_PROFILES[kind].deflection(X, Y, ours), expected, 0, 1e-8)
 
 
+@pytest.mark.parametrize(("kind", "ours", "name", "theirs"), CASES)
+def test_potentials_and_hessians(kind, ours, name, theirs):
+    profile, model = MASS_PROFILES[kind], LensModel([name])
+    assert np.ptp(profile.potential(X, Y, ours) - model.potential(X, Y, [theirs])) < 1e-7
+    xx, xy, _, yy = model.hessian(X, Y, [theirs])
+    np.testing.assert_allclose(profile.hessian(X, Y, ours), (xx, xy, yy), 1e-6, 1e-7)
+
+
+@pytest.mark.parametrize(
+    ("kind", "p"),
+    [
+        *(case[:2] for case in CASES),
+        ("pseudo_jaffe", {"b": 0.1, "r_t": 0.4, **OURS}),
+        ("power_law", power_law(1.1, 0.7, 70, 3)[0]),
+    ],
+)
+def test_a_deflection_alone_gives_all_the_rest(kind, p):
+    known = MASS_PROFILES[kind]
+    twins = [type("Twin", (Mass,), {"deflection": known.deflection})()]
+    if isinstance(known, Circular):
+        twins.append(type("Twin", (Circular,), {"radial": known.radial})())
+    for twin in twins:
+        assert np.ptp(twin.potential(X, Y, p) - known.potential(X, Y, p)) < 1e-7
+        np.testing.assert_allclose(twin.hessian(X, Y, p), known.hessian(X, Y, p), 1e-5, 1e-6)
+        for circle in ((0.8, (0.07, -0.04)), (0.8, (0.2, 0.1))):
+            expected = known.mean_convergence(*circle, p)
+            assert twin.mean_convergence(*circle, p) == pytest.approx(expected, abs=1e-7)
+
+
 def test_pseudo_jaffe():
     ours = MASS_PROFILES["pseudo_jaffe"].deflection(X, Y, {"b": 0.1, "r_t": 0.4, **OURS})
     core = 1e-4  # the smallest that lenstronomy allows, which is an error of this order
@@ -108,8 +137,7 @@ def test_the_critical_curve_caustic_and_potential_of_a_sphere():
     np.testing.assert_allclose(np.hypot(*curve.T), 0.9, atol=2e-4)
     assert np.abs(critical.caustics(lens, [curve])).max() < 1e-3
     expected = 0.9 * np.hypot(axis, axis[:, None])
-    # The trapezoid rule blunts the central cusp by b times half a step, which is 0.006.
-    np.testing.assert_allclose(critical.potential(lens, axis, axis), expected, atol=0.0061)
+    np.testing.assert_allclose(critical.potential(lens, axis, axis), expected, atol=1e-9)
 
 
 def test_an_mge_is_its_gaussians_and_departs_from_them_by_little():

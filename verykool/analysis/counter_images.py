@@ -9,11 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from verykool.lens.tracing import Lens, main_centre, trace
+from verykool.lens.tracing import Lens, Tracer, trace
 
 SEEN = 5.0  # σ. A search of a galaxy with no arcs reaches about 4
 GALAXY_FAULTS = 0.02  # of a galaxy's light: about what its model misses in a pixel
-_STEP = 1e-4  # arcsec, for the sign of the magnification
 _NUCLEUS = 3.5  # pixels from the centre, where what a galaxy's model leaves would pass for an image
 _MOST_CELLS = 1000  # across the source plane
 _NOISE_LEFT = 0.28  # of white noise, by smoothing over a pixel
@@ -37,18 +36,16 @@ def counter_images(
     lens: Lens, x: np.ndarray, y: np.ndarray, light: np.ndarray, sigma: np.ndarray, pixel: float
 ) -> CounterImages:
     """`light` is the image less the lens galaxy. σ is infinite off the pixels to be used."""
-    centre = main_centre(lens)
+    tracer = Tracer(lens)
+    centre = tracer.centre
     distance = np.hypot(x - centre[0], y - centre[1])
     used = np.isfinite(sigma) & (distance > _NUCLEUS * pixel)
     maps = np.zeros(used.shape), np.full(used.shape, np.inf)
     if not used.any():
         return CounterImages(*maps, 0.0)
     weights, values = sigma[used] ** -2.0, light[used]
-    beta, right, up = (
-        np.array(trace(lens, x[used] + dx, y[used] + dy)) for dx, dy in _STEP * np.eye(3, 2, -1)
-    )
-    (a, b), (c, d) = right - beta, up - beta
-    saddle, radius = a * d < b * c, distance[used]
+    beta = np.array(trace(lens, x[used], y[used]))
+    saddle, radius = tracer.determinant(x[used], y[used]) < 0, distance[used]
     half = min(1.5 * radius.max(), _MOST_CELLS * pixel / 2)
     side = int(2 * half / pixel) + 1
     cells = ((beta - np.median(beta, axis=1, keepdims=True) + half) / pixel).clip(0, side - 1)

@@ -9,7 +9,7 @@ from verykool.analysis.compare import own_gain
 from verykool.analysis.fields import Window, without_plane
 from verykool.analysis.spectra import Spectrum, power_spectrum
 from verykool.config.spec import Redshifts
-from verykool.lens.tracing import Lens, main_centre
+from verykool.lens.tracing import Lens, Tracer
 from verykool.results.parts import DpsiMap
 from verykool.results.result import Result
 
@@ -36,7 +36,7 @@ def is_joint(result: Result) -> bool:
 
 def lens_modes(x: np.ndarray, y: np.ndarray, lens: Lens) -> np.ndarray:
     """Potentials: a plane, a sheet and shear, and changes of a sphere's size, centre and shape."""
-    z = x + 1j * y - complex(*main_centre(lens))
+    z = x + 1j * y - complex(*Tracer(lens).centre)
     r = np.maximum(np.abs(z), 1e-9)
     waves = np.column_stack([z, z**2, z / r, z**2 / r])
     return np.column_stack([np.ones(len(r)), r, r**2, waves.real, waves.imag])
@@ -79,7 +79,7 @@ def variance_reduction(dpsi: DpsiMap) -> np.ndarray:
 
 
 def solar_masses(redshifts: Redshifts) -> float:
-    """The mass of one arcsec² at the critical density, in the Planck 2018 cosmology."""
+    """The mass of one arcsec² at the critical density."""
     return redshifts.scales.critical_mass
 
 

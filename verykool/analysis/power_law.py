@@ -69,7 +69,7 @@ def describe(result: Result, detected: bool) -> dict[str, Any] | None:
     if len(lengths) < 2:
         lengths = np.array([float(f"{1 / k:.2g}") for k in np.geomspace(high, low, 5)[1:-1]])
     redshifts = result.spec.redshifts
-    kpc = kpc_per_arcsec(redshifts.lens) if redshifts else None
+    kpc = redshifts.scales.kpc if redshifts else None
     powers, scales = band(result, 1 / lengths, detected), []
     for n, length in enumerate(lengths.tolist()):
         power = {name: values[..., n] for name, values in powers.items()}
@@ -89,10 +89,3 @@ def describe(result: Result, detected: bool) -> dict[str, Any] | None:
         "log_power_upper_95": None if detected else posterior.quantiles(log_power, [_UPPER]).item(),
         "scales": scales,
     }
-
-
-def kpc_per_arcsec(redshift: float) -> float:
-    """Proper, in the Planck 2018 cosmology."""
-    from astropy.cosmology import Planck18
-
-    return float(Planck18.kpc_proper_per_arcmin(redshift).to_value("kpc / arcsec"))

@@ -16,6 +16,7 @@ from pydantic import (
 )
 
 from verykool.config.data import AnyData, Data, VisibilityData
+from verykool.config.distances import CosmologySpec, Redshifts, Situated
 from verykool.config.values import (
     Component,
     FilePath,
@@ -35,7 +36,6 @@ from verykool.config.values import (
 )
 from verykool.errors import suggest
 from verykool.grids.adaptive import MESHES
-from verykool.lens.cosmology import Scales, scales_at
 from verykool.lens.light import LIGHT_PROFILES, Light, Mge
 from verykool.lens.mass import MASS_PROFILES, ByMass, Mass
 from verykool.parameters import POSITIVE, Domain
@@ -171,21 +171,6 @@ class Positions(Section):
     tolerance: Length = 0.2
 
 
-class Redshifts(Section):
-    lens: Positive
-    source: Annotated[Number, Field(le=1100)]
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if self.source <= self.lens:
-            raise Invalid("the source must lie behind the lens. Are they swapped?")
-        return self
-
-    @property
-    def scales(self) -> Scales:
-        return scales_at(self.lens, self.source)
-
-
 def mass_profile(component: Component, redshifts: Redshifts | None) -> Mass:
     """The component's profile. One that is given by its mass gets the lens plane's scales."""
     profile = MASS_PROFILES[component.type]
@@ -302,7 +287,7 @@ class BandSpec:
         return values[f"{self.prefix}offset.x"], values[f"{self.prefix}offset.y"]
 
 
-class Spec(Section):
+class Spec(Situated):
     data: AnyData | None = None
     bands: (
         Annotated[dict[str, BandSection], BeforeValidator(check_band_names), Field(min_length=1)]
@@ -315,6 +300,7 @@ class Spec(Section):
     guard: bool = True
     positions: Positions | None = None
     redshifts: Redshifts | None = None
+    cosmology: CosmologySpec | None = None
     free: Annotated[str, BeforeValidator(lambda letters: str(letters).upper())] = "FFF"
     sampler: Sampler = Sampler()
     output: FilePath | None = None

@@ -1,12 +1,38 @@
-"""From arcsec to kpc and solar masses, in the Planck 2018 cosmology."""
+"""From arcsec to kpc and solar masses, in a flat cosmology."""
 
 import math
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import numpy as np
 
 _GRAVITY = 4.30091727e-6  # kpc (km/s)² per M☉
+
+
+@dataclass(frozen=True)
+class Cosmology:
+    """Flat ΛCDM, with H0 in km/s/Mpc. What is left as None is that of Planck 2018."""
+
+    H0: float | None = None
+    omega_m: float | None = None
+
+    def __str__(self) -> str:
+        if self == PLANCK:
+            return "the Planck 2018 cosmology"
+        model = self.model()
+        return f"flat ΛCDM with H0 = {model.H0.value:g} km/s/Mpc and Ωm = {model.Om0:g}"
+
+    def model(self) -> Any:
+        """As an `astropy.cosmology` object."""
+        from astropy.cosmology import FlatLambdaCDM, Planck18  # slow to import
+
+        if self.omega_m is not None:  # as papers mean it, with no neutrinos or radiation besides
+            return FlatLambdaCDM(self.H0 or Planck18.H0, self.omega_m)
+        return Planck18.clone(H0=self.H0) if self.H0 else Planck18
+
+
+PLANCK = Cosmology()
 
 
 @dataclass(frozen=True)
@@ -25,27 +51,25 @@ class Scales:
 
 
 @cache
-def scales_at(lens: float, source: float) -> Scales:
+def scales_at(lens: float, source: float, cosmology: Cosmology = PLANCK) -> Scales:
     """For these two redshifts."""
     from astropy import constants, units  # slow to import
-    from astropy.cosmology import Planck18
 
-    to_lens, to_source = Planck18.angular_diameter_distance([lens, source])
-    comoving = Planck18.comoving_transverse_distance([lens, source])
+    model = cosmology.model()
+    to_lens, to_source = model.angular_diameter_distance([lens, source])
+    comoving = model.comoving_transverse_distance([lens, source])
     between = (comoving[1] - comoving[0]) / (1 + source)  # flat space
     mass = constants.c**2 / (4 * math.pi * constants.G) * to_source * to_lens / between
     arcsec = units.arcsec.to(units.rad)
     return Scales(
         kpc=float(to_lens.to_value(units.kpc) * arcsec),
         critical_mass=float(mass.to_value(units.M_sun) * arcsec**2),
-        density=float(Planck18.critical_density(lens).to_value(units.M_sun / units.kpc**3)),
+        density=float(model.critical_density(lens).to_value(units.M_sun / units.kpc**3)),
     )
 
 
-def kpc_per_arcsec(redshift: float) -> float:
-    from astropy.cosmology import Planck18
-
-    return float(Planck18.kpc_proper_per_arcmin(redshift).value) / 60
+def kpc_per_arcsec(redshift: float, cosmology: Cosmology = PLANCK) -> float:
+    return float(cosmology.model().kpc_proper_per_arcmin(redshift).value) / 60
 
 
 def dispersion(radius: np.ndarray, scales: Scales) -> np.ndarray:

@@ -1,38 +1,26 @@
-"""Mass profiles. Lengths are arcsec; angles are degrees anticlockwise from +y."""
+"""The table of mass profiles. Lengths are arcsec; angles are degrees anticlockwise from +y."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
+from scipy.special import hyp2f1
 
-from verykool.lens.cosmology import Scales
-from verykool.lens.geometry import Pair, principal_axes, rotate
-from verykool.parameters import (
-    CENTRE,
-    ELLIPSE,
-    LENGTH,
-    MINOR_AXIS,
-    ORIENTATION,
-    POSITIVE,
-    SOLAR_MASS,
-    STRENGTH,
-    Domain,
-    Parametric,
-    Values,
+from verykool.lens.geometry import Pair, major_radius, principal_axes, rotate
+from verykool.lens.profile import TINY, Hessian, Mass, Place, centre_of, hessian_from, offset_of
+from verykool.lens.profile import Circular as Circular
+from verykool.lens.spheres import ByMass as ByMass
+from verykool.lens.spheres import (
+    Nfw,
+    NfwHalo,
+    PointMass,
+    PseudoJaffe,
+    PseudoJaffeHalo,
+    Sis,
+    TidalHalo,
 )
-
-_TINY = 1e-12  # added to radii, so that the centre deflects by zero
-
-
-class Mass(Parametric, ABC):
-    @abstractmethod
-    def deflection(self, x: np.ndarray, y: np.ndarray, p: Values) -> Pair: ...
-
-    def derived(self, p: Values) -> dict[str, float]:
-        return {}
+from verykool.parameters import CENTRE, ELLIPSE, MINOR_AXIS, ORIENTATION, Domain, Values
 
 
 class Elliptical(Mass):
@@ -43,14 +31,40 @@ class Elliptical(Mass):
 
     def deflection(self, x: np.ndarray, y: np.ndarray, p: Values) -> Pair:
         u, v = principal_axes(x, y, p)
-        omega = np.sqrt((p["q"] * u) ** 2 + v**2 + _TINY**2)
+        omega = np.sqrt((p["q"] * u) ** 2 + v**2 + TINY**2)
         return rotate(*self.along_axes(u, v, omega, p), p["theta"] + 90)
 
     def derived(self, p: Values) -> dict[str, float]:
         return {"theta_E": p["b"] / math.sqrt(p["q"])}
 
 
-class Sie(Elliptical):
+def _scale_free_hessian(z: np.ndarray, alpha: Pair, kappa: np.ndarray, t: float) -> Hessian:
+    """Of any κ that falls as |z|^−t along every direction (Tessore & Metcalf 2015)."""
+    return hessian_from(kappa, ((1 - t) * (alpha[0] + 1j * alpha[1]) - kappa * z) / z.conj())
+
+
+class _ScaleFree(Elliptical):
+    """κ = ½ (2 − t) (b/ω)^t, where t is `slope` − 1, or 1 if there is no slope."""
+
+    def potential(self, x: np.ndarray, y: np.ndarray, p: Values) -> np.ndarray:
+        if (power := 3 - p.get("slope", 2.0)) < 1e-6:  # a point, whose ψ is a logarithm
+            return super().potential(x, y, p)
+        alpha_x, alpha_y = self.deflection(x, y, p)
+        return ((x - p["x0"]) * alpha_x + (y - p["y0"]) * alpha_y) / power
+
+    def hessian(self, x: np.ndarray, y: np.ndarray, p: Values) -> Hessian:
+        t = p.get("slope", 2.0) - 1
+        kappa = (1 - t / 2) * (p["b"] / (p["q"] * major_radius(x, y, p) + TINY)) ** t
+        return _scale_free_hessian(offset_of(x, y, p), self.deflection(x, y, p), kappa, t)
+
+    def mean_convergence(self, radius: float, centre: Place, p: Values) -> float:
+        if centre != centre_of(p):
+            return super().mean_convergence(radius, centre, p)
+        t = p.get("slope", 2.0) - 1
+        return (p["b"] / radius) ** t * float(hyp2f1(t / 2, 0.5, 1.0, 1 - p["q"] ** 2))
+
+
+class Sie(_ScaleFree):
     """The singular isothermal ellipsoid: κ = b / 2ω."""
 
     parameters = {"b": MINOR_AXIS, **ELLIPSE}
@@ -61,41 +75,65 @@ class Sie(Elliptical):
         return p["b"] / e * np.arctan(scale * u), p["b"] / e * np.arctanh(scale * v)
 
 
-class PowerLaw(Elliptical):
+class PowerLaw(_ScaleFree):
     """κ = ½ (3 − slope) (b/ω)^(slope − 1), by the series of Tessore & Metcalf (2015)."""
 
     parameters = {"b": MINOR_AXIS, "slope": Domain(1, 3, open_low=True), **ELLIPSE}
 
     def along_axes(self, u: np.ndarray, v: np.ndarray, omega: np.ndarray, p: Values) -> Pair:
+        from verykool.lens.compiled import odd_series
+
         q, t = p["q"], p["slope"] - 1
         flattening = (1 - q) / (1 + q)
-        term = (q * u + 1j * v) / omega
-        turn, total = term * term, term.copy()
-        for n in range(1, min(int(-28 / math.log(flattening + 1e-30)) + 2, 5000)):
-            term *= -flattening * (2 * n - 2 + t) / (2 * n + 2 - t) * turn
-            total += term
-        total *= 2 / (1 + q) * p["b"] ** t * omega ** (1 - t)
-        return total.real, total.imag
+        n = np.arange(1, min(int(-28 / math.log(flattening + 1e-30)) + 2, 5000))
+        coefficients = np.cumprod(np.append(1, -flattening * (2 * n - 2 + t) / (2 * n + 2 - t)))
+        total = odd_series(np.ravel(q * u / omega), np.ravel(v / omega), coefficients)
+        along, across = total.reshape(2, *np.shape(omega))
+        scale = 2 / (1 + q) * p["b"] ** t * omega ** (1 - t)
+        return scale * along, scale * across
 
 
-class Shear(Mass):
+class _Uniform(Mass):
+    """A profile with the same Hessian everywhere, about the frame's centre."""
+
+    @abstractmethod
+    def _second_derivatives(self, p: Values) -> tuple[float, float, float]: ...
+
+    def deflection(self, x: np.ndarray, y: np.ndarray, p: Values) -> Pair:
+        xx, xy, yy = self._second_derivatives(p)
+        return xx * x + xy * y, xy * x + yy * y
+
+    def potential(self, x: np.ndarray, y: np.ndarray, p: Values) -> np.ndarray:
+        alpha_x, alpha_y = self.deflection(x, y, p)
+        return (x * alpha_x + y * alpha_y) / 2
+
+    def hessian(self, x: np.ndarray, y: np.ndarray, p: Values) -> Hessian:
+        xx, xy, yy = (np.full(np.shape(x), value) for value in self._second_derivatives(p))
+        return xx, xy, yy
+
+    def mean_convergence(self, radius: float, centre: Place, p: Values) -> float:
+        xx, _, yy = self._second_derivatives(p)
+        return (xx + yy) / 2
+
+
+class Shear(_Uniform):
     """External shear about the frame's centre: γ1 + iγ2 = γ exp(2i(φ + 90°))."""
 
     parameters = {"gamma": Domain(0, angle="phi"), "phi": ORIENTATION}
 
-    def deflection(self, x: np.ndarray, y: np.ndarray, p: Values) -> Pair:
+    def _second_derivatives(self, p: Values) -> tuple[float, float, float]:
         angle = 2 * math.radians(p["phi"] + 90)
         gamma1, gamma2 = p["gamma"] * math.cos(angle), p["gamma"] * math.sin(angle)
-        return gamma1 * x + gamma2 * y, gamma2 * x - gamma1 * y
+        return gamma1, gamma2, -gamma1
 
 
-class ConvergenceSheet(Mass):
+class ConvergenceSheet(_Uniform):
     """A uniform κ, about the frame's centre."""
 
     parameters = {"kappa": Domain()}
 
-    def deflection(self, x: np.ndarray, y: np.ndarray, p: Values) -> Pair:
-        return p["kappa"] * x, p["kappa"] * y
+    def _second_derivatives(self, p: Values) -> tuple[float, float, float]:
+        return p["kappa"], 0.0, p["kappa"]
 
 
 class Multipole(Mass):
@@ -117,130 +155,14 @@ class Multipole(Mass):
         alpha = p["a"] / (1 - m**2) * (np.cos(phase) - 1j * m * np.sin(phase)) * np.exp(1j * angle)
         return alpha.real, alpha.imag
 
+    def potential(self, x: np.ndarray, y: np.ndarray, p: Values) -> np.ndarray:
+        alpha_x, alpha_y = self.deflection(x, y, p)
+        return (x - p["x0"]) * alpha_x + (y - p["y0"]) * alpha_y
 
-class Circular(Mass):
-    @abstractmethod
-    def radial(self, r: np.ndarray, p: Values) -> np.ndarray:
-        """The size of the deflection at radius r."""
-
-    def deflection(self, x: np.ndarray, y: np.ndarray, p: Values) -> Pair:
-        dx, dy = x - p["x0"], y - p["y0"]
-        r = np.sqrt(dx**2 + dy**2 + _TINY**2)
-        scale = self.radial(r, p) / r
-        return scale * dx, scale * dy
-
-    def enclosed(self, radius: float, p: Values) -> float:
-        """The projected mass within this radius, in κ arcsec²."""
-        return math.pi * radius * float(self.radial(np.array([radius]), p)[0])
-
-
-class Sis(Circular):
-    """The singular isothermal sphere: κ = b / 2r."""
-
-    parameters = {"b": STRENGTH, **CENTRE}
-
-    def radial(self, r: np.ndarray, p: Values) -> np.ndarray:
-        return np.full_like(r, p["b"])
-
-    def derived(self, p: Values) -> dict[str, float]:
-        return {"theta_E": p["b"]}
-
-
-class PointMass(Circular):
-    """A point with Einstein radius b."""
-
-    parameters = {"b": STRENGTH, **CENTRE}
-
-    def radial(self, r: np.ndarray, p: Values) -> np.ndarray:
-        return p["b"] ** 2 / r
-
-
-class PseudoJaffe(Circular):
-    """An isothermal sphere truncated at r_t: κ = (b/2) (1/r − 1/√(r² + r_t²))."""
-
-    parameters = {"b": STRENGTH, "r_t": LENGTH, **CENTRE}
-
-    def radial(self, r: np.ndarray, p: Values) -> np.ndarray:
-        return p["b"] * (1 - r / (p["r_t"] + np.hypot(r, p["r_t"])))
-
-
-class Nfw(Circular):
-    """The NFW halo, with scale radius r_s and κ_s = ρ_s r_s / Σ_crit."""
-
-    parameters = {"kappa_s": Domain(0), "r_s": LENGTH, **CENTRE}
-
-    def radial(self, r: np.ndarray, p: Values) -> np.ndarray:
-        s = r / p["r_s"]
-        root = np.maximum(np.sqrt(np.abs((1 - s) * (1 + s))), 1e-9)
-        arc = np.where(s < 1, np.arcsinh(root / s), np.arctan(root)) / root
-        # The two terms cancel at small radii, where the series takes over.
-        enclosed = np.where(s < 1e-4, s**2 / 2 * (np.log(2 / s) - 0.5), np.log(s / 2) + arc)
-        return 4 * p["kappa_s"] * p["r_s"] * enclosed / s
-
-
-@dataclass(frozen=True)
-class ByMass(Circular):
-    """A halo given in M☉, which is the profile `shape` in a lens plane with these `scales`.
-
-    The table holds each without scales. `config.spec.mass_profile` supplies them.
-    """
-
-    shape: ClassVar[Circular]
-    scales: Scales | None = None
-
-    @abstractmethod
-    def _angular(self, p: Values, scales: Scales) -> dict[str, float]: ...
-
-    def angular(self, p: Values) -> dict[str, float]:
-        """The parameters of `shape`, but for its centre."""
-        assert self.scales is not None
-        return self._angular(p, self.scales)
-
-    def radial(self, r: np.ndarray, p: Values) -> np.ndarray:
-        return self.shape.radial(r, self.angular(p))
-
-    def derived(self, p: Values) -> dict[str, float]:
-        assert self.scales is not None
-        within = self.scales.critical_mass * self.enclosed(1 / self.scales.kpc, p)
-        angular = {name: v for name, v in self.angular(p).items() if name not in self.parameters}
-        return {**angular, "mass_1kpc": within}
-
-
-class PseudoJaffeHalo(ByMass):
-    """A pseudo-Jaffe of total mass π b r_t Σ_crit."""
-
-    parameters = {"mass": SOLAR_MASS, "r_t": LENGTH, **CENTRE}
-    shape = PseudoJaffe()
-
-    def _angular(self, p: Values, scales: Scales) -> dict[str, float]:
-        return {"b": p["mass"] / (math.pi * p["r_t"] * scales.critical_mass), "r_t": p["r_t"]}
-
-
-class TidalHalo(ByMass):
-    """The same, with the tidal radius r_t = √(b θE) in a host whose θE is `host_radius`."""
-
-    parameters = {"mass": SOLAR_MASS, "host_radius": LENGTH, **CENTRE}
-    shape = PseudoJaffe()
-
-    def _angular(self, p: Values, scales: Scales) -> dict[str, float]:
-        r_t = (p["mass"] * p["host_radius"] / (math.pi * scales.critical_mass)) ** (1 / 3)
-        return {"b": r_t**2 / p["host_radius"], "r_t": r_t}
-
-
-class NfwHalo(ByMass):
-    """An NFW halo that holds `m200` within r200 = `concentration` · r_s.
-
-    Within r200 its mean density is 200 times the critical density at the lens's redshift.
-    """
-
-    parameters = {"m200": SOLAR_MASS, "concentration": POSITIVE, **CENTRE}
-    shape = Nfw()
-
-    def _angular(self, p: Values, scales: Scales) -> dict[str, float]:
-        c, r200 = p["concentration"], (3 * p["m200"] / (800 * math.pi * scales.density)) ** (1 / 3)
-        r_s = r200 / c / scales.kpc
-        mass = 4 * math.pi * r_s**2 * (math.log1p(c) - c / (1 + c)) * scales.critical_mass
-        return {"kappa_s": p["m200"] / mass, "r_s": r_s}
+    def hessian(self, x: np.ndarray, y: np.ndarray, p: Values) -> Hessian:
+        z = offset_of(x, y, p)
+        wave = np.cos(p["m"] * (np.angle(z) - math.radians(p["phi"] + 90)))
+        return _scale_free_hessian(z, self.deflection(x, y, p), p["a"] * wave / (2 * np.abs(z)), 1)
 
 
 MASS_PROFILES: dict[str, Mass] = {

@@ -1,25 +1,34 @@
 """Trace rays from the image plane to the source plane: β = θ − α(θ)."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from verykool.errors import NumericalError
 from verykool.lens.geometry import Pair
-from verykool.lens.mass import Mass
+from verykool.lens.profile import Deflection as Deflection
+from verykool.lens.profile import (
+    Mass,
+    Place,
+    centre_of,
+    gradient_of,
+    mean_convergence_of,
+    potential_of,
+)
 from verykool.parameters import Values
 
 Lens = Sequence[tuple[Mass, Values]]
-Deflection = Callable[[np.ndarray, np.ndarray], Pair]  # of δψ, at (x, y)
 
 _FARTHEST = 1e30  # arcsec; the squares of larger numbers overflow later on
+_RADII = math.log(1e-4), math.log(1e4)  # in arcsec, between which an Einstein radius is sought
+_CENTRED = 0.3  # arcsec: about how well a frame is centred on its ring
 
 
 def main_centre(lens: Lens) -> tuple[float, float]:
-    """That of the strongest profile."""
-    main = max((p for _, p in lens), key=lambda p: p.get("b", -1.0))
-    return main.get("x0", 0.0), main.get("y0", 0.0)
+    return Tracer(lens).centre
 
 
 def trace(lens: Lens, x: np.ndarray, y: np.ndarray, core: float = 0.0) -> Pair:
@@ -69,6 +78,97 @@ class Tracer:
         """The same lens without δψ."""
         return Tracer(self.masses)
 
+    def jacobian(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """A = ∂βᵢ/∂θⱼ, on the first two axes."""
+        matrix = np.multiply.outer(np.eye(2), np.ones(np.shape(x)))
+        for profile, p in self.masses:
+            xx, xy, yy = profile.hessian(x, y, p)
+            matrix -= np.array([[xx, xy], [xy, yy]])
+        return matrix if self.field is None else matrix - gradient_of(self.field, x, y)
+
+    def determinant(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """det A: the inverse of the magnification, negative at a saddle."""
+        (a, b), (c, d) = self.jacobian(x, y)
+        return a * d - b * c
+
+    def convergence(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return 1 - np.trace(self.jacobian(x, y)) / 2
+
+    def potential(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """ψ in arcsec², up to a constant."""
+        total = sum((profile.potential(x, y, p) for profile, p in self.masses), 0.0 * x)
+        return total if self.field is None else total + potential_of(self.field, x, y, self.centre)
+
+    def arrival_time(self, x: np.ndarray, y: np.ndarray, source: Place) -> np.ndarray:
+        """The Fermat potential ½|θ − β|² − ψ of a source at β, in arcsec² and up to a constant."""
+        return ((x - source[0]) ** 2 + (y - source[1]) ** 2) / 2 - self.potential(x, y)
+
+    def mean_convergence(self, radius: float, centre: Place) -> float:
+        """The mean κ within a circle."""
+        total = sum(profile.mean_convergence(radius, centre, p) for profile, p in self.masses)
+        return total + (mean_convergence_of(self.field, radius, centre) if self.field else 0.0)
+
+    def ring(self, centre: Place) -> tuple[float, float]:
+        """The Einstein radius about this centre, and the slope there. NaN if there is none."""
+        return _crossing(lambda radius: self.mean_convergence(radius, centre))
+
+    @cached_property
+    def main(self) -> int:
+        """Which of `masses` is the main lens: it puts most mass within the ring.
+
+        A neighbour has a ring too, maybe a larger one. The ring that was observed is the one that
+        is nearest the middle of the frame, in units of its own radius.
+        """
+        centres = {k: centre_of(p) for k, (_, p) in enumerate(self.masses) if "x0" in p}
+        if len(centres) < 2:
+            return next(iter(centres), 0)
+        radii = {place: self.smooth.ring(place)[0] for place in dict.fromkeys(centres.values())}
+        rings = {place: radius for place, radius in radii.items() if radius > 0}
+        rings = rings or dict.fromkeys(radii, 1.0)
+        middle = min(rings, key=lambda place: (math.hypot(*place) + _CENTRED) / rings[place])
+        within = {
+            k: self.masses[k][0].mean_convergence(rings[middle], middle, self.masses[k][1])
+            for k, place in centres.items()
+            if math.dist(place, middle) < rings[middle]
+        }
+        return max(within, key=within.__getitem__)
+
     @property
-    def centre(self) -> tuple[float, float]:
-        return main_centre(self.masses)
+    def centre(self) -> Place:
+        """That of the main lens."""
+        places = {centre_of(p) for _, p in self.masses if "x0" in p} or {(0.0, 0.0)}
+        return places.pop() if len(places) == 1 else centre_of(self.masses[self.main][1])
+
+    @property
+    def einstein_radius(self) -> float:
+        """That of the circle about `centre` within which the whole lens has a mean κ of 1."""
+        return self.ring(self.centre)[0]
+
+    @property
+    def slope(self) -> float:
+        """γ of the power law ρ ∝ r^−γ with the same κ round the Einstein radius: 3 − 2κ."""
+        return self.ring(self.centre)[1]
+
+
+def _crossing(mean: Callable[[float], float]) -> tuple[float, float]:
+    """Where a mean κ falls through 1, and 1 − d ln κ / d ln r there.
+
+    The secant method in the logarithms finds a power law's in two steps. A bracket keeps it safe.
+    """
+
+    def height(at: float) -> float:
+        return math.log(max(mean(math.exp(at)), 1e-30))
+
+    (low, high), at, fall = _RADII, 0.0, 1.0
+    value = height(at)
+    for _ in range(100):
+        if abs(value) < 1e-10:
+            return math.exp(at), 1 + (value - height(at + 1e-6)) / 1e-6
+        low, high = (at, high) if value > 0 else (low, at)
+        step = min(max(value / max(fall, 1e-3), -1.0), 1.0)
+        new = at + step if low < at + step < high else (low + high) / 2
+        if not abs(new - at) > 1e-13:
+            break
+        before, value = value, height(new)
+        at, fall = new, (before - value) / (new - at)
+    return math.nan, math.nan

@@ -1,7 +1,6 @@
 """The true perturbation of a mock's potential."""
 
 import numpy as np
-from scipy import integrate
 from scipy.interpolate import RectBivariateSpline
 
 from verykool.analysis.spectra import wavenumbers
@@ -9,9 +8,7 @@ from verykool.data import frame
 from verykool.data.fits import read_image
 from verykool.errors import InputError
 from verykool.lens.geometry import Pair
-from verykool.lens.mass import Circular
 from verykool.mock.spec import MockDpsi
-from verykool.parameters import Values
 
 _MARGIN = 60  # pixels beyond the map, from where the PSF may bring light
 
@@ -70,11 +67,3 @@ class Field:
         """At the columns `x` and rows `y` or, if those are maps, at each of their points."""
         grid = x.ndim == 1
         return self._spline(y, x, dy=1, grid=grid), self._spline(y, x, dx=1, grid=grid)
-
-
-def subhalo_potential(profile: Circular, p: Values, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Up to a constant."""
-    radius = np.hypot(x - p["x0"], y - p["y0"])
-    steps = np.geomspace(1e-4 * radius.max(), radius.max(), 2000)
-    potential = integrate.cumulative_trapezoid(profile.radial(steps, p), steps, initial=0)
-    return np.interp(radius, steps, potential)

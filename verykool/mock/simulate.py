@@ -19,11 +19,10 @@ from verykool.errors import InputError
 from verykool.inversion.blur import Blur
 from verykool.lens.geometry import Pair
 from verykool.lens.light import LIGHT_PROFILES
-from verykool.lens.mass import Circular
 from verykool.lens.tracing import trace
 from verykool.mock import instrument
 from verykool.mock.galaxies import PICTURES, Picture, Procedural
-from verykool.mock.potential import Field, subhalo_potential
+from verykool.mock.potential import Field
 from verykool.mock.spec import Instrument, LensLight, MockSpec, SourceLight, masses
 
 if TYPE_CHECKING:
@@ -102,11 +101,7 @@ def simulate(spec: MockSpec, diagnostics: list[Diagnostic], name: str | None = N
         source = _total(sources, *np.meshgrid(*axes))
         flux = seen["lensed"].sum() + _beyond(data, through_lens)
         properties = _properties(data, partial(_total, sources), source, axes, flux)
-    bumps = [
-        subhalo_potential(profile, p, x, y)
-        for profile, p in lens[len(spec.lens) :]
-        if isinstance(profile, Circular)
-    ]
+    bumps = [profile.potential(x, y, p) for profile, p in lens[len(spec.lens) :]]
     bumps += [field.on_grid(x[0], y[:, 0])] if field else []
     dpsi = np.sum(bumps, axis=0) if bumps and not number else None
     return Mock(**seen, dpsi=dpsi, source=source, source_axes=axes, properties=properties)

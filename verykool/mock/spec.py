@@ -8,12 +8,12 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from verykool.config.distances import CosmologySpec, Redshifts, Situated
 from verykool.config.load import validate
 from verykool.config.merge import load_tree
 from verykool.config.spec import (
     MassSpec,
     Named,
-    Redshifts,
     Shape,
     check_band_names,
     check_masses,
@@ -195,7 +195,7 @@ class MockBand(Section):
         return cos, 0.0 - sin, sin, cos
 
 
-class MockSpec(Section):
+class MockSpec(Situated):
     seed: Seed = 1
     data: Instrument = Instrument()
     lens: Annotated[dict[str, MassSpec], Named, Field(min_length=1)]
@@ -204,6 +204,7 @@ class MockSpec(Section):
     source: Annotated[dict[str, SourceLight], Named, Field(min_length=1)]
     dpsi: MockDpsi | None = None
     redshifts: Redshifts | None = None
+    cosmology: CosmologySpec | None = None
     bands: (
         Annotated[dict[str, MockBand], BeforeValidator(check_band_names), Field(min_length=1)]
         | None

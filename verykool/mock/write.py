@@ -115,6 +115,7 @@ def run_spec(spec: MockSpec, *mocks: Mock) -> dict[str, Any]:
     if mocks[0].dpsi is not None:
         run["dpsi"] = suggested.dpsi(max(np.ptp(x), np.ptp(y)), pixel)
     run["redshifts"] = spec.redshifts and spec.redshifts.model_dump()
+    run["cosmology"] = spec.cosmology and spec.cosmology.model_dump(exclude_none=True)
     run["sampler"] = {"type": "laplace"}
     return {key: section for key, section in run.items() if section}
 

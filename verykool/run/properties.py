@@ -17,7 +17,7 @@ from verykool.core.diagnostics import Diagnostic, in_band
 from verykool.errors import NumericalError
 from verykool.inversion.evidence import Inversion
 from verykool.inversion.setup import Point
-from verykool.lens.cosmology import dispersion, kpc_per_arcsec
+from verykool.lens.cosmology import dispersion
 from verykool.model import Model
 from verykool.model.adapt import shortened
 from verykool.model.band import Band
@@ -180,7 +180,7 @@ def _of_source(band: Band, model: Model, drawn: dict[str, np.ndarray]) -> dict[s
     if (zero_point := band.observation.zero_point) is not None:
         drawn["magnitude"] = zero_point - 2.5 * np.log10(drawn["flux"])
     if redshifts := model.spec.redshifts:
-        drawn["half_light_kpc"] = drawn["half_light_radius"] * kpc_per_arcsec(redshifts.source)
+        drawn["half_light_kpc"] = drawn["half_light_radius"] * redshifts.source_kpc
     return {f"{band.spec.prefix}source.{name}": values for name, values in drawn.items()}
 
 

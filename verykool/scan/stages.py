@@ -71,6 +71,7 @@ def _redshifts(result: Result, given: tuple[float, float] | None) -> Redshifts |
     if given is None:
         return own
     asked = validate(Redshifts, {"lens": given[0], "source": given[1]}, "--redshifts")
+    asked = asked.within(result.spec.cosmology)
     if own and own != asked:
         raise InputError(
             f"--redshifts: this fit's spec has {own.lens:g} and {own.source:g}. Leave the option "

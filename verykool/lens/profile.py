@@ -1,0 +1,136 @@
+"""What every mass profile offers. A new one needs only its deflection: the rest is numerical.
+
+α = ∇ψ is the deflection, and the Hessian is (ψ_xx, ψ_xy, ψ_yy), whose trace is 2κ.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from verykool.lens.geometry import Pair
+from verykool.parameters import Parametric, Values
+
+Deflection = Callable[[np.ndarray, np.ndarray], Pair]  # at (x, y)
+Hessian = tuple[np.ndarray, np.ndarray, np.ndarray]
+Place = tuple[float, float]
+
+TINY = 1e-12  # added to radii, so that the centre deflects by zero
+_STEP = 1e-5  # arcsec, of central differences
+_NODES = 48  # of Gauss–Legendre quadrature
+_RING = np.exp(2j * np.pi * (np.arange(64) + 0.5) / 64)
+_COS, _SIN = _RING.real.copy(), _RING.imag.copy()
+
+
+@cache
+def gauss_legendre(count: int) -> Pair:
+    """Nodes and weights on [0, 1]."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return (nodes + 1) / 2, weights / 2
+
+
+def gradient_of(deflection: Deflection, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """∂αᵢ/∂θⱼ on the first two axes, by central differences."""
+    along_x = np.subtract(deflection(x + _STEP, y), deflection(x - _STEP, y))
+    along_y = np.subtract(deflection(x, y + _STEP), deflection(x, y - _STEP))
+    return np.stack([along_x, along_y], axis=1) / (2 * _STEP)
+
+
+def potential_of(deflection: Deflection, x: np.ndarray, y: np.ndarray, centre: Place) -> np.ndarray:
+    """∫α·dθ from 1″ right of `centre`: round that circle, then radially, which avoids a cusp."""
+    offset = x - centre[0] + 1j * (y - centre[1])
+    turn, stretch = 1j * np.angle(offset), np.log(np.abs(offset) + TINY)
+    total = np.zeros(offset.shape)
+    for start, leg in ((0, turn), (turn, stretch)):
+        for node, weight in zip(*gauss_legendre(_NODES), strict=True):
+            z = np.exp(start + node * leg)
+            alpha_x, alpha_y = deflection(centre[0] + z.real, centre[1] + z.imag)
+            total += weight * ((alpha_x - 1j * alpha_y) * z * leg).real
+    return total
+
+
+def mean_convergence_of(deflection: Deflection, radius: float, centre: Place) -> float:
+    """Within a circle. By Gauss's theorem it is the mean outward deflection over the radius."""
+    alpha_x, alpha_y = deflection(centre[0] + radius * _COS, centre[1] + radius * _SIN)
+    return float(alpha_x @ _COS + alpha_y @ _SIN) / (len(_RING) * radius)
+
+
+def hessian_from(kappa: np.ndarray, gamma: np.ndarray) -> Hessian:
+    """From the convergence and the complex shear γ1 + iγ2."""
+    return kappa + gamma.real, gamma.imag, kappa - gamma.real
+
+
+def centre_of(p: Values) -> Place:
+    return p.get("x0", 0.0), p.get("y0", 0.0)
+
+
+def offset_of(x: np.ndarray, y: np.ndarray, p: Values) -> np.ndarray:
+    """x + iy from the profile's centre, never quite zero."""
+    z = x - p["x0"] + 1j * (y - p["y0"])
+    return np.where(z == 0, TINY, z)
+
+
+class Mass(Parametric, ABC):
+    """A mass profile. A subclass declares its `parameters` and implements `deflection`."""
+
+    @abstractmethod
+    def deflection(self, x: np.ndarray, y: np.ndarray, p: Values) -> Pair: ...
+
+    def potential(self, x: np.ndarray, y: np.ndarray, p: Values) -> np.ndarray:
+        """ψ in arcsec², up to a constant."""
+        return potential_of(lambda x, y: self.deflection(x, y, p), x, y, centre_of(p))
+
+    def hessian(self, x: np.ndarray, y: np.ndarray, p: Values) -> Hessian:
+        (xx, xy), (yx, yy) = gradient_of(lambda x, y: self.deflection(x, y, p), x, y)
+        return xx, (xy + yx) / 2, yy
+
+    def mean_convergence(self, radius: float, centre: Place, p: Values) -> float:
+        """The mean κ within a circle."""
+        return mean_convergence_of(lambda x, y: self.deflection(x, y, p), radius, centre)
+
+    def derived(self, p: Values) -> dict[str, float]:
+        return {}
+
+
+class Circular(Mass):
+    """A round profile. A subclass implements `radial`."""
+
+    @abstractmethod
+    def radial(self, r: np.ndarray, p: Values) -> np.ndarray:
+        """The size of the deflection at radius r."""
+
+    def radial_potential(self, r: np.ndarray, p: Values) -> np.ndarray:
+        """ψ at radius r. By default it is zero at 1″."""
+        steps = zip(*gauss_legendre(_NODES), strict=True)
+        return np.log(r) * sum(weight * r**t * self.radial(r**t, p) for t, weight in steps)
+
+    def radial_convergence(self, r: np.ndarray, p: Values) -> np.ndarray:
+        """κ at radius r, which is d(rα)/dr over 2r."""
+        outer, inner = (s * self.radial(s * r, p) for s in (1 + _STEP, 1 - _STEP))
+        return (outer - inner) / (4 * _STEP * r)
+
+    def deflection(self, x: np.ndarray, y: np.ndarray, p: Values) -> Pair:
+        dx, dy = x - p["x0"], y - p["y0"]
+        r = np.sqrt(dx**2 + dy**2 + TINY**2)
+        scale = self.radial(r, p) / r
+        return scale * dx, scale * dy
+
+    def potential(self, x: np.ndarray, y: np.ndarray, p: Values) -> np.ndarray:
+        return self.radial_potential(np.abs(offset_of(x, y, p)), p)
+
+    def hessian(self, x: np.ndarray, y: np.ndarray, p: Values) -> Hessian:
+        z = offset_of(x, y, p)
+        r = np.abs(z)
+        kappa = self.radial_convergence(r, p)
+        return hessian_from(kappa, (kappa - self.radial(r, p) / r) * z / z.conj())
+
+    def enclosed(self, radius: float, p: Values) -> float:
+        """The projected mass within this radius, in κ arcsec²."""
+        return math.pi * radius * float(self.radial(np.array([radius]), p)[0])
+
+    def mean_convergence(self, radius: float, centre: Place, p: Values) -> float:
+        if centre != centre_of(p):
+            return super().mean_convergence(radius, centre, p)
+        return self.enclosed(radius, p) / (math.pi * radius**2)

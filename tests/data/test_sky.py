@@ -53,3 +53,18 @@ def test_a_galaxys_halo_is_not_taken_for_noise():
     halo = 80 / (0.3 + abs(plane(140))) ** 2
     sky = measure_sky(halo + noise, np.ones(noise.shape), abs(plane(140)) < 1.8)
     assert sky.smooth_scatter == pytest.approx(1, abs=0.1)
+
+
+def test_a_remembered_sky_follows_the_pixels_and_not_the_arrays():
+    image, sigma = np.random.default_rng(0).normal(size=(60, 60)), np.ones((60, 60))
+    mask = np.zeros((60, 60), bool)
+    mask[25:35, 25:35] = True
+    first = measure_sky(image, sigma, mask)
+    first.correlation[:] = 0
+    assert measure_sky(image, sigma, mask).correlation.max() == 1
+    image *= 2
+    assert measure_sky(image, sigma, mask).scatter == pytest.approx(2 * first.scatter)
+    sigma *= 4
+    assert measure_sky(image, sigma, mask).scatter == pytest.approx(first.scatter / 2)
+    mask[:10] = True
+    assert measure_sky(image, sigma, mask).pixels < first.pixels - 400

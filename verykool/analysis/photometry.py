@@ -11,6 +11,7 @@ from typing import Self
 import numpy as np
 from scipy import ndimage
 
+from verykool.core.smoothing import gaussian_smoothed
 from verykool.grids.base import Grid
 from verykool.inversion.evidence import Inversion
 from verykool.inversion.setup import Point
@@ -18,6 +19,7 @@ from verykool.inversion.setup import Point
 MEASURES = ("magnification", "flux", "half_light_radius", "x", "y", "axis_ratio")
 _ACROSS = 100  # cells of the map in which the aperture is drawn
 _SMOOTHING = 1.0, 2.0, 4.0  # cells; the widths at which light is sought
+_AT_ONCE = 4  # maps that are smoothed together, few enough for the processor's cache
 _SEED, _GROWN = 5.0, 2.5  # σ: a part of the source reaches the first, and extends to the second
 _MARGIN = 1.5  # half-light radii
 _POINTS = 2500  # in the aperture, at least
@@ -91,14 +93,19 @@ class Aperture:
 
 def _outline(maps: np.ndarray) -> np.ndarray:
     """The aperture, from maps of draws of the source along the last axis."""
-    inside = np.zeros(maps.shape[:2], bool)
+    inside, average = np.zeros(maps.shape[:2], bool), maps.mean(axis=2)
+    starts = range(0, maps.shape[2], _AT_ONCE)
+    parts = [maps[..., k : k + _AT_ONCE] - average[..., None] for k in starts]
     for width in _SMOOTHING:
-        smooth = ndimage.gaussian_filter(maps, (width, width, 0))
-        mean, noise = smooth.mean(axis=2), smooth.std(axis=2)
+        squares = np.zeros(inside.shape)
+        mean = gaussian_smoothed(average, width, "symmetric")
+        for part in parts:
+            squares += (gaussian_smoothed(part, width, "symmetric") ** 2).sum(axis=0)
+        noise = np.sqrt(squares / maps.shape[2])
         # Beyond the mesh there is neither light nor noise, only what smoothing carries there.
         signal = np.where(maps[..., 0] != 0, mean / (noise + 1e-300), 0)
         inside |= ndimage.binary_propagation(signal > _SEED, mask=signal > _GROWN)
-    light = maps.mean(axis=2)[inside]
+    light = average[inside]
     if not light.sum() > 0:
         return np.zeros(inside.shape, bool)
     radius = shape_of(np.argwhere(inside).astype(float), light)[0]
@@ -111,19 +118,21 @@ def shape_of(points: np.ndarray, light: np.ndarray) -> tuple[float, float, float
     The radius is that of a circle about the centroid. The ratio is from second moments under a
     Gaussian window that matches the light, which is exact for any elliptical profile.
     """
-    centre = light @ points / light.sum()
-    offsets = points - centre
-    distance = np.hypot(*offsets.T)
-    order = np.argsort(distance)
-    radius = distance[order[(light[order].cumsum() / light.sum() >= 0.5).argmax()]]
-    window = max(radius, distance[order[:4]].max()) ** 2 * np.eye(2)
-    products = (offsets.T[:, None] * offsets.T).reshape(4, -1)
+    centre = light @ points / (total := light.sum())
+    x, y = points[:, 0] - centre[0], points[:, 1] - centre[1]
+    products = np.array([x * x, x * y, y * y, np.ones(len(x))])
+    squares = products[0] + products[2]
+    order = np.argsort(squares)
+    half = float(squares[order[(light[order].cumsum() / total >= 0.5).argmax()]])
+    # The window's matrix is [[xx, xy], [xy, yy]], with the eigenvalues `minor` and `major`.
+    xx = yy = minor = major = max(half, float(squares[order[:4]].max()))
+    xy, lit = 0.0, products * light
     for _ in range(12):
-        squares = np.linalg.inv(window).ravel() @ products
-        weighted = light * np.exp(-0.5 * np.minimum(squares, 100))
-        moments = 2 * (products @ weighted).reshape(2, 2) / weighted.sum()
-        if not (np.isfinite(moments).all() and np.linalg.eigvalsh(moments)[0] > 1e-6 * radius**2):
+        exponent = np.array([yy, -2 * xy, xx]) / (-2 * minor * major) @ products[:3]
+        sums = lit @ np.exp(np.maximum(exponent, -50))
+        xx, xy, yy = (2 * sums[:3] / sums[3]).tolist()
+        mean, spread = (xx + yy) / 2, math.hypot((xx - yy) / 2, xy)
+        if not 1e-6 * half < mean - spread < math.inf:
             break
-        window = moments
-    minor, major = np.linalg.eigvalsh(window)
-    return float(radius), float(centre[0]), float(centre[1]), math.sqrt(minor / major)
+        minor, major = mean - spread, mean + spread
+    return math.sqrt(half), float(centre[0]), float(centre[1]), math.sqrt(minor / major)

@@ -1,5 +1,6 @@
 """Settings of the allocator and the garbage collector, for the command line and its workers."""
 
+import atexit
 import ctypes
 import gc
 import sys
@@ -10,6 +11,7 @@ from functools import cache
 def keep_freed_memory() -> None:
     """Stop glibc from returning each call's matrices to the kernel, only to fault them back in."""
     gc.set_threshold(100_000, 20, 20)  # the usual rate spends a quarter of start-up on collecting
+    atexit.register(gc.freeze)  # or the interpreter spends half a second on collecting as it ends
     mallopt = getattr(ctypes.CDLL(None), "mallopt", None) if sys.platform == "linux" else None
     if mallopt is not None:
         trim_threshold, mmap_threshold = -1, -3

@@ -1,11 +1,13 @@
 """Measure the noise on blank sky, to check the noise map or to find its correlation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 from scipy import ndimage
 
 from verykool.core.diagnostics import Diagnostic
+from verykool.core.smoothing import gaussian_smoothed
 from verykool.data import frame
 from verykool.data.observation import POWERS
 from verykool.errors import InputError
@@ -55,14 +57,23 @@ def measure_sky(image: np.ndarray, sigma: np.ndarray, mask: np.ndarray) -> SkyNo
     """The statistics of image/σ outside the mask and away from light; None without enough sky."""
     box = frame.bounding_box(mask, MARGIN)
     candidates = ~mask[box] & np.isfinite(sigma[box]) & (image[box] != 0)
-    blank = candidates
+    maps = np.array([np.where(candidates, image[box], 0), np.where(candidates, sigma[box], 1)], "d")
+    found = _measured(maps.tobytes(), candidates.shape)
+    return found and replace(found, correlation=found.correlation.copy())
+
+
+@lru_cache(8)  # the spec, the model and the error bars each ask for a band's sky
+def _measured(maps: bytes, shape: tuple[int, int]) -> SkyNoise | None:
+    """`maps` holds the image, which is zero where it cannot be sky, and σ."""
+    image, sigma = np.frombuffer(maps).reshape(2, *shape)
+    blank = candidates = image != 0
     for _ in range(3):
         if blank.sum() < _FEWEST_PIXELS:
             return None
-        typical = np.median(sigma[box][blank])
-        background = _background(image[box] / typical, blank) * typical
-        noise = np.where(candidates, (image[box] - background) / sigma[box], 0.0)
-        blobs = ndimage.gaussian_filter(noise, 1.5)
+        typical = _median(sigma[blank])
+        background = _background(image / typical, blank) * typical
+        noise = np.where(candidates, (image - background) / sigma, 0.0)
+        blobs = gaussian_smoothed(noise, 1.5, "symmetric")
         lit = (np.abs(blobs) > 4 * _spread(blobs[blank])) | (
             np.abs(noise) > 6 * _spread(noise[blank])
         )
@@ -79,8 +90,14 @@ def measure_sky(image: np.ndarray, sigma: np.ndarray, mask: np.ndarray) -> SkyNo
     return SkyNoise(float(np.sqrt(covariance[_LAGS, _LAGS])), _tidy(correlation, pixels), pixels)
 
 
+def _median(values: np.ndarray) -> float:
+    """`np.median` partitions about several places at once, which is many times slower."""
+    ordered = np.partition(values, half := len(values) // 2)
+    return float(ordered[half] + (ordered[half] if len(values) % 2 else ordered[:half].max())) / 2
+
+
 def _spread(values: np.ndarray) -> float:
-    return 1.4826 * float(np.median(np.abs(values - np.median(values))))
+    return 1.4826 * _median(np.abs(values - _median(values)))
 
 
 def _background(values: np.ndarray, used: np.ndarray) -> np.ndarray:
@@ -91,14 +108,14 @@ def _background(values: np.ndarray, used: np.ndarray) -> np.ndarray:
     """
 
     def total(image: np.ndarray) -> np.ndarray:
-        return ndimage.gaussian_filter(np.where(used, image, 0.0), _SMOOTHING, mode="constant")
+        return gaussian_smoothed(used * image, _SMOOTHING, "constant")
 
     weight = np.maximum(total(np.ones(values.shape)), 1e-9)
 
     def mean(image: np.ndarray) -> np.ndarray:
         return total(image) / weight
 
-    y, x = np.indices(values.shape) / _SMOOTHING
+    y, x = (axis / _SMOOTHING for axis in np.indices(values.shape, sparse=True))
     x0, y0, level = mean(x), mean(y), mean(values)
     xx, yy, xy = mean(x * x) - x0**2, mean(y * y) - y0**2, mean(x * y) - x0 * y0
     xx, yy = xx + 0.01, yy + 0.01  # a strip of sky one pixel wide has no slope across it

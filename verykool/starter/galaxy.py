@@ -18,6 +18,7 @@ _COUNT = 15  # widths of Gaussian
 _FLATTENINGS = (1.35, 1.0, 0.75, 0.5, 0.3)  # axis ratios, over the galaxy's own: bulge to thin disc
 _NARROWEST = 0.45  # pixels: a narrower Gaussian is not sampled
 _EITHER_SIGN = [[1.0], [-1.0]]  # the sky's two mixes
+_AT_ONCE = 2  # images that are blurred together, few enough for the processor's cache
 _CORE = 2.0  # pixels: the `inner` scale of the departures
 
 
@@ -128,7 +129,8 @@ class GalaxyFit:
 
     def columns(self, images: np.ndarray) -> np.ndarray:
         """What the pixels see of each image, and last the sky."""
-        return np.vstack([self.blur(images), np.ones(len(self.data))])
+        parts = (self.blur(images[k : k + _AT_ONCE]) for k in range(0, len(images), _AT_ONCE))
+        return np.vstack([*parts, np.ones(len(self.data))])
 
     def amplitudes(self, columns: np.ndarray, mixes: np.ndarray) -> np.ndarray:
         """Of the columns, in the best positive sum of `mixes`, each a row of such amplitudes."""

@@ -17,6 +17,7 @@ from verykool.data import frame
 from verykool.lens.geometry import axis_ratio_and_angle
 
 _CELLS = 36  # across the source plane
+_SIZE = 4 * _CELLS**2  # of `planes`, which has a weight and a light for each parity in each cell
 _FIELD = 2.4  # its width in Einstein radii: farther out, a source is imaged once
 _ACROSS = 10  # pixels are thinned out to about this many to an Einstein radius
 _STEP = 1.2  # the factor between the Einstein radii that are searched apart
@@ -49,29 +50,37 @@ class Match:
         return {"gamma": math.hypot(*self.v[5:]), "phi": phi}
 
 
-@njit(cache=True, fastmath=True)
-def _gather(v: np.ndarray, pixels: np.ndarray, planes: np.ndarray) -> None:
-    """Sum each parity's weight, light and squared light in cells of the source plane.
+@njit(cache=True, fastmath=True, error_model="numpy")
+def _land(v: np.ndarray, x: np.ndarray, y: np.ndarray, cells: np.ndarray) -> None:
+    """Where each pixel's ray lands in `planes`: by its cell and parity, or else just past the end.
 
     The lens is isothermal, to first order in its ellipticity e: ψ = θE r (1 − Re(e* u²)/3) with
-    u = exp(iφ). `pixels` has rows of x, y, light and weight.
+    u = exp(iφ). The loop has no branch, so that it compiles to vector instructions.
     """
     radius, centre, e, shear = v[0], complex(v[1], v[2]), complex(v[3], -v[4]), complex(v[5], v[6])
-    planes[:] = 0.0
-    for k in range(len(pixels)):
-        z, light, weight = complex(pixels[k, 0], pixels[k, 1]) - centre, pixels[k, 2], pixels[k, 3]
+    for k in range(len(x)):
+        z = complex(x[k], y[k]) - centre
         inverse = 1 / math.sqrt(z.real**2 + z.imag**2 + 1e-12)
         u = z * inverse
         along = e * u * u
         beta = z - radius * u * complex(1 - along.real / 3, 2 * along.imag / 3)
         beta = (beta - shear * z.conjugate()) * (_CELLS / _FIELD / radius)
         column, row = beta.real + _CELLS / 2, beta.imag + _CELLS / 2
-        if 1 <= column < _CELLS - 1 and 1 <= row < _CELLS - 1:
-            stretch = (1 + along.real) * (1 - (shear.conjugate() * u * u).real)
-            saddle = radius * inverse * stretch > 1 - shear.real**2 - shear.imag**2
-            cell = np.uint64(4 * (int(row) * _CELLS + int(column)) + 2 * saddle)
-            planes[cell] += weight
-            planes[cell + np.uint64(1)] += weight * light
+        inside = (column >= 1) & (column < _CELLS - 1) & (row >= 1) & (row < _CELLS - 1)
+        stretch = (1 + along.real) * (1 - (shear.conjugate() * u * u).real)
+        saddle = radius * inverse * stretch > 1 - shear.real**2 - shear.imag**2
+        cell = 4 * (np.floor(row) * _CELLS + np.floor(column)) + (2.0 if saddle else 0.0)
+        cells[k] = np.int32(cell if inside else _SIZE + 2 * (k & 7))
+
+
+@njit(cache=True, fastmath=True)
+def _gather(cells: np.ndarray, light: np.ndarray, weights: np.ndarray, planes: np.ndarray) -> None:
+    """Sum each parity's weight and weighted light in cells of the source plane."""
+    planes[:] = 0.0
+    for k in range(len(cells)):
+        cell = np.uint64(cells[k])
+        planes[cell] += weights[k]
+        planes[cell + np.uint64(1)] += weights[k] * light[k]
 
 
 @njit(cache=True, fastmath=True)
@@ -82,27 +91,29 @@ def _smooth(planes: np.ndarray, spare: np.ndarray) -> None:
             out[k] = np.float32(0.5) * here[k] + np.float32(0.25) * (before[k] + after[k])
 
 
-@njit(cache=True, fastmath=True)
+@njit(cache=True, fastmath=True, error_model="numpy")
 def _compare(planes: np.ndarray) -> tuple[float, float]:
     """The χ² of the light that both parities show, and of that on which they differ."""
     shared = differing = 0.0
-    for k in range(0, len(planes), 4):
-        one, other = planes[k], planes[k + 2]
-        if one > 1e-6 and other > 1e-6:
-            first, second = planes[k + 1] / one, planes[k + 3] / other
-            weight = one * other / (one + other)
-            shared += weight * first * second
-            differing += weight * (first - second) ** 2
+    least = np.float32(1e-6)
+    for k in range(_CELLS**2):
+        one, other = max(planes[4 * k], least), max(planes[4 * k + 2], least)
+        first, second = planes[4 * k + 1] / one, planes[4 * k + 3] / other
+        weight = np.float32(min(one, other) > least) * one * other / (one + other)
+        shared += weight * first * second
+        differing += weight * (first - second) * (first - second)
     return shared, differing
 
 
 @njit(cache=True)
 def _parts(lenses: np.ndarray, pixels: np.ndarray) -> np.ndarray:
-    planes, spare = np.zeros(4 * _CELLS**2, np.float32), np.zeros(4 * _CELLS**2, np.float32)
-    parts = np.empty((2, lenses.shape[1]))
+    """For each column of `lenses`. The rows of `pixels` are x, y, light and weight."""
+    planes, spare = np.zeros(_SIZE + 16, np.float32), np.zeros(_SIZE, np.float32)
+    parts, cells = np.empty((2, lenses.shape[1])), np.empty(pixels.shape[1], np.int32)
     for k in range(lenses.shape[1]):
-        _gather(lenses[:, k].copy(), pixels, planes)
-        _smooth(planes, spare)
+        _land(lenses[:, k].copy(), pixels[0], pixels[1], cells)
+        _gather(cells, pixels[2], pixels[3], planes)
+        _smooth(planes[:_SIZE], spare)
         parts[0, k], parts[1, k] = _compare(planes)
     return parts
 
@@ -128,11 +139,13 @@ class Matcher:
         if step not in self._binned:
             rows, columns = (n // step for n in self._sums.shape[1:])
             sums = self._sums[:, : rows * step, : columns * step]
-            sums = sums.reshape(4, rows, step, columns, step).sum(axis=(2, 4))
-            sums = sums[:, sums[3] > 0]
-            self._binned[step] = np.column_stack([*(sums[:3] / sums[3]), sums[3]])
-        pixels = self._binned[step]
-        return pixels[np.hypot(*(pixels[:, :2] - centre).T) < reach]
+            sums = np.sum([sums[:, k::step] for k in range(step)], axis=0)
+            sums = np.sum([sums[..., k::step] for k in range(step)], axis=0).reshape(4, -1)
+            sums = sums.compress(sums[3] > 0, axis=1)
+            sums[:3] /= sums[3]
+            self._binned[step] = sums
+        x, y = (pixels := self._binned[step])[:2]
+        return pixels.compress((x - centre[0]) ** 2 + (y - centre[1]) ** 2 < reach**2, axis=1)
 
     def best(
         self, centre: tuple[float, float], play: float, radii: tuple[float, float], effort: int
@@ -155,11 +168,8 @@ class Matcher:
             vectorized=True,
         )
         # Each parity holds half the light, and the weight of the pair is half of each one's.
-        share = (
-            4
-            * _parts(found.x[:, None].copy(), pixels)[0, 0]
-            / (pixels[:, 3] @ pixels[:, 2] ** 2 + 1)
-        )
+        shared = _parts(found.x[:, None].copy(), pixels)[0, 0]
+        share = 4 * shared / (pixels[3] @ pixels[2] ** 2 + 1)
         return Match(found.x, -float(found.fun), float(share))
 
     def matches(

@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from verykool.core import caches
 from verykool.core.diagnostics import Diagnostic
 from verykool.errors import InputError, NumericalError, RunError
 from verykool.version import __version__
@@ -22,6 +23,8 @@ __all__ = [
     "__version__",
     "fit",
 ]
+
+caches.place_numba()  # before any module compiles a function
 
 _LAZY = {"Model": "verykool.model", "Result": "verykool.results.result", "fit": "verykool.run"}
 

@@ -2,6 +2,9 @@ import csv
 import os
 import signal
 import time
+from contextlib import suppress
+
+import psutil
 
 from verykool.batch.lens import DONE, Outcome
 
@@ -36,6 +39,12 @@ def wait_for(condition, seconds=180):
         assert time.monotonic() < deadline
         time.sleep(0.01)
     return found
+
+
+def has_ended(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.status() == psutil.STATUS_ZOMBIE
+    return True
 
 
 def misbehave(lens, reserve):

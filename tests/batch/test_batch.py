@@ -3,14 +3,14 @@
 import os
 import subprocess
 import sys
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing
 from functools import partial
 
 import psutil
 from astropy.table import Table
 from distributed import LocalCluster
 
-from tests.batch.helpers import NAMES, catalogue, misbehave, wait_for
+from tests.batch.helpers import NAMES, catalogue, has_ended, misbehave, wait_for
 from tests.helpers import COMMAND, ROOT, verykool
 from verykool import Result
 from verykool.batch.cluster import joined_workers
@@ -45,12 +45,6 @@ def test_a_second_batch_in_one_folder_is_refused(undisturbed):
     table, output = undisturbed
     with locked(output / ".lock"):
         assert "Another batch" in verykool("batch", table, "-o", output, status=2).err
-
-
-def has_ended(process):
-    with suppress(psutil.NoSuchProcess):
-        return process.status() == psutil.STATUS_ZOMBIE
-    return True
 
 
 def test_killing_a_worker_and_then_the_command_changes_nothing(undisturbed):

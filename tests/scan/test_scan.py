@@ -227,6 +227,10 @@ def test_a_batch_scans_once_and_keeps_what_is_not_its_own(own, monkeypatch):
     monkeypatch.setattr(steps, "scan", fail)
     assert steps.model_lens(lens, lambda size: None).values == outcome.values
     other = replace(lens, settings=(*settings, "lens.galaxy.q=0.79"))
+    with pytest.raises(RunError, match="leave out --scan"):
+        steps.model_lens(other, lambda size: None)
+    assert finished(lens)  # the old fit and its scan stand
+    lens.scanned.unlink()
     outcome = steps.model_lens(other, lambda size: None)
     assert "scan_failed" in outcome.doubts and outcome.values["galaxy.q"] == 0.79
     assert not lens.scanned.exists() and not finished(other)

@@ -1,24 +1,25 @@
-"""catalogue.ecsv: a row for each lens that has ended."""
+"""catalogue.ecsv: a row for each lens that has ended, or has an earlier fit."""
 
 import csv
 import io
-import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import TextIO
 
 from astropy.table import Column, Table
 
 from verykool.batch.roster import Roster
+from verykool.core.files import replacing
 from verykool.version import __version__
 
 _TEXT = {
     "name": "The lens",
-    "status": "done, doubtful or failed",
+    "status": "done, doubtful, failed, or outdated while an earlier fit awaits its replacement",
     "doubts": "The codes of the diagnostics that cast doubt on the fit",
 }
-_REASON = "Why it failed, or the messages of its doubts"
+_LAST = {
+    "spec": "A checksum of the spec and data that gave this row's numbers",
+    "settings": "The flags --set that were part of that spec",
+    "reason": "Why it failed, or the messages of its doubts",
+}
 # Every catalogue has these, even if all its lenses failed. The parameters follow.
 _ALWAYS = {
     "theta_E": ("arcsec", "The main lens's Einstein radius"),
@@ -30,27 +31,14 @@ _ALWAYS = {
 }
 
 
-@contextmanager
-def replacing(path: Path) -> Iterator[TextIO]:
-    """A stream whose text takes the place of `path` once it is whole."""
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        with partial.open("w", encoding="utf-8", errors="replace", newline="") as stream:
-            yield stream
-            stream.flush()
-            os.fsync(stream.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
 def write_catalogue(path: Path, roster: Roster) -> None:
     """Astropy writes the header. The rows are streamed, since there may be very many."""
-    numbers = _ALWAYS | {c: (roster.units[c], None) for c in roster.columns if c not in _ALWAYS}
+    units = roster.units
+    numbers = _ALWAYS | {c: (units[c], None) for c in roster.columns if c not in _ALWAYS}
     columns = [Column([], name, str, description=text) for name, text in _TEXT.items()]
     for name, (unit, text) in numbers.items():
         columns.append(Column([], name, float, unit=unit or None, description=text))
-    columns.append(Column([], "reason", str, description=_REASON))
+    columns += [Column([], name, str, description=text) for name, text in _LAST.items()]
     header = io.StringIO()
     meta = {"verykool": __version__, "lenses": roster.total}
     Table(columns, meta=meta).write(header, format="ascii.ecsv")
@@ -61,4 +49,5 @@ def write_catalogue(path: Path, roster: Roster) -> None:
         for lens, outcome in roster.settled():
             words = lens.name, outcome.status, ",".join(outcome.doubts)
             values = (outcome.values.get(name, "") for name in numbers)
-            rows.writerow([*words, *values, " ".join(outcome.reason.split())])
+            last = (" ".join(getattr(outcome, name).split()) for name in _LAST)
+            rows.writerow([*words, *values, *last])

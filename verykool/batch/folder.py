@@ -12,7 +12,7 @@ from verykool.batch.engine import outcomes
 from verykool.batch.lens import Lens, Limits
 from verykool.batch.page import write_page
 from verykool.batch.progress import Meter
-from verykool.batch.record import finished
+from verykool.batch.record import earlier, finished, with_earlier_fit
 from verykool.batch.roster import Roster
 from verykool.batch.runner import Work, model_lens
 from verykool.batch.sample import CATALOGUE, PAGE, Entry, folder_name
@@ -78,6 +78,8 @@ class Batch:
             for lens in roster.waiting():
                 if outcome := finished(lens):
                     roster.settle(lens, outcome)
+                elif outcome := earlier(lens):
+                    roster.keep(lens, outcome)
             if roster.ended:
                 meter.say(f"{roster.ended:,} of {roster.total:,} lenses are up to date.")
             try:
@@ -86,6 +88,7 @@ class Batch:
                         tick = self._ticker(meter, workers)
                         ending = outcomes(roster.waiting(), workers, limits, work, at_once, tick)
                         for lens, outcome in ending:
+                            outcome = with_earlier_fit(lens, outcome)
                             roster.settle(lens, outcome)
                             meter.ended(lens, outcome)
             finally:

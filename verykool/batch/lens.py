@@ -1,12 +1,14 @@
 """One lens of a batch: what is asked for, and what came of it."""
 
+import shlex
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from verykool.core.diagnostics import Diagnostic
 
 DONE, DOUBTFUL, FAILED = "done", "doubtful", "failed"
+OUTDATED = "outdated"  # the row of an earlier fit, while the lens waits for its turn
 THUMBNAILS = ("data", "model", "residuals", "source")
 
 
@@ -70,13 +72,23 @@ class Lens:
     def thumbnail(self, kind: str) -> Path:
         return self.result.with_name(f"{self.result.stem}_{kind}.png")
 
+    @property
+    def pictures(self) -> list[Path]:
+        return [self.thumbnail(kind) for kind in THUMBNAILS]
+
+    @property
+    def replacement(self) -> "Lens":
+        """The same lens in the folder where a new fit grows, while the old one keeps its place."""
+        name = self.result.name
+        return replace(self, result=self.result.with_name(f"{name}.replacement") / name)
+
 
 @dataclass
 class Outcome:
     """A lens's row of the catalogue.
 
     Attributes:
-        status: ``done``, ``doubtful`` or ``failed``.
+        status: ``done``, ``doubtful``, ``failed`` or ``outdated``.
         reason: Why it failed, or the messages of its doubts.
         doubts: The codes of those.
         values: Numbers, by the name of their column.
@@ -84,6 +96,8 @@ class Outcome:
         warnings: The number of the fit's warnings, doubts or not.
         has_report: Whether there is a report to link to.
         reused: Whether an earlier command made the fit.
+        spec: A short checksum of the spec and data that gave `values`. Empty if there is no fit.
+        settings: The flags `--set` that were part of that spec.
     """
 
     status: str
@@ -94,6 +108,12 @@ class Outcome:
     warnings: int = 0
     has_report: bool = False
     reused: bool = False
+    spec: str = ""
+    settings: str = ""
+
+    def name_spec(self, checksum: str, settings: Sequence[str]) -> None:
+        self.spec = checksum[:12]
+        self.settings = shlex.join(word for setting in settings for word in ("--set", setting))
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""index.html: a row for each lens that has ended. It needs no network and no server."""
+"""index.html: the catalogue's rows with pictures. It needs no network and no server."""
 
 import math
 import time
@@ -10,10 +10,10 @@ from urllib.parse import quote
 
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
-from verykool.batch.catalogue import replacing
 from verykool.batch.lens import FAILED, THUMBNAILS
 from verykool.batch.progress import Meter
 from verykool.batch.roster import Roster
+from verykool.core.files import replacing
 from verykool.version import __version__
 
 _PAGE_ROWS = 200  # shown at once; a browser is slow to lay out many more
@@ -82,7 +82,8 @@ def _rows(roster: Roster, columns: dict[str, tuple[str, int]]) -> Iterator[dict[
                 numbers.append((value, "yes" if value else "no"))
             else:
                 numbers.append((value, _shown(value, error, decimals)))
-        drawn = THUMBNAILS if lens.thumbnails and outcome.status != FAILED else ()
+        fitted = outcome.status != FAILED or outcome.spec
+        drawn = THUMBNAILS if lens.thumbnails and fitted else ()
         folder = quote(lens.result.parent.name, safe="")
         report = "/".join(lens.report_page.parts[-2:])
         yield {

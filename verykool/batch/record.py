@@ -8,7 +8,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from verykool.batch.lens import Lens, Outcome
+from verykool.batch.lens import FAILED, OUTDATED, Lens, Outcome
 from verykool.core.files import write_atomically
 
 _MOSAIC_BYTES = 1 << 24  # a larger file may serve many lenses, and is not read again for each
@@ -19,7 +19,8 @@ class Record:
     """Checksums say what a file was made from. Stamps save reading it again to find out.
 
     Attributes:
-        written: The checksum of the spec as we wrote it. Any other spec is the user's.
+        written: The checksum of the spec as we wrote it, or of two while one replaces the other.
+            Any other spec is the user's.
         started_with: The arguments that it was written from.
         started_from: The checksums of the files that it was written from.
         findings: The diagnostics of writing it.
@@ -30,7 +31,7 @@ class Record:
         drawn: For the thumbnails and the report, the checksum of the result that they show.
         asked: All that was asked for when `outcome` was found.
         stamps: The stamp of each file that `outcome` rests on.
-        outcome: The catalogue's row, once all is done.
+        outcome: The catalogue's row for the result.
     """
 
     written: str = ""
@@ -72,7 +73,41 @@ def finished(lens: Lens) -> Outcome | None:
         return None
     if stamps(map(Path, record.stamps)) != record.stamps:
         return None
-    return replace(Outcome(**record.outcome), reused=True)
+    outcome = _outcome(record)
+    if "scan_failed" in outcome.doubts or (lens.report and not outcome.has_report):
+        return None  # each is tried again
+    if Record.read(lens.replacement).outcome is not None:
+        return None  # a whole replacement is on its way in
+    return outcome
+
+
+def earlier(lens: Lens) -> Outcome | None:
+    """The row of the lens's last finished fit, whatever has been asked for since."""
+    record = Record.read(lens)
+    if record.outcome is None:
+        return None
+    untouched = record.stamps.get(str(lens.result)) == stamp(lens.result)
+    if not untouched and checksum(lens.result) != record.result:
+        return None
+    outcome = _outcome(record)
+    reason = f"This is an earlier fit: the lens or the command has changed since. {outcome.reason}"
+    has_report = outcome.has_report and lens.report_page.exists()
+    return replace(outcome, status=OUTDATED, reason=reason.strip(), has_report=has_report)
+
+
+def with_earlier_fit(lens: Lens, outcome: Outcome) -> Outcome:
+    """A lens that has failed keeps the numbers of its last finished fit, if it has one."""
+    if outcome.status != FAILED or not (kept := earlier(lens)):
+        return outcome
+    reason = f"{outcome.reason.rstrip('.')}. Its earlier fit is kept, and gives its numbers."
+    return replace(kept, status=FAILED, reason=reason, reused=False)
+
+
+def _outcome(record: Record) -> Outcome:
+    outcome = replace(Outcome(**record.outcome or {}), reused=True)
+    if not outcome.spec:  # an older verykool kept it only in other fields
+        outcome.name_spec(record.fitted, json.loads(record.asked)[2])
+    return outcome
 
 
 def stamp(path: Path) -> str:

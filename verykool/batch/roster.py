@@ -19,19 +19,22 @@ class Roster:
     Attributes:
         total: The number of lenses.
         counts: The number that have ended, by status.
-        units: The unit, or "", of every number that any outcome has.
+        kept: The number that have not ended, but have the outcome of an earlier fit.
     """
 
     def __init__(self) -> None:
         self.total = 0
         self.counts: Counter[str] = Counter()
-        self.units: dict[str, str] = {}
+        self.kept = 0
+        self._units: dict[str, str] = {}
+        self._kept_units: Counter[tuple[str, str]] = Counter()
         self._first_with: dict[str, tuple[int, int]] = {}
         self._database = sqlite3.connect("")  # on disk, and gone when this process is
         self._database.executescript(
             f"PRAGMA cache_size = -{_CACHE_KILOBYTES}; PRAGMA journal_mode = OFF;"
             "CREATE TABLE lenses (number INTEGER PRIMARY KEY, folder UNIQUE, place, lens);"
             "CREATE TABLE outcomes (number INTEGER PRIMARY KEY, outcome);"
+            "CREATE TABLE kept (number INTEGER PRIMARY KEY, outcome);"
         )
 
     def add(self, lens: Lens, place: str) -> None:
@@ -48,9 +51,20 @@ class Roster:
             ) from None
         self.total += 1
 
+    def keep(self, lens: Lens, outcome: Outcome) -> None:
+        """Let an earlier fit's outcome stand for the lens until it is settled."""
+        row = self._number(lens), pickle.dumps(outcome)
+        self._database.execute("INSERT INTO kept VALUES (?, ?)", row)
+        self.kept += 1
+        self._kept_units += _units_of(outcome)
+
     def settle(self, lens: Lens, outcome: Outcome) -> None:
-        query = "SELECT number FROM lenses WHERE folder = ?"
-        (number,) = self._database.execute(query, [_folder(lens)]).fetchone()
+        number = self._number(lens)
+        for (kept,) in self._database.execute(
+            "SELECT outcome FROM kept WHERE number = ?", [number]
+        ):
+            self.kept -= 1
+            self._kept_units -= _units_of(pickle.loads(kept))
         row = number, pickle.dumps(outcome)
         self._database.execute("INSERT INTO outcomes VALUES (?, ?)", row)
         self.counts[outcome.status] += 1
@@ -58,7 +72,16 @@ class Roster:
             place = number, position
             if place <= self._first_with.setdefault(column, place):
                 self._first_with[column] = place
-                self.units[column] = outcome.units.get(column, "")
+                self._units[column] = outcome.units.get(column, "")
+
+    def _number(self, lens: Lens) -> int:
+        query = "SELECT number FROM lenses WHERE folder = ?"
+        return self._database.execute(query, [_folder(lens)]).fetchone()[0]
+
+    @property
+    def units(self) -> dict[str, str]:
+        """The unit, or "", of every number that any outcome has."""
+        return dict(self._kept_units.keys()) | self._units
 
     @property
     def ended(self) -> int:
@@ -67,7 +90,7 @@ class Roster:
     @property
     def columns(self) -> list[str]:
         """The keys of `units`, in an order that does not depend on which lens ended first."""
-        return sorted(self.units, key=self._first_with.__getitem__)
+        return sorted(self.units, key=lambda name: self._first_with.get(name, (self.total, 0)))
 
     def waiting(self) -> Iterator[Lens]:
         """Those with no outcome. Lenses may be settled meanwhile."""
@@ -79,9 +102,18 @@ class Roster:
         return (pickle.loads(lens) for (lens,) in itertools.chain.from_iterable(rows))
 
     def settled(self) -> Iterator[tuple[Lens, Outcome]]:
-        query = "SELECT lens, outcome FROM outcomes JOIN lenses USING (number) ORDER BY number"
+        """Those that have ended, and those that have an earlier fit's outcome meanwhile."""
+        query = (
+            "SELECT lens, COALESCE(outcomes.outcome, kept.outcome) AS shown FROM lenses "
+            "LEFT JOIN outcomes USING (number) LEFT JOIN kept USING (number) "
+            "WHERE shown IS NOT NULL ORDER BY number"
+        )
         for lens, outcome in self._database.execute(query):
             yield pickle.loads(lens), pickle.loads(outcome)
+
+
+def _units_of(outcome: Outcome) -> Counter[tuple[str, str]]:
+    return Counter((name, outcome.units.get(name, "")) for name in outcome.values)
 
 
 def _folder(lens: Lens) -> str:

@@ -12,10 +12,12 @@ import threading
 import time
 import traceback
 from collections.abc import Callable
+from contextlib import suppress
 from multiprocessing.connection import Connection
 
 from verykool.batch.lens import FAILED, Lens, Outcome
 from verykool.core.allocator import keep_freed_memory
+from verykool.core.files import explained
 from verykool.errors import InputError, NumericalError, RunError
 
 Work = Callable[[Lens, Callable[[float], None]], Outcome]
@@ -47,14 +49,18 @@ def _attempt(work: Work, lens: Lens, reserve: Callable[[float], None]) -> Outcom
     try:
         _log_to(lens)
         return work(lens, reserve)
-    except (InputError, RunError, NumericalError, OSError) as error:
+    except (InputError, RunError, NumericalError) as error:
         reason = str(error)
+    except OSError as error:
+        reason = explained(error)
     except MemoryError:
         reason = "It ran out of memory. Raise source.grid.n, or tighten the mask."
     except Exception as error:
-        traceback.print_exc()
+        with suppress(OSError):
+            traceback.print_exc()
         reason = f"It crashed with {type(error).__name__}: {error}"
-    print(f"Error: {reason}", file=sys.stderr)
+    with suppress(OSError):  # the log's disk may be what is full
+        print(f"Error: {reason}", file=sys.stderr)
     return Outcome(FAILED, reason)
 
 

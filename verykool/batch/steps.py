@@ -1,8 +1,5 @@
 """Model one lens: its spec, fit, scan and pictures, each only if it is missing or outdated."""
 
-import hashlib
-import itertools
-import json
 import os
 import shutil
 import sys
@@ -12,17 +9,17 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
-from verykool.batch.lens import THUMBNAILS, Lens, Outcome, Start
+from verykool.batch.lens import Lens, Outcome
 from verykool.batch.record import Record, checksum, request, stamps
+from verykool.batch.replacement import companions, set_aside, swap_in
 from verykool.batch.row import outcome_of
+from verykool.batch.specs import data_files, fingerprint, is_fit_of, with_ancestors, write_spec
 from verykool.batch.thumbnails import draw_thumbnails
 from verykool.config.load import load_spec
-from verykool.config.reader import Text, read_file
 from verykool.config.spec import Spec
-from verykool.config.values import to_path
 from verykool.core.diagnostics import Diagnostic
+from verykool.core.files import explained, refuse_inputs
 from verykool.core.locks import Held, locked
 from verykool.data.observation import Observation
 from verykool.errors import InputError, RunError
@@ -42,30 +39,28 @@ _LOCK_SECONDS = 0.2  # between tries
 def model_lens(lens: Lens, reserve: Reserve) -> Outcome:
     """Bring all of a lens's files up to date. After a kill at any point, it carries on."""
     with _alone(lens):
+        swap_in(lens)
         record = Record.read(lens)
-        record.outcome = None
         # Files are stamped before they are read, so that a change during the fit is seen next time.
         read = stamps(lens.start.files if lens.start else [])
-        diagnostics = _write_spec(lens, lens.start, record) if lens.start else []
-        read |= stamps(_with_ancestors(lens.spec))
+        found = write_spec(lens, lens.start, record) if lens.start else []
+        read |= stamps(with_ancestors(lens.spec))
         spec = load_spec(lens.spec, lens.settings)
-        read |= stamps(_data_files(spec))
-        result, reused = _fit(lens, spec, record, reserve)
+        read |= stamps(data_files(spec))
+        for path in data_files(spec):
+            refuse_inputs(lens.result, {"a file that its own spec reads": path})
 
-        # What the fit finds again is left to the fit, so that it goes when the user mends the spec.
-        found = {diagnostic.code for diagnostic in result.diagnostics}
-        record.findings = [each for each in record.findings if each["code"] not in found]
-        diagnostics += [Diagnostic(**each) for each in record.findings] + result.diagnostics
-        if lens.scan:
-            result = _scan(lens, result, record, reserve if reused else None, diagnostics)
-        outcome = outcome_of(result, diagnostics)
-        drawn = _draw(lens, result, record)
-        outcome.has_report, outcome.reused = lens.report_page in drawn, reused
-
-        # A report or a scan that failed is tried again.
-        if (outcome.has_report or not lens.report) and (result.scan or not lens.scan):
-            record.outcome = asdict(outcome)
-        made = [lens.result, *drawn, *[lens.scanned] * lens.scan]
+        wanted = fingerprint(spec)
+        result = _existing_fit(lens, spec, wanted, record)
+        if result is None and (os.path.lexists(lens.result) or companions(lens, record)):
+            record.write(lens)
+            outcome = _replace(lens, spec, wanted, record, reserve, found)
+            record = Record.read(lens)
+        else:
+            outcome = _complete(lens, spec, wanted, record, reserve, found, result)
+        made = [lens.result, *[lens.scanned] * lens.scan, *[lens.report_page] * outcome.has_report]
+        made += lens.pictures * lens.thumbnails
+        record.outcome = asdict(outcome)
         record.asked, record.stamps = request(lens), read | stamps(made)
         record.write(lens)
     return outcome
@@ -82,121 +77,85 @@ def _alone(lens: Lens) -> Iterator[None]:
         time.sleep(_LOCK_SECONDS)
 
 
-def _write_spec(lens: Lens, start: Start, record: Record) -> list[Diagnostic]:
-    """Write it, unless it is up to date or the user's own. Returns any doubt about keeping it."""
-    present, arguments = checksum(lens.spec), list(start.arguments)
-    if present and present != record.written:
-        return _keep_spec(lens, arguments, present, record)
-    files = [checksum(path) for path in start.files]
-    if present and (record.started_with, record.started_from) == (arguments, files):
-        return []
-    # The record goes first: a spec that it does not know would be taken for the user's.
-    draft = lens.spec.with_name(f".draft-{lens.spec.name}")
-    for path in (lens.spec, draft):
-        path.unlink(missing_ok=True)
-    record.findings = [asdict(each) for each in start.write(arguments, draft)]
-    record.written, record.outdated = checksum(draft), ""
-    record.started_with, record.started_from = arguments, files
-    record.write(lens)
-    draft.replace(lens.spec)
-    print(f"{draft.name} is now {lens.spec.name}.", file=sys.stderr)
-    return []
+def _existing_fit(lens: Lens, spec: Spec, wanted: str, record: Record) -> Result | None:
+    """The lens's result, if that is a fit of this spec, whose fingerprint is `wanted`."""
+    present = checksum(lens.result)
+    read = record.stamps if record.result == present else {}
+    with suppress(InputError, OSError):  # no whole result, or no data to compare it with
+        result = Result.load(lens.result)
+        known = (record.fitted, record.result) == (wanted, present)
+        if known or is_fit_of(result, spec, read):
+            if record.result != present:
+                record.outcome, record.stamps = None, {}
+            record.fitted, record.result = wanted, present
+            return result
+    return None
 
 
-def _keep_spec(lens: Lens, arguments: list[str], present: str, record: Record) -> list[Diagnostic]:
-    """An edited spec cannot follow its row. That is a doubt until it is edited once more."""
-    print(f"{lens.spec.name} was edited, so it is used as it stands.", file=sys.stderr)
-    edited_since = record.outdated not in ("", present)
-    if record.started_with in ([], arguments) or edited_since:
-        record.started_with, record.outdated = arguments, ""
-        return []
-    record.outdated = present
-    changed = " ".join(sorted(set(arguments) ^ set(record.started_with)))
-    message = (
-        f"This lens's options changed ({changed}), but its {lens.spec.name} was edited and is used "
-        "as it stands. Make the change there too, or delete it to have a new one written."
-    )
-    print(f"Warning: {message}", file=sys.stderr)
-    return [Diagnostic("spec_kept", message, doubt=True)]
+def _complete(
+    lens: Lens,
+    spec: Spec,
+    wanted: str,
+    record: Record,
+    reserve: Reserve,
+    found: list[Diagnostic],
+    result: Result | None,
+) -> Outcome:
+    """Make what is missing of the fit, which is `result` if there is one, its scan and pictures."""
+    reused = result is not None
+    if result is None:
+        record.fitted, record.result, record.outcome, record.stamps = wanted, "", None, {}
+        record.write(lens)
+        reserve(_memory(spec, lens))
+        with closing(Progress(quiet=False)) as log:
+            run(spec, lens.result, lens.jobs, False, log.say, log.warn, log.watch)
+        record.result = checksum(lens.result)
+        record.write(lens)
+        result = Result.load(lens.result)
+
+    # What the fit finds again is left to the fit, so that it goes when the user mends the spec.
+    again = {diagnostic.code for diagnostic in result.diagnostics}
+    record.findings = [each for each in record.findings if each["code"] not in again]
+    diagnostics = found + [Diagnostic(**each) for each in record.findings] + result.diagnostics
+    if lens.scan:
+        result = _scan(lens, result, record, reserve if reused else None, diagnostics)
+    outcome = outcome_of(result, diagnostics)
+    outcome.has_report, outcome.reused = _draw(lens, result, record), reused
+    outcome.name_spec(wanted, lens.settings)
+    return outcome
 
 
-def _with_ancestors(spec: Path) -> list[Path]:
-    """A spec and those that it extends. `load_spec` reports whatever is wrong with them."""
-    chain: list[Path] = []
-    while os.path.isfile(spec) and not any(spec.samefile(other) for other in chain):
-        chain.append(spec)
-        if not isinstance(parent := read_file(spec).get("extends"), Text) or not parent:
-            break
-        spec = to_path(parent)
-    return chain
+def _replace(
+    lens: Lens, spec: Spec, wanted: str, old: Record, reserve: Reserve, found: list[Diagnostic]
+) -> Outcome:
+    """Make a new fit beside the old one, and let it take the old one's place once it is whole."""
+    new = lens.replacement
+    new.result.parent.mkdir(exist_ok=True)
+    record = Record.read(new)
+    if (result := _existing_fit(new, spec, wanted, record)) is None:
+        # Clear an abandoned replacement. Its checkpoints stay, for `run` knows them by content.
+        for path in (new.result, new.scanned):
+            path.unlink(missing_ok=True)
+        shutil.rmtree(new.report_page.parent, ignore_errors=True)
+        record = Record()
+    record.findings = old.findings
+    outcome = _complete(new, spec, wanted, record, reserve, found, result)
 
-
-def _content(spec: Spec, describe: Callable[[Path], object]) -> str:
-    """The spec as text, with a description in place of each file's name."""
-    return json.dumps(spec.model_dump(exclude={"output"}), default=describe)
-
-
-def _data_files(spec: Spec) -> list[Path]:
-    files: list[Path] = []
-    _content(spec, files.append)
-    return files
-
-
-def _fit(lens: Lens, spec: Spec, record: Record, reserve: Reserve) -> tuple[Result, bool]:
-    """The result, and whether it was there already."""
-    wanted = hashlib.sha256(_content(spec, checksum).encode()).hexdigest()
-    if os.path.isfile(lens.result):
-        present = checksum(lens.result)
-        with suppress(InputError):  # not a whole result
-            earlier = Result.load(lens.result)
-            known = (record.fitted, record.result) == (wanted, present)
-            if known or (record.fitted in ("", wanted) and _is_fit_of(earlier, spec)):
-                record.fitted, record.result = wanted, present
-                return earlier, True
-        _retire(lens, record, ours=present == record.result)
-    record.fitted, record.result = wanted, ""
-    record.write(lens)
-    reserve(_memory(spec, lens))
-    with closing(Progress(quiet=False)) as log:
-        run(spec, lens.result, lens.jobs, False, log.say, log.warn, log.watch)
-    record.result = checksum(lens.result)
-    record.write(lens)
-    return Result.load(lens.result), False
-
-
-def _is_fit_of(result: Result, spec: Spec) -> bool:
-    """Whether the result's own account of its spec and data agrees with these."""
-    ours, theirs = (json.loads(_content(each, lambda path: "")) for each in (spec, result.spec))
-    data = [path for path in _data_files(spec) if path.exists() and path.suffix != ".h5"]
-    files = set(map(checksum, data))  # a result keeps none for another that lent it weights
-    return _agrees(ours, theirs) and files <= set(result.checksums.values())
-
-
-def _agrees(asked: Any, stored: Any, key: str = "") -> bool:
-    if isinstance(asked, dict) and isinstance(stored, dict):
-        return asked.keys() == stored.keys() and all(_agrees(asked[k], stored[k], k) for k in asked)
-    return asked == stored or (asked is None and key == "pixel_scale")  # a fit fills that in
-
-
-def _retire(lens: Lens, record: Record, ours: bool) -> None:
-    """Clear away an outdated result. A file that we did not write is renamed, never deleted."""
-    for kind in THUMBNAILS if "thumbnails" in record.drawn else []:
-        lens.thumbnail(kind).unlink(missing_ok=True)
-    if "report" in record.drawn:
-        shutil.rmtree(lens.report_page.parent, ignore_errors=True)
-    if record.scanned[1:] == [checksum(lens.scanned)]:
-        lens.scanned.unlink()
-    record.drawn, record.scanned = {}, []
-    if ours:
-        lens.result.unlink()
-    else:
-        _set_aside(lens.result, "is not a fit of this spec")
-
-
-def _set_aside(path: Path, reason: str) -> None:
-    names = (path.with_suffix(f".old{number}.h5") for number in itertools.count(1))
-    aside = path.rename(next(name for name in names if not os.path.lexists(name)))
-    print(f"{path.name} {reason}. It is now {aside.name}.", file=sys.stderr)
+    had = companions(lens, old)
+    if "scan_failed" in outcome.doubts and lens.scanned in had:
+        raise RunError(
+            f"The new fit's scan failed. {outcome.reason} To take the new fit without a scan, "
+            "leave out --scan."
+        )
+    if lens.report and not outcome.has_report and lens.report_page.parent in had:
+        raise RunError(
+            f"The new fit's report failed: see {lens.log.name}. To take the new fit without a "
+            "report, pass --no-report."
+        )
+    record.outcome = asdict(outcome)
+    record.write(new)
+    swap_in(lens)
+    return outcome
 
 
 def _scan(
@@ -207,7 +166,7 @@ def _scan(
         result = Result.load(lens.scanned)
     else:
         if os.path.lexists(lens.scanned):
-            _set_aside(lens.scanned, "is not this batch's scan of the fit")
+            set_aside(lens.scanned, "is not this batch's scan of the fit")
         if reserve:  # else the fit has done so
             reserve(_memory(result.spec, lens, result.observations))
         try:
@@ -235,9 +194,8 @@ def _memory(spec: Spec, lens: Lens, observations: list[Observation] | None = Non
         raise
 
 
-def _draw(lens: Lens, result: Result, record: Record) -> list[Path]:
-    """Returns the files that now show this result."""
-    pictures = [lens.thumbnail(kind) for kind in THUMBNAILS]
+def _draw(lens: Lens, result: Result, record: Record) -> bool:
+    """Returns whether there is now a report of this result."""
     shown = {
         "thumbnails": record.result,
         "report": record.scanned[1] if result.scan else record.result,
@@ -246,7 +204,7 @@ def _draw(lens: Lens, result: Result, record: Record) -> list[Path]:
     def current(what: str, files: list[Path]) -> bool:
         return record.drawn.get(what) == shown[what] and all(path.exists() for path in files)
 
-    if lens.thumbnails and not current("thumbnails", pictures):
+    if lens.thumbnails and not current("thumbnails", lens.pictures):
         draw_thumbnails(result, lens)
         record.drawn["thumbnails"] = shown["thumbnails"]
     if lens.report and not current("report", [lens.report_page]):
@@ -255,7 +213,8 @@ def _draw(lens: Lens, result: Result, record: Record) -> list[Path]:
         try:
             Report([lens.scanned if result.scan else lens.result]).write(lens.report_page.parent)
             record.drawn["report"] = shown["report"]
+        except OSError as error:
+            print(f"The report failed. {explained(error)}", file=sys.stderr)
         except Exception:  # a figure that cannot be drawn must not cost the lens its numbers
             print(f"The report failed.\n{traceback.format_exc()}", file=sys.stderr)
-    parts = {"thumbnails": pictures, "report": [lens.report_page]}
-    return [path for what, files in parts.items() if current(what, files) for path in files]
+    return current("report", [lens.report_page])

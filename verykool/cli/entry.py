@@ -13,8 +13,9 @@ from verykool.cli.mock import mock
 from verykool.cli.report import report
 from verykool.cli.run import run
 from verykool.cli.scan import scan
-from verykool.core import interrupts
+from verykool.core import caches, interrupts
 from verykool.core.allocator import keep_freed_memory
+from verykool.core.files import explained
 from verykool.errors import InputError, NumericalError, RunError
 from verykool.version import __version__
 
@@ -35,6 +36,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):  # Greek letters must not end a run in an ASCII locale
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
     keep_freed_memory()
+    caches.place_matplotlib()
     interrupts.catch()
     try:
         try:
@@ -47,8 +49,14 @@ def main() -> None:
         _end(f"Stopped by {stop}.{resume}", stop.status)
     except InputError as error:
         _end(f"Error: {error}", 2)
-    except (RunError, NumericalError, OSError) as error:
+    except (RunError, NumericalError) as error:
         _end(f"Error: {error}", 1)
+    except OSError as error:
+        _end(f"Error: {explained(error)}", 1)
+    except RuntimeError as error:
+        if "cannot cache function" not in str(error):  # numba's words
+            raise
+        _end("Error: there is no folder for compiled code. Set TMPDIR to a writable one.", 1)
     except MemoryError:
         _end("Error: out of memory. Raise source.grid.n, tighten the mask, or lower --jobs.", 1)
 

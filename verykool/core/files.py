@@ -1,25 +1,76 @@
 """Write files so that they appear whole or not at all."""
 
+import errno
 import os
 import tempfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import TextIO
 
 from verykool.errors import InputError
+
+_NO_ROOM = errno.ENOSPC, errno.EDQUOT
+
+
+def explained(error: OSError) -> str:
+    """The system's complaint as a sentence, with the file's name and, for a full disk, the cure."""
+    if not error.strerror:
+        return str(error)
+    if error.errno in _NO_ROOM:
+        return (
+            f"Cannot write {error.filename or 'the output'} ({error.strerror}). Free some space, "
+            "and run the same command again."
+        )
+    return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
+
+
+@contextmanager
+def _partial(path: Path, partial: Path) -> Iterator[Path]:
+    """A file that is to become `path`. An error names `path`, and leaves nothing behind."""
+    try:
+        yield partial
+    except OSError as error:
+        if error.errno and error.filename in (None, os.fspath(partial)):
+            raise OSError(error.errno, error.strerror, os.fspath(path)) from None
+        raise
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_together(contents: Mapping[Path, bytes], scratch: Path | None = None) -> None:
+    """No file is replaced until all are on the disk, so a full one leaves the old set as it was.
+
+    The partial files are made in the folder `scratch`, by default beside their paths.
+    """
+    with ExitStack() as stack:
+        partials = {}
+        for path, content in contents.items():
+            # Not named by the process id, which two machines that share a folder may both have.
+            name = (scratch or path.parent) / f".partial-{os.urandom(8).hex()}"
+            partials[path] = stack.enter_context(_partial(path, name))
+            with partials[path].open("wb") as stream:
+                stream.write(content)
+                stream.flush()
+                os.fsync(stream.fileno())
+        for path, partial in partials.items():
+            os.replace(partial, path)
 
 
 def write_atomically(path: Path, content: bytes, scratch: Path | None = None) -> None:
     """The partial file is made in the folder `scratch`, by default beside `path`."""
-    # Not named by the process id, which two machines that share a folder may both have.
-    partial = (scratch or path.parent) / f".partial-{os.urandom(8).hex()}"
-    try:
-        with partial.open("wb") as stream:
-            stream.write(content)
+    write_together({path: content}, scratch)
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[TextIO]:
+    """A stream whose text takes the place of `path` once it is whole. Only one may be open."""
+    with _partial(path, path.with_name(f".{path.name}.partial")) as partial:
+        with partial.open("w", encoding="utf-8", errors="replace", newline="") as stream:
+            yield stream
             stream.flush()
             os.fsync(stream.fileno())
-        os.replace(partial, path)
-    finally:
-        partial.unlink(missing_ok=True)
+        partial.replace(path)
 
 
 def writable_folder(folder: Path) -> Path:
@@ -30,7 +81,8 @@ def writable_folder(folder: Path) -> Path:
             probe.write(b"probe")
     except OSError as error:
         reason = "a file has that name" if os.path.isfile(folder) else error.strerror
-        raise InputError(f"Cannot write in {folder} ({reason}). Choose another with -o.") from None
+        cure = "Free some space, or choose" if error.errno in _NO_ROOM else "Choose"
+        raise InputError(f"Cannot write in {folder} ({reason}). {cure} another with -o.") from None
     return folder
 
 
@@ -55,6 +107,5 @@ def write_all(folder: Path, contents: Mapping[str, bytes], overwrite: bool) -> l
     changed = [p for p, new in paths.items() if not (os.path.isfile(p) and p.read_bytes() == new)]
     refuse_to_replace(changed, overwrite)
     writable_folder(folder)
-    for path in changed:
-        write_atomically(path, paths[path])
+    write_together({path: paths[path] for path in changed})
     return list(paths)

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from verykool.analysis.compare import compare, describe_model
 from verykool.analysis.summary import finite, summarize
 from verykool.core.diagnostics import messages
-from verykool.core.files import writable_folder, write_atomically
+from verykool.core.files import writable_folder, write_together
 from verykool.report import answer, colour, curves, maps, scan, scan_maps, tables, visibilities
 from verykool.report.corner import corner_plots
 from verykool.report.latex import to_latex
@@ -111,17 +111,17 @@ class Report:
     def write(self, folder: Path) -> Path:
         """Returns the page. Beside it go each figure as PNG and PDF, and each table as LaTeX."""
         writable_folder(folder)
-        pictures = {}
+        pictures, files = {}, {}
         with style.context("default"), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # matplotlib's, on glyphs and on empty log axes
             for name, figure in self._figures():
                 png = _rendered(figure, "png")
-                write_atomically(folder / f"{name}.png", png)
-                write_atomically(folder / f"{name}.pdf", _rendered(figure, "pdf"))
+                files[folder / f"{name}.png"] = png
+                files[folder / f"{name}.pdf"] = _rendered(figure, "pdf")
                 pictures[name] = base64.b64encode(png).decode(), round(figure.get_figwidth() * 90)
         shown = [(table, to_latex(table)) for table in self._tables()]
         for table, latex in shown:
-            write_atomically(folder / f"{table.name}.tex", latex.encode(errors="replace"))
+            files[folder / f"{table.name}.tex"] = latex.encode(errors="replace")
         environment = Environment(
             loader=PackageLoader("verykool.report", ""), autoescape=True, undefined=StrictUndefined
         )
@@ -138,7 +138,7 @@ class Report:
             truth=self._truth is not None,
             version=__version__,
         )
-        write_atomically(folder / "report.html", page.encode(errors="replace"))
+        write_together(files | {folder / "report.html": page.encode(errors="replace")})
         return folder / "report.html"
 
 

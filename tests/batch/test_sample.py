@@ -56,13 +56,47 @@ def test_what_is_not_a_path_is_left_alone(tmp_path, cell):
     assert read(path)["a"].arguments == (f"--image={cell}",)
 
 
-def test_a_scale_in_other_units_is_refused(tmp_path):
-    table = Table(
-        {"name": ["a"], "image": ["a"], "pixel_scale": [50]}, units={"pixel_scale": "mas"}
-    )
+def test_units_are_converted_or_refused(tmp_path):
+    table = Table({"name": ["a"], "image": ["/a"], "pixel_scale": [50]})
+    table["pixel_scale"].unit = "mas / pix"
     table.write(tmp_path / "t.ecsv")
-    with pytest.raises(InputError, match="pixel_scale is in mas"):
-        read(tmp_path / "t.ecsv")
+    (tmp_path / "t.csv").write_text("name,image,Pixel scale (mas)\na,/a,50")
+    (tmp_path / "u.csv").write_text("name;image;pixel_scale\n;;mas\na;/a;50,0")
+    for name in ("t.ecsv", "t.csv", "u.csv"):
+        assert read(tmp_path / name)["a"].arguments == ("--image=/a", "--pixel-scale=0.05")
+    (tmp_path / "t.csv").write_text("name,image,pixel_scale [kpc]\na,/a,50")
+    with pytest.raises(InputError, match="pixel_scale is in kpc"):
+        read(tmp_path / "t.csv")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        'name,visibilities,centre,redshifts,field\na,/v,"1,2","0.25,1.5",2.0\n',
+        'name,visibilities,centre,redshifts,field,Notes\na,/v,"1,2","0,25 1,5",2,"odd, but"\n',
+        "Our sample\n\nname;visibilities;centre;redshifts;field\na;/v;1,2;0,25 1,5;2\n",
+        '# name visibilities centre redshifts field\na  /v  1,2  "0.25 1.5"  2\n',
+    ],
+)
+def test_a_comma_may_part_two_values_or_mark_decimals(tmp_path, content):
+    (path := tmp_path / "t.csv").write_text(content)
+    (entry,) = from_table(path, columns(), start, {})
+    expected = "--centre=1,2 --field=2 --redshifts 0.25 1.5 --visibilities=/v"
+    assert entry.start.arguments == tuple(expected.split())
+
+
+@pytest.mark.parametrize("last", ["Total,,0.04", ",,0.04", "Total,1,", ",Sum,0.04", "# b, ,"])
+def test_a_row_that_names_no_data_is_skipped_aloud(tmp_path, last):
+    (path := tmp_path / "t.csv").write_text(f"name,image,sigma\nTotal,t.fits,0.04\n{last}\n")
+    said = []
+    assert [e.place for e in from_table(path, COLUMNS, start, {}, said.append)] == ["line 2"]
+    assert len(said) == 1 and "line 3: skipped" in said[0]
+
+
+def test_batch_says_what_it_skipped(tmp_path):
+    (path := tmp_path / "t.csv").write_text("name,image,sigma,psf\nTotal,,0.02,\n")
+    said = verykool("batch", path, "-o", tmp_path / "out", status=2).err
+    assert "line 2: skipped 'Total'" in said and "has no lenses" in said
 
 
 def test_the_columns_are_the_options_of_init():

@@ -13,7 +13,8 @@ from tests.helpers import flags, verykool, write_spec
 from verykool import InputError, Model
 from verykool.config.data import VisibilityData
 from verykool.data.observe import observe
-from verykool.data.uv import measurement_set, text, uvfits
+from verykool.data.uv import measurement_set, uvfits
+from verykool.data.uv import table as tables
 from verykool.data.uv.observe import open_visibilities
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -88,7 +89,7 @@ def test_a_source_off_the_phase_centre_is_on_the_right_side_of_it(tmp_path, kind
 
 
 def test_one_mock_in_three_formats_has_one_evidence(blank, tmp_path, monkeypatch):
-    for reader in (text, uvfits, measurement_set):
+    for reader in (tables, uvfits, measurement_set):
         monkeypatch.setattr(reader, "CHUNK", 97)
     data = blank.copy()
     cross = data.ant_1_array != data.ant_2_array

@@ -10,9 +10,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from verykool.batch.lens import Start
-from verykool.batch.table import column_name, read_rows
+from verykool.batch.table import plain_numbers, unit_factor
 from verykool.core.diagnostics import Diagnostic
 from verykool.core.files import write_atomically
+from verykool.core.tables.cells import Heading, is_number
+from verykool.core.tables.read import open_table
 from verykool.errors import InputError, suggest
 
 CATALOGUE, PAGE, CLUSTER_LOGS = "catalogue.ecsv", "index.html", "cluster-logs"
@@ -20,6 +22,9 @@ CATALOGUE, PAGE, CLUSTER_LOGS = "catalogue.ecsv", "index.html", "cluster-logs"
 _NAME_BYTES = 200  # file systems allow 255
 _NOISE = "sigma", "weight", "variance"  # together they go in the order of the bands
 _YES, _NO = ("true", "yes", "y", "t", "1", "x"), ("false", "no", "n", "f", "0")
+_DATA = "image", "visibilities"
+_NOTES = re.compile(r"(note|comment|remark)s?(_.*)?")  # columns for the user's own words
+_TOTAL = re.compile(r"(?i)(grand |sub)?(totals?|sum|count|mean|average):?")
 
 
 @dataclass(frozen=True)
@@ -41,6 +46,7 @@ class Column:
         is_file: Whether its value may be a path.
         repeats: Whether it may be given several times, once for each band.
         required: Whether every table of images needs it.
+        whole: Whether it takes a whole number, which a table may write as 2.0.
     """
 
     flag: str
@@ -48,6 +54,7 @@ class Column:
     is_file: bool = False
     repeats: bool = False
     required: bool = False
+    whole: bool = False
 
 
 def folder_name(name: str) -> str:
@@ -86,27 +93,42 @@ def from_table(
     columns: Mapping[str, Column],
     init: Callable[[Sequence[str], Path], list[Diagnostic]],
     defaults: Mapping[str, str],
+    warn: Callable[[str], None] = lambda message: None,
 ) -> Iterator[Entry]:
-    """A lens for each row.
+    """A lens for each row that names data.
 
     Args:
         path: The table.
         columns: Those that it may have, besides `name`.
         init: Writes a spec from flags.
         defaults: Cells for the rows that leave them empty.
+        warn: Is told of each row that is skipped.
     """
-    rows = read_rows(path)
-    header = _header(path, next(rows, ("", []))[1], columns)
+    table = open_table(path, lambda name: name == "name" or _column(name, columns) in columns)
+    header = _header(path, table.headings, columns)
+    factors = [unit_factor(*each, str(path)) for each in zip(header, table.headings, strict=True)]
+    if titles := [line for line in table.remarks if not line.startswith("#")]:
+        warn(f"{path}: skipped what stands above the headings, from {titles[0][:60]!r} on.")
     empty, folder = True, path.absolute().parent
-    for place, cells in rows:
-        named = list(zip(header, cells, strict=False))
-        if any(cells[len(header) :]) or any(cell and not column for column, cell in named):
+    for place, cells in table.rows():
+        named = list(zip(header, cells, factors, strict=False))
+        if any(cells[len(header) :]) or any(cell and not column for column, cell, _ in named):
             raise InputError(
                 f"{path}, {place}: a cell has no heading. Put quotes round any that holds a comma."
             )
-        name = dict(named).get("name", "")
+        name = next((cell for column, cell, _ in named if column == "name"), "")
+        name = unicodedata.normalize("NFC", name).replace("\xa0", " ")
+        if not _names_data(name, [cell for column, cell, _ in named if cell and column in _DATA]):
+            label = name or next(filter(None, cells))
+            warn(f"{path}, {place}: skipped {label[:60]!r}, which names no image or visibilities.")
+            continue
         _check_name(name, f"{path}, {place}")
-        given = [(column, cell) for column, cell in named if cell and column != "name"]
+        given = []
+        for column, cell, factor in named:
+            if cell and column in columns:
+                count, where = columns[column].words, f"{path}, {place}: {column}"
+                cell = plain_numbers(cell, column, count, factor, table.notation, where)
+                given.append((column, cell))
         given += [item for item in defaults.items() if item[0] not in dict(given)]
         arguments, files = [], []
         for column, cell in sorted(
@@ -120,26 +142,38 @@ def from_table(
         empty = False
         yield Entry(name, place, Start(init, tuple(arguments), tuple(files)))
     if empty:
-        raise InputError(f"{path} has no lenses. Give it a row for each, below the header.")
+        raise InputError(f"{path} has no lenses. Give each a row that names its data.")
 
 
-def _header(path: Path, cells: list[str], columns: Mapping[str, Column]) -> list[str]:
+def _names_data(name: str, files: list[str]) -> bool:
+    """A spreadsheet's row of totals may have its label, or a count, in the column of the data."""
+    if _TOTAL.fullmatch(name):
+        return not all(map(is_number, files))
+    return any(name or not _TOTAL.fullmatch(file) for file in files)
+
+
+def _column(name: str, columns: Mapping[str, Column]) -> str:
+    unnumbered = re.sub(r"_\d+$", "", name)  # ECSV and FITS cannot repeat a heading
+    repeats = name not in columns and unnumbered in columns and columns[unnumbered].repeats
+    return unnumbered if repeats else name
+
+
+def _header(path: Path, headings: list[Heading], columns: Mapping[str, Column]) -> list[str]:
     header: list[str] = []
-    for cell in cells:
-        name = column_name(cell)
-        unnumbered = re.sub(r"_\d+$", "", name)  # ECSV and FITS cannot repeat a heading
-        if name not in columns and unnumbered in columns and columns[unnumbered].repeats:
-            name = unnumbered
-        if name and name != "name" and name not in columns:
-            valid = suggest(name, ["name", *columns])
-            raise InputError(f"{path}: no column is called '{cell[:60]}'. {valid}.")
+    for heading in headings:
+        name = _column(heading.name, columns)
+        if name and name != "name" and name not in columns and not _NOTES.fullmatch(name):
+            valid = suggest(name, ["name", *columns, "notes"])
+            raise InputError(f"{path}: no column is called '{heading.text[:60]}'. {valid}.")
         if name and name in header and not (name in columns and columns[name].repeats):
             raise InputError(f"{path} has two columns called '{name}'. Remove one.")
         header.append(name)
     needed = [] if "visibilities" in header else [n for n, c in columns.items() if c.required]
     for name in ["name", *needed]:
         if name not in header:
-            raise InputError(f"{path} has no column '{name}'. Its first row must be the headings.")
+            raise InputError(
+                f"{path} has no column '{name}'. Put a row of headings above the lenses."
+            )
     return header
 
 
@@ -166,6 +200,7 @@ def _flags(option: Column, cell: str, place: str) -> list[str]:
             raise InputError(f"{place} must be yes or no, not '{cell}'.")
         return [option.flag] if cell.lower() in _YES else []
     if option.words == 1:
+        cell = re.sub(r"(?<=\d)\.0*$", "", cell) if option.whole else cell
         return [f"{option.flag}={cell}"]
     words = re.split(r"[,\s]+", cell)
     if len(words) != option.words:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from verykool.cli.init import init
-from verykool.cli.options import cores, user_path
+from verykool.cli.options import cores, user_path, warn
 from verykool.core.diagnostics import Diagnostic
 from verykool.core.files import refuse_inputs
 from verykool.errors import InputError
@@ -113,7 +113,7 @@ def batch(
         entries = sample.from_folder(lenses)
     else:
         defaults = ({"dpsi": "yes"} if dpsi else {}) | ({"profile": profile} if profile else {})
-        entries = sample.from_table(lenses, columns(), start, defaults)
+        entries = sample.from_table(lenses, columns(), start, defaults, warn)
     prepared = Batch(entries, output, map(_checked, settings), not no_report, scan)
 
     if scheduler is not None:
@@ -154,6 +154,7 @@ def columns() -> dict[str, "Column"]:
                 is_file=is_path or "FILE" in (option.metavar or ""),
                 repeats=option.multiple,
                 required=option.name in ("image", "psf"),
+                whole=isinstance(option.type, click.types.IntParamType),
             )
     return found
 

@@ -14,7 +14,7 @@ from verykool.core.diagnostics import Diagnostic
 from verykool.data.exposure import sky_place
 from verykool.data.observation import Observation
 from verykool.data.uv.emission import Disc, beam_width, islands, lens_disc
-from verykool.data.uv.observe import WEIGHT_TOLERANCE, open_visibilities, whole_field
+from verykool.data.uv.observe import WEIGHT_TOLERANCE, Measurements, whole_field
 from verykool.errors import InputError
 from verykool.starter.hints import Hints, check_radius, read_places
 from verykool.starter.inputs import relative
@@ -35,9 +35,9 @@ def from_visibilities(
     diagnostics: list[Diagnostic],
 ) -> Findings:
     """`place` holds the options centre, size, radius and images, from the phase centre."""
-    file = open_visibilities(data)
+    file = Measurements(data)
     pointed = _pointed(place["centre"], file.phase_centre)
-    wide = whole_field(data.model_copy(update={"centre": pointed, "size": place["size"]}))
+    wide = whole_field(data.model_copy(update={"centre": pointed, "size": place["size"]}), file)
     pixel, disc = wide.pixel_scale, lens_disc(wide)
     lens = np.add(pointed, disc.centre)
     middle = np.round(lens, 1) + 0.0 if np.abs(lens).max() > _NEAR * pixel else np.zeros(2)
@@ -46,13 +46,15 @@ def from_visibilities(
     size = place["size"] or suggested.rounded((2 * math.ceil(reach / pixel) + 1) * pixel, 6)
     factor = data.noise.factor * _level(wide, data, remarks)
     frame = {"pixel_scale": pixel, "centre": tuple(middle.tolist()), "size": size}
-    seen = whole_field(data.model_copy(update=frame | {"noise": WeightScale(factor=factor)}))
+    seen = whole_field(data.model_copy(update=frame | {"noise": WeightScale(factor=factor)}), file)
 
     check_radius(place["radius"], seen)
     marks = [(x - middle[0], y - middle[1]) for x, y in read_places(place["images"])]
     hints = Hints(disc.centre, place["radius"], marks, disc.radius)
     found = _masked(survey(seen.as_image, diagnostics, hints), seen, disc)
-    width = file.primary_beam if data.primary_beam is None else data.primary_beam
+    width = file.primary_beam
+    # The spec will state the beam, so what was found about the dishes would not be said again.
+    diagnostics += [each for each in file.diagnostics if each.code.startswith("dish")]
     choices = mask_choices(found, pixel) | {
         "visibilities": relative(data.visibilities, folder),
         "selection": data.model_dump(include={"field"}, exclude_none=True),
@@ -77,7 +79,7 @@ def _pointed(centre: str | None, phase_centre: tuple[float, float] | None) -> Pl
     if not isinstance(place, str):
         return place
     if phase_centre is None:
-        raise InputError("--centre: a text table has no place on the sky. Give x and y in arcsec.")
+        raise InputError("--centre: a table has no place on the sky. Give x and y in arcsec.")
     from astropy.coordinates import SkyCoord
 
     offsets = SkyCoord(*phase_centre, unit="deg").spherical_offsets_to(sky_place(place, "--centre"))

@@ -4,16 +4,16 @@ All three formats have V = ∫ I exp(+2πi(ul + vm + w(n − 1))) dl dm, with l 
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from verykool.config.data import VisibilityData
+from verykool.core.diagnostics import Diagnostic
 from verykool.errors import InputError
 
 CHUNK = 400_000  # visibilities in memory at once
 LIGHT_SPEED = 299_792_458.0
-_AIRY_WIDTH = 1.13  # the primary beam's FWHM in λ/D, as measured for ALMA's dishes
 
 
 @dataclass(frozen=True)
@@ -27,9 +27,14 @@ class Chunk:
     weight: np.ndarray
 
     def usable(self) -> "Chunk":
-        columns = [getattr(self, field.name).ravel() for field in fields(self)]
-        kept = np.isfinite(columns).all(axis=0) & (self.weight.ravel() > 0)
-        return Chunk(*(column[kept] for column in columns))
+        flat = Chunk(*(column.ravel() for column in vars(self).values()))
+        kept = flat.weight > 0
+        for column in vars(flat).values():
+            kept &= np.isfinite(column)
+        return flat if kept.all() else flat.where(kept)
+
+    def where(self, kept: np.ndarray) -> "Chunk":
+        return Chunk(*(column[kept] for column in vars(self).values()))
 
 
 @dataclass(frozen=True)
@@ -38,18 +43,14 @@ class Visibilities:
 
     Attributes:
         phase_centre: ICRS RA and Dec in degrees, if the file says.
-        primary_beam: Its FWHM in arcsec, or 0 if the file does not say.
+        primary_beam: Finds its FWHM in arcsec, or 0 if the file does not say.
+        diagnostics: What reading the file has shown so far.
     """
 
     chunks: Callable[[], Iterator[Chunk]]
     phase_centre: tuple[float, float] | None = None
-    primary_beam: float = 0.0
-
-
-def beam_width(frequency: float, diameter: float) -> float:
-    if not diameter > 0:
-        return 0.0
-    return float(np.degrees(_AIRY_WIDTH * LIGHT_SPEED / frequency / diameter) * 3600)
+    primary_beam: Callable[[], float] = lambda: 0.0
+    diagnostics: list[Diagnostic] = field(default_factory=list)
 
 
 def hands(names: Sequence[str], where: str) -> list[int]:

@@ -71,7 +71,8 @@ def _check_unit(longest: float) -> None:
     if not _SHORTEST < longest < 1e12:
         raise InputError(
             f"data.visibilities: the longest baseline is {longest:.3g} wavelengths, which resolves "
-            "no lens. Give u and v in wavelengths, not in metres or kλ."
+            "no lens. Give u and v in wavelengths, not in metres or kλ, or name their unit in the "
+            "table's headings, as in u[klambda]."
         )
 
 

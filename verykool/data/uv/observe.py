@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -17,7 +18,8 @@ from verykool.data.uv.clean import clean
 from verykool.data.uv.emission import lens_disc
 from verykool.data.uv.gridding import SkyFrame, fitting_pixel, grid
 from verykool.data.uv.measurement_set import open_measurement_set
-from verykool.data.uv.text import open_text
+from verykool.data.uv.repeats import Distinct
+from verykool.data.uv.table import open_visibility_table
 from verykool.data.uv.uvfits import open_uvfits
 from verykool.data.wcs import Sky
 from verykool.data.zero_point import JANSKY
@@ -38,19 +40,44 @@ def open_visibilities(data: VisibilityData) -> Visibilities:
         raise InputError(
             f"data.visibilities: {path}: no such file. Paths are relative to the file naming them."
         )
+    return open_uvfits(data) if _is_uvfits(path) else open_visibility_table(data)
+
+
+def _is_uvfits(path: Path) -> bool:
+    """Or any other FITS file but a table, whose first header announces no data."""
     with path.open("rb") as stream:
-        return (open_uvfits if stream.read(9) == b"SIMPLE  =" else open_text)(data)
+        start = stream.read(240)
+    return start.startswith(b"SIMPLE  =") and start[160:190].split() != [b"NAXIS", b"=", b"0"]
+
+
+class Measurements:
+    """The visibilities that `data` selects, each counted once, with their primary beam."""
+
+    def __init__(self, data: VisibilityData) -> None:
+        self._file = file = open_visibilities(data)
+        self.phase_centre, self.distinct = file.phase_centre, Distinct(file.chunks)
+        self.primary_beam = file.primary_beam() if data.primary_beam is None else data.primary_beam
+
+    @property
+    def diagnostics(self) -> list[Diagnostic]:
+        if not (copies := self.distinct.copies):
+            return self._file.diagnostics
+        message = (
+            "data.visibilities: visibilities that only repeat another, or are its conjugate, were "
+            f"left out: {copies:,}."
+        )
+        return [*self._file.diagnostics, Diagnostic("visibilities_repeated", message)]
 
 
 def observe_visibilities(data: VisibilityData, diagnostics: list[Diagnostic]) -> Observation:
-    given = data.mask
+    given, file = data.mask, Measurements(data)
     if not (given.file or given.annulus):
-        data = with_mask(data, whole_field(data))
-    seen = whole_field(data)
+        data = with_mask(data, whole_field(data, file))
+    seen = whole_field(data, file)
     mask = build_mask(data.mask, seen.mask.shape, seen.pixel_scale, _marker(seen.mask.shape))
     if not mask.any():
         raise InputError("data.mask selects no pixel. Non-zero means fitted; radii are in arcsec.")
-    diagnostics += _check_weights(data, seen)
+    diagnostics += file.diagnostics + _check_weights(data, seen)
     return replace(seen, mask=mask)
 
 
@@ -61,13 +88,11 @@ def with_mask(data: VisibilityData, seen: Observation) -> VisibilityData:
     return data.model_copy(update={"mask": mask, "pixel_scale": seen.pixel_scale})
 
 
-def whole_field(data: VisibilityData) -> Observation:
+def whole_field(data: VisibilityData, file: Measurements) -> Observation:
     """The frame that `data` asks for, with every pixel in the mask."""
-    file = open_visibilities(data)
-    pixel = data.pixel_scale or fitting_pixel(file.chunks())
-    width = file.primary_beam if data.primary_beam is None else data.primary_beam
-    sky = SkyFrame(_shape(data, pixel), pixel, data.centre, data.subpixels, width)
-    gridded = grid(file.chunks(), sky, data.noise.factor)
+    pixel = data.pixel_scale or file.distinct.reduce(fitting_pixel)
+    sky = SkyFrame(_shape(data, pixel), pixel, data.centre, data.subpixels, file.primary_beam)
+    gridded = file.distinct.reduce(lambda chunks: grid(chunks, sky, data.noise.factor))
     if not gridded.power > 0:
         raise InputError("data.visibilities: all are zero. Is it the column of calibrated data?")
     cleaned = clean(gridded)

@@ -1,6 +1,9 @@
 """UVFITS, as AIPS Memo 117 defines it."""
 
+import contextlib
+import datetime
 import math
+import re
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -9,12 +12,14 @@ import numpy as np
 from astropy.io import fits
 
 from verykool.config.data import VisibilityData
-from verykool.data.uv import chunks
+from verykool.core.diagnostics import Diagnostic
+from verykool.data.uv import chunks, dishes
+from verykool.data.uv.aips_flags import FlagTable, Rows
 from verykool.data.uv.chunks import CHUNK, Chunk, Visibilities
 from verykool.errors import InputError
 
 _CORRELATIONS = {1: "I", -1: "RR", -2: "LL", -5: "XX", -6: "YY"}
-_DISHES = {"ALMA": 12.0, "EVLA": 25.0, "VLA": 25.0, "VLBA": 25.0, "NOEMA": 15.0, "SMA": 6.0}
+_JULIAN_DAY = 1_721_424.5  # at the start of Python's day 0
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 
 
@@ -32,7 +37,7 @@ def open_uvfits(data: VisibilityData) -> Visibilities:
             f"data.visibilities: {data.visibilities} cannot be read as UVFITS ({error!r}). "
             "Is it whole?"
         ) from None
-    return Visibilities(file.chunks, file.phase_centre, file.primary_beam)
+    return Visibilities(file.chunks, file.phase_centre, file.primary_beam, file.diagnostics)
 
 
 class _File:
@@ -57,16 +62,40 @@ class _File:
         self._names = [name.rstrip("-").partition("-")[0] for name in self._names]
         if not {"UU", "VV", "WW"} <= set(self._names):
             raise InputError(f"{self._where} has no UU, VV and WW. Export it again.")
-        tables = {unit.name: unit for unit in units[1:]}
-        names = [_CORRELATIONS.get(round(code), "?") for code in self._along("STOKES")]
-        self._hands = chunks.hands(names, self._where)
+        # Of several versions of a table AIPS takes the highest, which includes the earlier flags.
+        tables = {unit.name: unit for unit in sorted(units[1:], key=lambda unit: unit.ver)}
+        stokes = [round(code) for code in self._along("STOKES")]
+        self._hands = chunks.hands([_CORRELATIONS.get(code, "?") for code in stokes], self._where)
         frequencies = self._frequencies(tables.get("AIPS FQ"))
         self._windows = chunks.chosen_windows(data, range(len(frequencies)))
         self._channels = chunks.chosen_channels(data, frequencies.shape[1])
         self._hertz = frequencies[self._windows, self._channels].ravel()
         self._field, self.phase_centre = self._source(data, tables.get("AIPS SU"))
-        dish = _dish(tables.get("AIPS AN")) or _DISHES.get(str(header.get("TELESCOP")).strip(), 0)
-        self.primary_beam = chunks.beam_width(self._hertz.mean(), dish)
+        arrays = [unit for unit in units[1:] if unit.name == "AIPS AN"]
+        named = header.get("TELESCOP") or (arrays and arrays[0].header.get("ARRNAM"))
+        self._telescope = str(named or "")
+        self._dishes = _dishes(arrays, self._telescope)
+        self._flags, self._midnight = None, None
+        if (flags := tables.get("AIPS FG")) is not None and flags.header["NAXIS2"]:
+            setup = None
+            if "FREQSEL" in self._names and "AIPS FQ" in tables:
+                setup = int(tables["AIPS FQ"].data["FRQSEL"][0])
+            self._flags = FlagTable(flags.data, self._field, setup, stokes)
+            self._midnight = self._reference_day(arrays) if self._flags.needs_times else None
+        self.diagnostics: list[Diagnostic] = []
+
+    def _reference_day(self, arrays: list[Any]) -> float:
+        """The Julian date from which the flags' times count."""
+        dates = [self._header.get("DATE-OBS"), *(unit.header.get("RDATE") for unit in arrays)]
+        for text in (str(date).strip() for date in dates if date and "DATE" in self._names):
+            if old := re.fullmatch(r"(\d\d)/(\d\d)/(\d\d)", text):
+                text = f"19{old[3]}-{old[2]}-{old[1]}"
+            with contextlib.suppress(ValueError):
+                return datetime.date.fromisoformat(text[:10]).toordinal() + _JULIAN_DAY
+        raise InputError(
+            f"{self._where} flags ranges of time in its AIPS FG table, but has no DATE or no "
+            "DATE-OBS to count them from. Apply the flags (SPLIT in AIPS), and export it again."
+        )
 
     def _along(self, name: str) -> np.ndarray:
         header, k = self._header, self._axes[name]
@@ -112,26 +141,32 @@ class _File:
         ]
         return np.sum(parts, axis=0)
 
-    def _wanted(self, rows: np.ndarray) -> np.ndarray:
-        """Cross-correlations of the chosen field."""
+    def _whose(self, rows: np.ndarray) -> Rows:
+        first, second, subarray = np.zeros(len(rows)), np.ones(len(rows)), np.ones(len(rows))
         if "ANTENNA1" in self._names:
             first, second = (self._parameter(rows, f"ANTENNA{k}") for k in (1, 2))
         elif "BASELINE" in self._names:
-            code = self._parameter(rows, "BASELINE").astype(int)
+            code, hundredths = divmod(np.rint(100 * self._parameter(rows, "BASELINE")), 100)
             first, second = np.where(code > 65535, divmod(code - 65536, 2048), divmod(code, 256))
-        else:
-            first, second = np.zeros(len(rows)), np.ones(len(rows))
-        ours = self._field is None or self._parameter(rows, "SOURCE") == self._field
-        return (first != second) & ours
+            subarray = hundredths + 1
+        if "SUBARRAY" in self._names:
+            subarray = self._parameter(rows, "SUBARRAY")
+        return Rows(*(np.rint(numbers).astype(int) for numbers in (first, second, subarray)))
 
-    def chunks(self) -> Iterator[Chunk]:
+    def _groups(self) -> Iterator[np.ndarray]:
+        """The cross-correlations of the chosen field, some rows at a time."""
         header, step = self._header, max(3 * CHUNK // self._row, 1)
         for start in range(0, header["GCOUNT"], step):
             count = min(step, header["GCOUNT"] - start) * self._row
             offset = self._start + start * self._row * self._type.itemsize
             rows = np.fromfile(self._path, self._type, count, offset=offset).reshape(-1, self._row)
-            if len(rows := rows[self._wanted(rows)]):
-                yield self._chunk(rows)
+            whose = self._whose(rows)
+            ours = self._field is None or self._parameter(rows, "SOURCE") == self._field
+            if len(rows := rows[(whose.first != whose.second) & ours]):
+                yield rows
+
+    def chunks(self) -> Iterator[Chunk]:
+        return map(self._chunk, self._groups())
 
     def _chunk(self, rows: np.ndarray) -> Chunk:
         header, axes = self._header, list(self._axes)
@@ -139,14 +174,56 @@ class _File:
         cube = cube * header.get("BSCALE", 1) + header.get("BZERO", 0)
         last = [axes.index(name) + 1 for name in ("FREQ", "STOKES", "COMPLEX")]
         cube = np.moveaxis(cube, last, [-3, -2, -1])
-        cube = cube.reshape(len(rows), -1, *cube.shape[-3:])[:, self._windows, self._channels]
-        cube = cube.reshape(len(rows), -1, *cube.shape[-2:])[:, :, self._hands]
+        cube = cube.reshape(len(rows), -1, *cube.shape[-3:])
         weights = cube[..., 2] if cube.shape[-1] > 2 else np.ones(cube.shape[:-1])
+        if self._flags:
+            self._flags.apply(weights, self._whose(rows), self._days(rows))
+        real, imaginary, weights = (
+            part[:, self._windows, self._channels][..., self._hands].reshape(
+                len(rows), len(self._hertz), -1
+            )
+            for part in (cube[..., 0], cube[..., 1], weights)
+        )
         uvw = np.column_stack([self._parameter(rows, name) for name in ("UU", "VV", "WW")])
-        return chunks.stokes_i(uvw, self._hertz, cube[..., 0] + 1j * cube[..., 1], weights)
+        return chunks.stokes_i(uvw, self._hertz, real + 1j * imaginary, weights)
+
+    def _days(self, rows: np.ndarray) -> np.ndarray:
+        if self._midnight is None:
+            return np.zeros(len(rows))
+        dates = self._parameter(rows, "DATE")
+        if "_DATE" in self._names:  # astropy's name for the second of two
+            dates += self._parameter(rows, "_DATE")
+        # Some writers leave out the Julian date, and count from the reference day themselves.
+        return np.where(dates > _JULIAN_DAY, dates - self._midnight, dates)
+
+    def primary_beam(self) -> float:
+        unlisted = dishes.diameter(0, "", self._telescope)
+
+        def sizes(subarrays: np.ndarray, antennas: np.ndarray) -> np.ndarray:
+            keys = zip(subarrays.tolist(), antennas.tolist(), strict=True)
+            return np.array([self._dishes.get(key, unlisted) for key in keys])
+
+        def baselines() -> dishes.Baselines:
+            for rows in self._groups():
+                whose, weight = self._whose(rows), self._chunk(rows).weight.sum(axis=1)
+                yield (
+                    sizes(whose.subarray, whose.first),
+                    sizes(whose.subarray, whose.second),
+                    weight,
+                )
+
+        listed, hertz = self._dishes.values() or [unlisted], self._hertz.mean()
+        return dishes.primary_beam(listed, baselines(), hertz, self._telescope, self.diagnostics)
 
 
-def _dish(table: Any) -> float:
-    if table is None or "DIAMETER" not in table.columns.names:
-        return 0.0
-    return float(np.median(table.data["DIAMETER"]))
+def _dishes(arrays: list[Any], telescope: str) -> dict[tuple[int, int], float]:
+    """The diameter of each subarray's antennas. Every subarray has its own AIPS AN table."""
+    found = {}
+    for unit in arrays:
+        for k, row in enumerate(unit.data):
+            cells = dict(zip(unit.columns.names, row, strict=True))
+            stated, name = float(np.max(cells.get("DIAMETER", 0))), str(cells.get("ANNAME", ""))
+            found[unit.ver, int(cells.get("NOSTA", k + 1))] = dishes.diameter(
+                stated, name, telescope
+            )
+    return found

@@ -54,6 +54,7 @@ SchedulerParameters=sched_interval=2
 SlurmdParameters=config_overrides
 NodeName={host} NodeAddr=127.0.0.1 CPUs=2 RealMemory=8000
 PartitionName=all Nodes=ALL Default=YES State=UP
+PartitionName=brief Nodes=ALL MaxTime=1 State=UP
 """
 CLUSTER_YAML = """\
 type: slurm
@@ -127,7 +128,7 @@ def slurm(folder: Path) -> Iterator[None]:
         try:
             yield
         finally:
-            call("scancel", "--partition=all")
+            call("scancel", "--user=root")
             wait_for("the jobs to end", lambda: not queued())
 
 
@@ -151,6 +152,21 @@ def try_cluster() -> None:
     queue, local = (Table.read(f"{name}/catalogue.ecsv") for name in ("queue", "local"))
     same = all(queue[c].tolist() == local[c].tolist() for c in local.colnames if c != "time")
     check("its catalogue is that of a local batch", same and len(queue) == LENSES)
+
+
+def try_mistakes() -> None:
+    """A job that the queue rejects, one that can never start, and one that dies at once."""
+    batch = ["verykool", "batch", "lenses.csv", "-o", "5% wrong", "--cluster", "wrong.yaml"]
+    for line, words in [
+        ("queue: absent", "Invalid partition name"),
+        ("queue: brief", "PartitionTimeLimit"),
+        ("job_script_prologue: ['echo no such module', exit]", "no such module"),
+    ]:
+        Path("wrong.yaml").write_text(f"{CLUSTER_YAML}{line}\n")
+        done = subprocess.run(batch, capture_output=True, text=True, timeout=PATIENCE_SECONDS)
+        check(f"with `{line}` the batch stops", done.returncode == 1 and words in done.stderr)
+        click.echo(done.stderr)
+        wait_for("its jobs to leave the queue", lambda: not queued())
 
 
 def try_requeue() -> None:
@@ -206,6 +222,7 @@ def main(only: str | None) -> None:
         click.echo(call("sinfo", "--version"))
         if only != "requeue":
             try_cluster()
+            try_mistakes()
         if only != "cluster":
             try_requeue()
 

@@ -39,6 +39,8 @@ def saved(folder, text, encoding="utf-8", name="spec.yaml"):
         (SPEC, "utf-16"),
         (SPEC, "utf-16-be"),
         (SPEC.replace("\n", "\r\n"), "utf-8"),
+        (f"```yaml\n{SPEC}```\n", "utf-8"),
+        (SPEC.replace("    q: 0.8", "\xa0 \xa0 q:\xa00.8"), "utf-8"),
         (
             SPEC.replace("lens:", "Lens:").replace("type: sie", "TYPE: SIE").replace("XX", "xx"),
             "utf-8",
@@ -63,7 +65,8 @@ def test_home_spaces_accents_and_long_paths(small, tmp_path, monkeypatch):
     ("old", "new", "expected"),
     [
         ("    q: 0.8", "\tq: 0.8", ["line 10", "tab"]),
-        ("q: 0.8", "q:\xa00.8", ["line 11", "no-break space"]),
+        ("{value: 0.9, uniform: [", "{value: 0.9, uniform:\xa0[", ["line 9", "no-break space"]),
+        (SPEC, "# nothing yet\n", ["is empty"]),
         ("q: 0.8", "q: 0,8", ["line 10", "decimal comma"]),
         ("value: 0.9,", "value: 0,9,", ["line 9", "decimal comma"]),
         ("[0.8, 1.0]", "[0,8, 1,0]", ["line 9", "decimal comma"]),

@@ -17,7 +17,9 @@ S = TypeVar("S", bound=Section)
 
 def load_spec(path: Path | str, settings: Iterable[str] = ()) -> Spec:
     """`settings` are as for `--set`: "source.grid.n=2"."""
-    return validate(Spec, load_tree(Path(path), settings), str(path))
+    if not (tree := load_tree(Path(path), settings)):
+        raise InputError(f"{path} is empty. `verykool init` writes a spec.")
+    return validate(Spec, tree, str(path))
 
 
 def validate(kind: type[S], tree: Mapping[str, Any], name: str) -> S:

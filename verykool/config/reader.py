@@ -18,6 +18,8 @@ _INTEGER = re.compile(r"[-+]?[0-9]{1,30}")
 NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _DECIMAL_COMMA = re.compile(r"[-+]?[0-9]+,[0-9]+([eE][-+]?[0-9]+)?")
 _COMMA = "a decimal comma. Write numbers with a point, as 0.9"
+_FENCED = re.compile(r"(\s*)```\w* *(\n.*\n)```\s*", re.DOTALL)
+_LINE_START = re.compile(r"(?m)^[ \xa0]*(-\xa0|[\w+-]+:\xa0)?")  # to a key's or a dash's space
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _TAGS = {"str", "int", "float", "bool", "null", "map", "seq", "merge", "timestamp", "value"}
 
@@ -61,7 +63,7 @@ def read_file(path: Path) -> Tree:
         raise InputError(f"{path} is a FITS, HDF5 or compressed file. Give a YAML spec.")
     if len(raw) > limits.SPEC_BYTES:
         raise InputError(f"{path} is over the limit of {limits.SPEC_BYTES >> 20} MB for a spec.")
-    tree = parse(_decode(raw, path), str(path), path.absolute().parent)
+    tree = parse(_as_typed(_decode(raw, path)), str(path), path.absolute().parent)
     if tree is None:
         return Tree()
     if not isinstance(tree, Tree):
@@ -82,6 +84,14 @@ def _decode(raw: bytes, path: Path) -> str:
         raise InputError(
             f"{path}, line {line}: this is not UTF-8 text. Save it as UTF-8."
         ) from None
+
+
+def _as_typed(text: str) -> str:
+    """Without the code fence and the no-break spaces that come with a copy from a web page."""
+    text = re.sub(r"\r\n?", "\n", text)
+    if fenced := _FENCED.fullmatch(text):
+        text = fenced[1] + fenced[2]  # each line keeps its number
+    return _LINE_START.sub(lambda start: start[0].replace("\xa0", " "), text)
 
 
 def parse(text: str, name: str, folder: Path, numbered: bool = True) -> Any:

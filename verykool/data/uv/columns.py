@@ -34,13 +34,14 @@ WAVELENGTHS = {
     prefix + word: factor
     for prefix, factor in _PREFIXES.items()
     for word in ("λ", "lambda", "lambdas", "lam", "wavelength", "wavelengths", "wav")
-} | {"kl": 1e3, "ml": 1e6, "1/rad": 1.0, "rad-1": 1.0}
+} | {"kl": 1e3, "ml": 1e6, "1/rad": 1.0, "rad-1": 1.0, "rad^-1": 1.0}
 METRES = dict.fromkeys(("m", "meter", "meters", "metre", "metres"), 1.0)
 METRES |= {"km": 1e3, "cm": 1e-2, "mm": 1e-3, "s": 299_792_458.0, "ns": 0.299_792_458}
 JANSKYS = {"jy": 1.0, "jansky": 1.0, "mjy": 1e-3, "ujy": 1e-6, "μjy": 1e-6, "microjy": 1e-6}
 HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 RADIANS = dict.fromkeys(("deg", "degree", "degrees", "°"), math.pi / 180)
 RADIANS |= dict.fromkeys(("rad", "radian", "radians"), 1.0)
+_USUAL = "lambda klambda Mlambda m mm Jy mJy uJy Hz GHz deg rad"  # for messages
 _UNITS = WAVELENGTHS | METRES | JANSKYS | HERTZ | RADIANS
 
 
@@ -52,13 +53,13 @@ class Column:
     unit: str = ""
 
     def factor(self, units: dict[str, float], where: str, default: str = "") -> float:
-        """What multiplies the column to give the first of `units`."""
+        """What multiplies the column to give wavelengths, metres, Jy, Hz or radians."""
         if (unit := self.unit or default) not in units:
-            named = {factor: name for name, factor in reversed(units.items())}
+            usual = (name for name in _USUAL.split() if name.lower() in units)
             said = f"is in '{unit}'" if unit else "has no unit"
             raise InputError(
                 f"{where}: the column '{self.text}' {said}. Put one of these in brackets after "
-                f"its heading: {', '.join(reversed(named.values()))}."
+                f"its heading: {', '.join(usual)}."
             )
         return units[unit]
 
@@ -92,11 +93,11 @@ def _unit(heading: Heading, role: str) -> str:
     if unit in ("", "v", "vis"):  # as in Re(V)
         unit = next((word for word in _words(heading.name)[1:] if word in _UNITS), "")
     if role in ("weight", "variance"):
-        # 1/Jy², Jy^-2 and 1/σ² all say the same. A weight in 1/Jy is not one that we know.
+        if unit in JANSKYS and JANSKYS[unit] != 1:
+            return f"{unit}, with no power"  # it may be meant for the columns before it too
+        # 1/Jy², Jy^-2 and 1/σ² all say the same. A weight in 1/Jy is left to be refused.
         flux = re.fullmatch(r"(?:1?/)?\(?([a-zμ]*jy)\)?[\^*({]*[-−]?2[)}]?", unit)
-        if flux or re.search("jy", unit):
-            return flux[1] if flux else f"{unit}, not its square"
-        return ""
+        return flux[1] if flux else unit if "jy" in unit else ""
     return unit.removesuffix("/beam")
 
 

@@ -16,7 +16,7 @@ from contextlib import suppress
 from multiprocessing.connection import Connection
 
 from verykool.batch.lens import FAILED, Lens, Outcome
-from verykool.core.allocator import keep_freed_memory
+from verykool.core.allocator import importing, keep_freed_memory
 from verykool.core.files import explained
 from verykool.errors import InputError, NumericalError, RunError
 
@@ -25,7 +25,8 @@ Work = Callable[[Lens, Callable[[float], None]], Outcome]
 
 def model_lens(lens: Lens, reserve: Callable[[float], None]) -> Outcome:
     """`steps.model_lens`, imported late so that only runners load the numerical libraries."""
-    from verykool.batch import steps
+    with importing():
+        from verykool.batch import steps
 
     return steps.model_lens(lens, reserve)
 

@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from verykool.cli.options import output_option, overwrite_option, user_path, warn
+from verykool.core.allocator import importing
 from verykool.core.diagnostics import Diagnostic
 from verykool.starter.profiles import DEFAULT_PROFILE, PROFILES
 
@@ -107,7 +108,8 @@ def init(output: Path | None, **options: Any) -> list[Diagnostic]:
 
     For several bands, repeat --image, the noise and --psf, in order, or give a cube.
     """
-    from verykool.starter.write import write_spec
+    with importing():
+        from verykool.starter.write import write_spec
 
     output, chosen = output or Path("run.yaml"), list[str]()
     findings = list[Diagnostic]()

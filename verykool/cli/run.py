@@ -9,6 +9,7 @@ import click
 
 from verykool.cli.options import cores, output_option, overwrite_option, settings_option, user_path
 from verykool.core import interrupts
+from verykool.core.allocator import importing
 from verykool.core.files import refuse_inputs
 
 
@@ -37,12 +38,14 @@ def run(
     quiet: bool,
 ) -> None:
     """Fit the model in SPEC. If interrupted, the same command carries on."""
-    from verykool.sampling import mpi
+    with importing():
+        from verykool.sampling import mpi
 
     with mpi.on_rank_zero() as leading:
         if not leading:
             return
-        from verykool.config.load import load_spec
+        with importing():
+            from verykool.config.load import load_spec
 
         changes = [*settings, f"free={free}"] if free is not None else [*settings]
         loaded = load_spec(spec, changes)
@@ -55,9 +58,10 @@ def run(
         output = output or loaded.output or spec.with_suffix(".h5")
         refuse_inputs(output, {"the spec itself": spec})
 
-        from verykool import run as fitting
-        from verykool.analysis.summary import summarize
-        from verykool.report import answer, tables, terminal
+        with importing():
+            from verykool import run as fitting
+            from verykool.analysis.summary import summarize
+            from verykool.report import answer, tables, terminal
 
         def watch(status: Any) -> None:
             interrupts.check()

@@ -4,6 +4,8 @@ import atexit
 import ctypes
 import gc
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 
 
@@ -17,3 +19,17 @@ def keep_freed_memory() -> None:
         trim_threshold, mmap_threshold = -1, -3
         mallopt(trim_threshold, 256 << 20)
         mallopt(mmap_threshold, 32 << 20)
+
+
+@contextmanager
+def importing() -> Iterator[None]:
+    """Keep the garbage collector off what these imports make, now and later: it lives for good."""
+    count, enabled = len(sys.modules), gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if len(sys.modules) > count:
+            gc.freeze()
+        if enabled:
+            gc.enable()

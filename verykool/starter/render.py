@@ -3,6 +3,7 @@
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -79,8 +80,9 @@ def _band(band: Draft, grid: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _filled(template: str, **values: Any) -> str:
-    environment = Environment(
+@cache  # it keeps the templates compiled
+def _environment() -> Environment:
+    return Environment(
         loader=PackageLoader("verykool.starter", ""),
         undefined=StrictUndefined,
         trim_blocks=True,
@@ -88,7 +90,10 @@ def _filled(template: str, **values: Any) -> str:
         keep_trailing_newline=True,
         finalize=_as_yaml,
     )
-    return environment.get_template(f"{template}.yaml.j2").render(values)
+
+
+def _filled(template: str, **values: Any) -> str:
+    return _environment().get_template(f"{template}.yaml.j2").render(values)
 
 
 def _as_yaml(value: Any) -> str:

@@ -1,5 +1,6 @@
 """A finished fit, its scan and its report stay until their replacements are whole."""
 
+import errno
 import hashlib
 import json
 import os
@@ -8,6 +9,7 @@ import shutil
 import time
 from contextlib import suppress
 from dataclasses import replace
+from unittest import mock
 
 import psutil
 import pytest
@@ -106,13 +108,18 @@ def test_every_step_of_a_replacement_leaves_one_whole_fit(lens, tmp_path, monkey
     assert seen == {(0.8, True), (0.8, False), (0.79, False), (0.79, True)}
 
 
-def test_a_report_that_cannot_be_written_keeps_the_old_fit(lens, monkeypatch):
+@pytest.mark.parametrize(
+    ("fault", "said"),
+    [(OSError(errno.ENOSPC, "No space left"), "No space left"), (KeyError(), "--no-report")],
+)
+def test_a_report_that_fails_keeps_the_old_fit(lens, monkeypatch, fault, said):
     model(lens)
     old = contents(lens.result.parent)
-    with monkeypatch.context() as patch:
-        patch.setattr(Report, "write", lambda *_: open("/dev/full", "wb", 0).write(b"x"))  # noqa: SIM115
-        with pytest.raises(RunError, match="--no-report"):
-            model(with_q(lens, 0.79))
+    with (
+        mock.patch.object(Report, "write", side_effect=fault),
+        pytest.raises((OSError, RunError), match=said),
+    ):
+        model(with_q(lens, 0.79))
     assert contents(lens.result.parent) == old and finished(lens)
     monkeypatch.setattr(steps, "run", None)
     assert model(with_q(lens, 0.79)).has_report and q_of(lens.result) == 0.79

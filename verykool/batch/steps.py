@@ -19,7 +19,7 @@ from verykool.batch.thumbnails import draw_thumbnails
 from verykool.config.load import load_spec
 from verykool.config.spec import Spec
 from verykool.core.diagnostics import Diagnostic
-from verykool.core.files import explained, refuse_inputs
+from verykool.core.files import refuse_inputs
 from verykool.core.locks import Held, locked
 from verykool.data.observation import Observation
 from verykool.errors import InputError, RunError
@@ -213,8 +213,8 @@ def _draw(lens: Lens, result: Result, record: Record) -> bool:
         try:
             Report([lens.scanned if result.scan else lens.result]).write(lens.report_page.parent)
             record.drawn["report"] = shown["report"]
-        except OSError as error:
-            print(f"The report failed. {explained(error)}", file=sys.stderr)
+        except OSError:  # such as a full disk, of which the user must hear
+            raise
         except Exception:  # a figure that cannot be drawn must not cost the lens its numbers
             print(f"The report failed.\n{traceback.format_exc()}", file=sys.stderr)
     return current("report", [lens.report_page])

@@ -14,7 +14,7 @@ from verykool import Model, Result
 from verykool.core.allocator import keep_freed_memory
 from verykool.model.target import Target
 from verykool.results.parts import nearest
-from verykool.sampling import importance
+from verykool.sampling import exact as importance
 from verykool.sampling.evaluator import Evaluator
 from verykool.sampling.pool import Pool
 from verykool.sampling.problem import Settings, effective_size
@@ -28,10 +28,9 @@ def compared(path: Path, wanted: int) -> list[str]:
     if ours is None or result.dpsi or result.evidence["sampler"] != "laplace":
         raise click.UsageError(f"{path} is not a smooth fit by laplace.")
     peak = np.array([result.parameters[name] for name in model.priors])
-    # The peak is known, so the search's cheaper likelihoods would only cost time.
-    problem = replace(Target(model).problem([peak]), staged=False, heated=False)
+    problem = replace(Target.of(model).problem, peaks=(peak,))
     evaluator = Evaluator(Pool(problem))
-    settings = Settings(starts=1, effective_samples=wanted, max_calls=20 * wanted)
+    settings = Settings(seed=2, effective_samples=wanted, max_calls=20 * wanted)
     with threadpool_limits(1), np.errstate(all="ignore"):
         exact = importance.sample(evaluator, settings)
     shifts, ratios = [], []
@@ -43,7 +42,7 @@ def compared(path: Path, wanted: int) -> list[str]:
         for column, weights in zip(columns, (ours.weights, exact.weights), strict=True):
             column = nearest(column, peak[k], prior.period)
             moments.append((mean := weights @ column, np.sqrt(weights @ (column - mean) ** 2)))
-        shifts.append(abs(moments[0][0] - moments[1][0]) / moments[0][1])
+        shifts.append(abs(moments[0][0] - moments[1][0]) / moments[1][1])
         ratios.append(moments[0][1] / moments[1][1])
     return [
         path.parent.name,

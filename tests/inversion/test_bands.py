@@ -63,7 +63,8 @@ def test_the_curvature_of_bands_is_the_sum_of_their_own(tmp_path):
     def curvature(model):
         linear = Linearization(model.inversions, model.point())
         others = [model.point({name: 0.7}) for name in ("galaxy.b", "galaxy.q")]
-        return np.vstack(linear.curvature(linear.changes(others, linear.shifts(others))))
+        found = linear.curvature(linear.changes(others, linear.shifts(others)))
+        return np.vstack([found.matrix, found.slope])
 
     alone = [model_of(band | {"lens": spec["lens"]}, tmp_path) for band in spec["bands"].values()]
     np.testing.assert_allclose(

@@ -15,7 +15,6 @@ from tests.inversion.cases import add_light, agree, problem
 from verykool import InputError, Model
 from verykool.config.values import numbers_of
 from verykool.lens.light import Gaussian
-from verykool.lens.tracing import trace
 from verykool.mock.spec import load_mock
 from verykool.regularization import REGULARIZATIONS
 
@@ -80,7 +79,7 @@ def test_the_default_path_is_the_dense_one(tmp_path, seed, n, source, dpsi):
     agree(spec, tmp_path, expected)
 
     def vertices(change):
-        return Model.from_yaml(tmp_path / "s.yaml", [f"source.grid={change}"]).source.size
+        return Model.from_yaml(tmp_path / "s.yaml", [f"source.grid={change}"]).size.source
 
     # Each option does something here.
     assert vertices("{thin: 1}") > vertices("{thin: 2}") < vertices("{region: frame}")
@@ -118,7 +117,7 @@ def test_coincident_vertices_and_long_kernels_have_an_answer(small, interpolatio
 def test_subpixels_and_a_supersampled_psf_reproduce_the_exact_image(small):
     def worst(*settings):
         model = Model.from_yaml(small / "run.yaml", settings)
-        x, y = trace(model.point().lens, model.datasets[0].x, model.datasets[0].y)
+        x, y = model.point().tracer.rays(model.datasets[0].x, model.datasets[0].y)
         parts = [numbers_of(part) for part in load_mock().source.values()]
         light = sum(p["amplitude"] * Gaussian().shapes(x, y, p)[0] for p in parts)
         exact = fits.getdata(small / "noiseless.fits")[model.observation.mask]

@@ -1,7 +1,6 @@
 """The compressed problem of a joint fit, against one Gaussian over all the pixels."""
 
 import pickle
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,8 +8,8 @@ from scipy import stats
 
 from tests import dense
 from tests.inversion.cases import add_light, model_of, problem
+from verykool.inversion.dpsi import FieldProblem, SourceEvidence
 from verykool.inversion.fields import Field, basis_for
-from verykool.inversion.joint import Compressed, SourceEvidence
 from verykool.inversion.linearization import Linearization
 from verykool.regularization import REGULARIZATIONS
 
@@ -36,12 +35,11 @@ class Twins:
 
         self.model = model = model_of(spec, folder)
         self.basis = basis_for(model.perturbation, model.datasets)
-        self.point = replace(model.point(), field=Field(self.basis, self.now))
+        self.point = model.point().with_field(Field(self.basis, self.now))
         self.inversions = model.inverting(model.weights)
-        self.linear = linear = Linearization(self.inversions, self.point, ORDER)
         steps = {"b": self.lens["b"] + 0.01, "x0": self.lens["x0"] + 0.01}
         others = [model.point({f"galaxy.{name}": value}) for name, value in steps.items()]
-        self.columns = linear.changes(others, linear.shifts(others))
+        self.linear = linear = Linearization(self.inversions, self.point, ORDER, others)
         self.root = self.basis.root(self.point.dpsi)
 
         self.system = system = self.dense()
@@ -67,7 +65,7 @@ class Twins:
 
     def compressed(self, probes=None, **options):
         probes = np.eye(len(self.now)) if probes is None else probes
-        return Compressed(self.linear, self.basis, self.now, self.columns, probes, **options)
+        return FieldProblem(self.linear, self.basis, self.now, probes, **options)
 
 
 @pytest.fixture(scope="module")
@@ -85,8 +83,8 @@ def test_the_marginal_likelihood_of_the_lens_is_the_dense_one(tmp_path, kind, se
         gain = log_normal(twins.whole, covariance) - log_normal(twins.system.d, twins.scatter)
         weighted = np.linalg.solve(covariance, twins.k)
         assert given.height == pytest.approx(gain, abs=1e-6)
-        np.testing.assert_allclose(given.curvature, twins.k.T @ weighted, atol=1e-7)
-        np.testing.assert_allclose(given.slope, twins.whole @ weighted, atol=1e-6)
+        np.testing.assert_allclose(given.lens.matrix, twins.k.T @ weighted, atol=1e-7)
+        np.testing.assert_allclose(given.lens.slope, twins.whole @ weighted, atol=1e-6)
 
 
 def test_the_mean_and_draws_of_dpsi_are_the_dense_posteriors(twins):
@@ -105,7 +103,7 @@ def test_the_mean_and_draws_of_dpsi_are_the_dense_posteriors(twins):
 
 
 def test_a_known_source_leaves_only_the_noise(twins):
-    response = twins.compressed(source_known=True).response
+    response = twins.compressed(known=True).response
     expected = twins.j.T @ twins.system.noise @ twins.j
     np.testing.assert_allclose(response @ response.T, expected, atol=1e-7 * expected.max())
 
@@ -135,12 +133,14 @@ def test_the_evidence_of_the_sources_prior_and_its_errors_are_the_dense_ones(twi
     evidence = SourceEvidence(twins.inversions, twins.linear, twins.compressed(), twins.root)
     level = evidence(twins.point) - expected(system)
     for scale, changes in ((1, {"lambda": 40}), (1, {"length": 1.5}), (1.3, {})):
-        other = replace(twins.point, source=twins.point.source | changes, noise_scale=0.5 * scale)
+        other = twins.point.changed(
+            source=[twins.point.bands[0].source | changes], noise_scale=[0.5 * scale]
+        )
         assert evidence(other) - level == pytest.approx(
             expected(twins.dense(scale, **changes)), abs=1e-6
         )
 
-    joint, solved = twins.dense(), twins.inversions.each[0].geometry(twins.point).solved
+    joint, solved = twins.dense(), twins.inversions.each[0].geometry(twins.point.bands[0]).solved
     joint.add(images, np.eye(images.shape[1]))
     further = (joint.errors[: len(system.r)] ** 2 - system.errors**2)[: len(system.source)]
-    np.testing.assert_allclose(evidence.source_errors()[solved] ** 2, further[solved], atol=1e-10)
+    np.testing.assert_allclose(evidence.source_errors(0)[solved] ** 2, further[solved], atol=1e-10)

@@ -1,7 +1,5 @@
 """F and g, against the dense covariance N of the data: F = Aᵀ N⁻¹ A and g = Aᵀ N⁻¹ d."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
@@ -21,7 +19,8 @@ def expected(system, columns, order=0):
 
 def found(model, linear, changes):
     others = [model.point(change) for change in changes]
-    return linear.curvature(linear.changes(others, linear.shifts(others)))
+    quadratic = linear.curvature(linear.changes(others, linear.shifts(others)))
+    return quadratic.matrix, quadratic.slope
 
 
 def close(first, second):
@@ -70,6 +69,21 @@ def test_a_change_of_the_lens_light_is_a_column_too(tmp_path):
     close(found(model, linear, [{"stars.q": 0.6}]), expected(system, column[:, None]))
 
 
+def test_the_papers_linear_dpsi_is_marginalized_too(tmp_path):
+    spec, (data, lens, own, prior, dpsi) = problem(14, tmp_path, dpsi="matern")
+    system = dense.System(data, lens, own, prior, add_light(spec, data))
+    bends = dense.deflections(dpsi, system.x, system.y)
+    images = np.transpose([system.moved(-bends[..., n]) for n in range(bends.shape[-1])])
+    precision = dpsi["regularization"]["lambda"] * dense.dpsi_precision(dpsi)
+    covariance = system.scatter + images @ np.linalg.solve(precision, images.T)
+    rays = [dense.rays(system.x, system.y, lens | {"b": b}, 0.2) for b in (lens["b"], 0.7)]
+    column, warps = system.moved(rays[1] - rays[0])[:, None], system.warps(0)
+    weighted = np.linalg.solve(covariance + warps @ warps.T, column)
+    model = model_of(spec, tmp_path)
+    linear = Linearization(model.inversions, model.point())
+    close(found(model, linear, [{"galaxy.b": 0.7}]), (column.T @ weighted, system.d @ weighted))
+
+
 def test_dpsi_grows_with_the_source(tmp_path):
     def bend(x, y):
         return 0.05 * np.sin(2 * y), 0.04 * np.cos(3 * x)
@@ -79,7 +93,7 @@ def test_dpsi_grows_with_the_source(tmp_path):
         data, lens, *rest, bend=lambda x, y: np.transpose(bend(x.ravel(), y.ravel()))
     )
     model = model_of(spec, tmp_path)
-    linear = Linearization(model.inversions, replace(model.point(), field=bend))
+    linear = Linearization(model.inversions, model.point().with_field(bend))
     # The source grows by a tenth and moves. δψ then grows too, so it is one more column.
     shift = 0.1 * system.rays[0] + [0.3, -0.2]
     shifts = shift[system.seen].T[..., None]

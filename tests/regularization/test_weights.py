@@ -67,7 +67,7 @@ def test_the_weights_of_a_gaussian_source():
 
 
 def test_the_weights_made_for_a_mock_follow_its_two_true_sources(small):
-    weights = Model.from_yaml(small / "run.yaml").inversion.source.weights
+    weights = Model.from_yaml(small / "run.yaml").inversions.weights[0]
     places = np.array([(-0.05, 0.05), (-0.4, 0.25), (0.3, 0.3), (-0.3, -0.25)])
     first, second, *blank = weights.at(places, weights.landed)
     assert first == pytest.approx(1, abs=0.15) and second == pytest.approx(0.7**POWER, abs=0.15)

@@ -19,6 +19,7 @@ from verykool.batch.page import write_page
 from verykool.batch.progress import Meter
 from verykool.batch.roster import Roster
 from verykool.batch.row import outcome_of
+from verykool.core import verdicts
 from verykool.mock.potential import random_field
 from verykool.mock.truth import read_truth
 from verykool.report import curves, maps, tables
@@ -39,7 +40,7 @@ def known(fitted, excess):
     weights, (means, sigmas) = stats.norm.pdf(z).prod(axis=1), np.transpose([LOG_POWER, SLOPE])
     names, samples = ["dpsi.log_power", "dpsi.slope"], means + sigmas * z
     posterior = Posterior(names, samples, weights / weights.sum(), z[:, 0], np.zeros(2), [True] * 2)
-    smooth = fitted.evidence["log_z"] - compare.FALSE_GAIN - excess
+    smooth = fitted.evidence["log_z"] - verdicts.DETECTION - excess
     return replace(
         fitted,
         posterior=posterior,
@@ -84,7 +85,7 @@ def test_a_detection_has_a_spectrum_with_its_band(fitted, joint):
     result = known(fitted, +0.5)
     summary = summarize(result)
     dpsi, said = summary["dpsi"], " ".join(sentences(summary))
-    assert dpsi["detected"] is True and dpsi["gain"] == pytest.approx(compare.FALSE_GAIN + 0.5)
+    assert dpsi["detected"] is True and dpsi["gain"] == pytest.approx(verdicts.DETECTION + 0.5)
     scales = dpsi["spectrum"]["scales"]
     assert [scale["wavelength"] for scale in scales] == [0.2, 0.5, 1]
     for scale in scales:
@@ -149,7 +150,7 @@ def test_the_catalogue_and_its_page_say_the_same(fitted, one_step, tmp_path):
     outcomes, roster = {name: outcome_of(r, []) for name, r in results.items()}, Roster()
     yes, no, paper = (outcome.values for outcome in outcomes.values())
     assert (yes["dpsi.detected"], no["dpsi.detected"]) == (1, 0)
-    assert yes["dpsi.gain"] == pytest.approx(compare.FALSE_GAIN + 1)
+    assert yes["dpsi.gain"] == pytest.approx(verdicts.DETECTION + 1)
     assert (yes["dpsi.slope"], yes["dpsi.slope_error"]) == pytest.approx(SLOPE, abs=0.01)
     assert no["dpsi.log_power_upper_95"] == pytest.approx(log_power_at(1, 0.95), abs=0.01)
     assert not {"dpsi.log_power", "dpsi.slope", "dpsi.masked_beta"} & set(no)
@@ -195,7 +196,7 @@ def test_a_result_of_format_1_reports_without_the_new_maps(tmp_path):
 def test_the_sources_prior_is_drawn_with_its_weights(joint, fitted):
     best = {name: value for name, value in fitted.parameters.items() if "theta_E" not in name}
     model = Model(fitted.spec)
-    geometry = model.complete_inversions().each[0].geometry(model.point(best))
+    geometry = model.complete_inversions().each[0].geometry(model.point(best).bands[0])
     x, y = geometry.grid.points.T
     smooth = replace(fitted, dpsi=None, source=replace(fitted.source, x=x, y=y))
     np.testing.assert_allclose(curves.source_weights(smooth), geometry.scale)

@@ -132,7 +132,7 @@ def test_after_a_full_disk_the_samples_are_still_there(small, tmp_path, monkeypa
     assert not output.exists()
     said = verykool(*command).err
     kept = int(re.search(r"checkpoint of ([\d,]+) calls", said)[1].replace(",", ""))
-    assert Result.load(output).evidence["n_calls"] == kept + 11  # those measure the source
+    assert 0 < Result.load(output).evidence["n_calls"] - kept < kept / 2  # the search's are extra
 
 
 @pytest.mark.parametrize("change", ["data", "model", "place"])

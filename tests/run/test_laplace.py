@@ -28,7 +28,7 @@ def only(folder, free, *settings):
     return Model.from_yaml(folder / "run.yaml", [*GRID, *settings, *held])
 
 
-def agrees_with_a_quadrature(result, points=14, widths=True):
+def agrees_with_a_quadrature(result, points=14):
     """By the midpoint rule in the priors' unit cube, out to 5σ or to its faces."""
     model, axes, log_cell = Model(result.spec), [], 0.0
     guard = Guard(model)
@@ -49,8 +49,7 @@ def agrees_with_a_quadrature(result, points=14, widths=True):
         sigma = np.sqrt(weights @ (column - exact) ** 2)
         assert ours == pytest.approx(exact, abs=0.3 * sigma)
         width = np.sqrt(result.posterior.weights @ (samples - ours) ** 2)
-        # It may be wider, where the mesh's ripples sharpen the exact log P.
-        assert not widths or 0.85 < width / sigma < 1.3
+        assert width == pytest.approx(sigma, rel=0.15)
 
 
 @pytest.mark.parametrize(
@@ -68,9 +67,8 @@ def test_two_parameters_of_a_lens(tmp_path, mock, free):
 
 
 def test_the_valley_between_the_sources_strength_and_length(small):
-    """The expansion misses the valley's far end, at long lengths, so the widths are too small."""
     result = fit(only(small, ["source.lambda", "source.length"]))
-    agrees_with_a_quadrature(result, 24, widths=False)
+    agrees_with_a_quadrature(result, 24)
 
 
 def test_the_noise_scale_with_the_sources_prior(small):
@@ -83,7 +81,7 @@ def test_the_noise_scale_with_the_sources_prior(small):
 def test_the_guard_cuts_the_posterior(small):
     # The tolerance is just met at the true b, so the wall runs through the peak.
     model = only(small, ["galaxy.b"], "positions={images: [[0.8, 0], [-0.8, 0]]}")
-    gap = Guard(model).separation(model.point({"galaxy.b": 0.9}))
+    gap = Guard(model).separation(model.point({"galaxy.b": 0.9}).tracer)
     walled = f"positions={{images: [[0.8, 0], [-0.8, 0]], tolerance: {gap}}}"
     result = fit(only(small, ["galaxy.b"], walled, "sampler.effective_samples=200"))
     agrees_with_a_quadrature(result, 100)

@@ -60,7 +60,7 @@ def test_a_checkpoint_is_resumed_only_if_its_likelihoods_still_hold(small, tmp_p
     spec = load_spec(small / "run.yaml", ONLY_B)
 
     def stop(status):
-        if status.calls >= 150:
+        if status.stage == "importance sampling":
             raise KeyboardInterrupt
 
     def carried_on(name, change):

@@ -1,7 +1,6 @@
 """`verykool run`, from a spec to a result."""
 
 import itertools
-from dataclasses import replace
 
 import h5py
 import numpy as np
@@ -13,9 +12,7 @@ from verykool import Model, Result
 from verykool.analysis.compare import own_gain
 from verykool.inversion.solution import solve
 from verykool.model.guard import Guard
-from verykool.model.target import Target
 from verykool.sampling import multinest_library
-from verykool.sampling.problem import Level
 
 ONLY_B = [
     "free=FX",
@@ -86,7 +83,7 @@ def test_rays_through_the_stored_dpsi_give_the_stored_model(joint):
     spline = RectBivariateSpline(dpsi.y, dpsi.x, dpsi.value)
 
     def misfit(field):
-        model = solve(smooth.complete_inversions(), replace(point, field=field)).model
+        model = solve(smooth.complete_inversions(), point.with_field(field)).model
         return np.std((model - result.model[mask]) / result.noise[mask])
 
     assert misfit(lambda x, y: (spline.ev(y, x, dy=1), spline.ev(y, x, dx=1))) < misfit(None) / 4
@@ -125,19 +122,6 @@ def test_the_search_is_not_trapped_by_a_source_with_two_nuclei(tmp_path, method)
 def test_a_source_that_is_all_speckle_is_warned_of(small, tmp_path):
     _, outcome = fit(small, tmp_path / "a.h5", "free=XX", "source.regularization.length=0.01")
     assert "speckle" in outcome.err
-
-
-def test_only_the_search_sees_a_coarser_grid(small):
-    fine, coarse = (
-        Model.from_yaml(
-            small / "run.yaml", [*ONLY_B, f"source.grid={{n: {n}, vertices: null}}", FLAT]
-        )
-        for n in (1, 2)
-    )
-    target, b = Target(fine), np.array([0.9])
-    assert target.problem().staged and not Target(coarse).problem().staged
-    assert target(b, Level.FULL) == pytest.approx(fine.log_evidence(), abs=1e-6)
-    assert target(b, Level.ROUGH) == pytest.approx(coarse.log_evidence(), abs=1e-6)
 
 
 @pytest.mark.parametrize("letters", ["".join(p) for p in itertools.product("XF", repeat=3)])

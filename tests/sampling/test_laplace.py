@@ -1,17 +1,20 @@
 """`laplace` on likelihoods with known answers, given a curvature as a lens model gives it."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
 from scipy import stats
 
 from tests import problems
-from tests.sampling.test_sampling import BOX, has_evidence, moments, sample
+from tests.sampling.test_sampling import BOX, has_evidence, moments, problem_of, sample
+from verykool.sampling import laplace
 from verykool.sampling.chart import Polar
+from verykool.sampling.evaluator import Evaluator
+from verykool.sampling.pool import Pool
 from verykool.sampling.priors import LogUniform, Normal, Periodic, Uniform
-from verykool.sampling.problem import Problem, Quadratic
+from verykool.sampling.problem import Quadratic, Settings
 
 
 @dataclass
@@ -21,18 +24,18 @@ class Squares:
     residuals: object
     stiffer: float = 1.0
 
-    def __call__(self, values, level):
+    def __call__(self, values):
         return -0.5 * float(np.sum(np.square(self.residuals(*values))))
 
-    def curvature(self, values, nearby):
+    def curvature(self, values, nearby, steps):
         here = np.array(self.residuals(*values))
-        steps = np.array([self.residuals(*row) for row in nearby]) - here
-        return Quadratic(self.stiffer * steps @ steps.T, -steps @ here)
+        rows = (np.array([self.residuals(*row) for row in nearby]) - here) / steps[:, None]
+        return Quadratic(self.stiffer * rows @ rows.T, -rows @ here)
 
 
 def fitted(priors, likelihood, *peaks, wanted=800, **hints):
     hints = {"linear": tuple(range(len(priors))), "curvature": likelihood.curvature} | hints
-    problem = Problem(priors, likelihood, peaks=tuple(np.array(peaks, float)), **hints)
+    problem = problem_of(priors, likelihood, peaks=tuple(np.array(peaks, float)), **hints)
     samples, evaluator = sample("laplace", problem, effective_samples=wanted)
     return samples, problem, evaluator
 
@@ -78,8 +81,8 @@ def test_a_wall_is_exact_though_the_curvature_omits_it():
         return -0.5 * (max(values[0] - 1, 0) / 0.002) ** 2
 
     class Walled(Squares):
-        def __call__(self, values, level):
-            return super().__call__(values, level) + wall(values)
+        def __call__(self, values):
+            return super().__call__(values) + wall(values)
 
     samples, problem, _ = fitted(BOX, Walled(correlated), [0.7, -2, 0], wall=wall)
     assert has_evidence(samples, VOLUME + np.log(0.5 * 1.02)) and not codes(samples)
@@ -153,15 +156,53 @@ def test_a_negligible_mode_or_the_same_one_twice_is_not_a_second_mode():
 
 
 def test_without_a_given_peak_its_own_search_finds_both_modes():
-    problem = Problem(BOX, problems.Gaussians([(2, 2, 0), (-3, -1, 1)], 0.01 * np.eye(3)))
+    problem = problem_of(BOX, problems.Gaussians([(2, 2, 0), (-3, -1, 1)], 0.01 * np.eye(3)))
     samples, _ = sample("laplace", problem)
     assert codes(samples) == ["second_mode"] and has_evidence(samples, -3 * np.log(10))
 
 
-def test_a_posterior_far_from_gaussian_falls_back_on_importance_and_says_so():
-    """The expansion ends so far off here that every exact call falls short of it."""
-    banana = Squares(lambda a, b, c: [a / 0.5, (b - np.hypot(1, a) + 1) / 0.02, c / 0.1])
-    samples, problem, _ = fitted(BOX, banana, [0.1, 0, 0], wanted=300)
+BANANA = Squares(lambda a, b, c: [a / 0.5, (b - np.hypot(1, a) + 1) / 0.02, c / 0.1])
+BANANA_LOG_Z = np.log((2 * np.pi) ** 1.5 * 0.5 * 0.02 * 0.1 / 1000)
+
+
+@pytest.mark.parametrize("start", [0.0, 0.1, 0.8])
+def test_a_curved_valley_is_found_and_integrated_in_few_calls(start):
+    samples, problem, evaluator = fitted(BOX, BANANA, [start, np.hypot(1, start) - 1, 0])
+    assert not codes(samples) and samples.valid and len(evaluator.journal.values) < 120
+    assert samples.log_z == pytest.approx(BANANA_LOG_Z, abs=0.1)
+    a = stats.norm(0, 0.5)
+    mean = a.expect(lambda x: np.hypot(1, x) - 1)
+    sigma = np.sqrt(a.expect(lambda x: (np.hypot(1, x) - 1 - mean) ** 2) + 0.02**2)
+    has_moments(problem, samples, [0, mean, 0], [0.5, sigma, 0.1])
+
+
+def test_a_valley_that_a_bound_cuts_and_that_narrows():
+    funnel = Squares(lambda a, b, c: [a / 0.5, (b - a**2) / 0.02, c * np.exp(a) / 0.1])
+    samples, problem, _ = fitted(BOX | {"a": Uniform(-0.3, 9.7)}, funnel, [0, 0, 0])
+    a = stats.truncnorm((-0.3 + 0.25) / 0.5, np.inf, -0.25, 0.5)  # the narrowing tilts it by e⁻ᵃ
+    log_z = BANANA_LOG_Z + 0.125 + stats.norm.logsf(-0.3, -0.25, 0.5)
+    assert not codes(samples) and samples.log_z == pytest.approx(log_z, abs=0.15)
+    mean, sigma = moments(problem, samples)
+    assert (mean[0], sigma[0]) == pytest.approx((a.mean(), a.std()), abs=0.1 * a.std())
+
+
+TWICE_BENT = Squares(lambda a, b, c: [a / 0.5, b / 0.5, (c - 0.3 * a**2 - 0.4 * b**2) / 0.03])
+
+
+def test_two_curved_directions_fall_back_on_importance_and_say_how_long_that_takes():
+    said = []
+    problem = problem_of(BOX, TWICE_BENT, curvature=TWICE_BENT.curvature, linear=(0, 1, 2))
+    evaluator = Evaluator(Pool(replace(problem, peaks=(np.zeros(3),))), say=said.append)
+    samples = laplace.sample(evaluator, Settings())
     assert codes(samples) == ["laplace_fell_back"] and "pareto_index" in samples.diagnostics
-    assert has_evidence(samples, np.log((2 * np.pi) ** 1.5 * 0.5 * 0.02 * 0.1 / 1000))
-    assert moments(problem, samples)[1][0] == pytest.approx(0.5, rel=0.1)
+    assert has_evidence(samples, np.log((2 * np.pi) ** 1.5 * 0.25 * 0.03 / 1000)) and samples.valid
+    np.testing.assert_allclose(moments(problem, samples)[1][:2], 0.5, rtol=0.2)
+    assert re.search(r"up to \d+ s", said[0])
+
+
+def test_a_log_z_that_no_check_bears_out_is_not_valid():
+    rough = Squares(lambda a, b, c: [a / 0.1, b / 0.1, c / 0.1, 12 * np.sin(4e3 * (a + b * c))])
+    rough.curvature = Squares(lambda a, b, c: [a / 0.1, b / 0.1, c / 0.1]).curvature
+    problem = problem_of(BOX, rough, curvature=rough.curvature, linear=(0, 1, 2))
+    (mode,) = laplace.laplace(Evaluator(Pool(problem)), [np.zeros(3)], Settings(max_calls=60))
+    assert not mode.valid

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 from tests import problems
-from verykool.sampling.cross_check import cross_check
+from tests.sampling.test_sampling import problem_of
 from verykool.sampling.evaluator import Evaluator
-from verykool.sampling.multinest import sample
+from verykool.sampling.multinest import cross_check, sample
 from verykool.sampling.pool import Pool
 from verykool.sampling.priors import Periodic, Uniform
-from verykool.sampling.problem import Problem, Settings
+from verykool.sampling.problem import Settings
 
 pytestmark = pytest.mark.usefixtures("multinest")
 
@@ -29,7 +29,10 @@ def second_is_right(samples):
 
 @pytest.mark.parametrize(
     "problem",
-    [Problem(cube(3, periodic=2), problems.on_two_cuts), Problem(cube(3), problems.mostly_failing)],
+    [
+        problem_of(cube(3, periodic=2), problems.on_two_cuts),
+        problem_of(cube(3), problems.mostly_failing),
+    ],
     ids=["angles on their cuts", "failed calls"],
 )
 def test_the_mean_over_seeds_is_not_biased(problem):
@@ -40,7 +43,7 @@ def test_the_mean_over_seeds_is_not_biased(problem):
 
 
 def test_the_bias_in_a_bent_valley_is_found_and_casts_doubt():
-    samples = run(Problem(cube(9), problems.Bent(2, 0.4)))
+    samples = run(problem_of(cube(9), problems.Bent(2, 0.4)))
     (finding,) = samples.findings
     assert samples.log_z > 1 and second_is_right(samples)
     assert finding.code == "multinest_biased" and finding.doubt
@@ -50,7 +53,7 @@ def test_the_bias_in_a_bent_valley_is_found_and_casts_doubt():
 @pytest.mark.parametrize("multimodal", [False, True])
 def test_the_second_estimate_counts_both_of_two_modes(multimodal):
     modes = problems.Gaussians([(0.2, 0.3), (0.8, 0.6)], 4e-4 * np.eye(2))
-    samples = run(Problem(cube(2), modes), multimodal=multimodal)
+    samples = run(problem_of(cube(2), modes), multimodal=multimodal)
     (finding,) = samples.findings
     assert second_is_right(samples)
     assert finding.doubt == (abs(samples.log_z) > 2 * samples.log_z_error)
@@ -61,6 +64,6 @@ def test_a_second_estimate_without_draws_to_stand_on_is_withheld(monkeypatch):
         return cross_check(evaluator, 0.9 + unit / 1e3, weights, seed)
 
     monkeypatch.setattr("verykool.sampling.multinest.cross_check", misplaced)
-    samples = run(Problem(cube(2), problems.mostly_failing))
+    samples = run(problem_of(cube(2), problems.mostly_failing))
     (finding,) = samples.findings
     assert finding.code == "multinest_unchecked" and finding.doubt and not samples.diagnostics

@@ -13,7 +13,7 @@ from verykool.sampling import SAMPLERS, evaluator, journal, multinest
 from verykool.sampling.evaluator import Evaluator
 from verykool.sampling.journal import Journal, key_of
 from verykool.sampling.pool import Pool
-from verykool.sampling.problem import Level, Settings
+from verykool.sampling.problem import Settings
 
 SETTINGS = Settings(live_points=50, effective_samples=100, starts=1)
 
@@ -35,25 +35,24 @@ def test_points_that_differ_by_rounding_are_not_computed_again(
     first = attempt(name, tmp_path)
     rng = np.random.default_rng(0)
 
-    def rounded_otherwise(unit, level):
+    def rounded_otherwise(unit):
         """By as much as another BLAS kernel moves the points of a fit."""
-        return journal.key_of(unit + rng.uniform(-1e-11, 1e-11, len(unit)), level)
+        return journal.key_of(unit + rng.uniform(-1e-11, 1e-11, len(unit)))
 
     for module in (evaluator, multinest):
         monkeypatch.setattr(module, "key_of", rounded_otherwise)
     assert attempt(name, tmp_path) == first
 
 
-def test_another_point_or_level_is_not_taken_for_a_stored_one(tmp_path):
+def test_another_point_is_not_taken_for_a_stored_one(tmp_path):
     point = np.array([0.3, 0.6])
-    stored = key_of(point, Level.FULL)
+    stored = key_of(point)
     with closing(Journal(tmp_path / "calls", 2)) as kept:
         kept.add(stored, 1.0)
     with closing(Journal(tmp_path / "calls", 2)) as kept:
-        near = key_of(point + 1e-11, Level.FULL)
+        near = key_of(point + 1e-11)
         assert near != stored == kept.recall(near)
-        for other in (key_of(point + 1e-8, Level.FULL), key_of(point, Level.ROUGH)):
-            assert kept.recall(other) == other
+        assert kept.recall(other := key_of(point + 1e-8)) == other
         kept.clear()
         assert kept.recall(near) == near
 

@@ -9,6 +9,7 @@ import pytest
 from tests import problems
 from verykool import RunError
 from verykool.sampling import SAMPLERS, importance
+from verykool.sampling.chart import Chart
 from verykool.sampling.evaluator import Evaluator
 from verykool.sampling.journal import Journal
 from verykool.sampling.pool import Pool, ProcessPool
@@ -16,9 +17,14 @@ from verykool.sampling.priors import LogUniform, Normal, Periodic, Uniform
 from verykool.sampling.problem import Problem, Settings
 from verykool.sampling.refine import refine
 
+
+def problem_of(priors, likelihood, polars=(), **hints):
+    return Problem(Chart(priors, polars), likelihood, **hints)
+
+
 BOX = {name: Uniform(-5, 5) for name in "abc"}
 COVARIANCE = np.array([[0.09, 0.05, 0], [0.05, 0.04, 0], [0, 0, 0.25]])
-GAUSSIAN = Problem(BOX, problems.Gaussians([(1, -2, 0.5)], COVARIANCE))
+GAUSSIAN = problem_of(BOX, problems.Gaussians([(1, -2, 0.5)], COVARIANCE))
 
 
 def sample(name, problem, pool=None, **settings):
@@ -57,47 +63,49 @@ def test_the_stated_error_is_the_scatter_over_seeds(name, request):
 
 
 def test_one_periodic_parameter_that_peaks_on_its_cut(sampler):
-    problem = Problem({"angle": Periodic(-90, 90)}, problems.about_the_cut)
+    problem = problem_of({"angle": Periodic(-90, 90)}, problems.about_the_cut)
     samples, _ = sample(sampler, problem)
     assert has_evidence(samples, -np.log(180)) and not samples.doubts
     assert samples.weights @ (problem.values(samples.unit)[:, 0] % 180) == pytest.approx(88, abs=1)
 
 
 def test_numerical_failures_are_counted_and_stay_in_the_prior(sampler):
-    samples, evaluator = sample(sampler, Problem(BOX, problems.half_failing))
+    samples, evaluator = sample(sampler, problem_of(BOX, problems.half_failing))
     assert evaluator.journal.failures > 0
     assert has_evidence(samples, -np.log(2000))
 
 
 def test_an_exception_stops_the_run_and_shows_the_parameters(sampler):
     with pytest.raises(RunError, match=r"ZeroDivisionError.* at a=.*, b=.*, c="):
-        sample(sampler, Problem(BOX, problems.raising))
+        sample(sampler, problem_of(BOX, problems.raising))
 
 
 def test_a_peak_on_an_edge_beside_a_free_angle():
-    problem = Problem({"gamma": Uniform(0, 1), "phi": Periodic(0, 180)}, problems.on_an_edge)
+    problem = problem_of({"gamma": Uniform(0, 1), "phi": Periodic(0, 180)}, problems.on_an_edge)
     samples, _ = sample("importance", problem)
     assert has_evidence(samples, np.log(0.5)) and not samples.doubts
     np.testing.assert_allclose(moments(problem, samples)[1], [0.0301, 180 / 12**0.5], rtol=0.1)
 
 
 def test_a_curved_valley():
-    problem = Problem({"x": Uniform(-5, 5), "y": Uniform(-10, 10)}, problems.valley)
+    problem = problem_of({"x": Uniform(-5, 5), "y": Uniform(-10, 10)}, problems.valley)
     samples, _ = sample("importance", problem)
     assert has_evidence(samples, -np.log(200)) and not samples.doubts
     assert moments(problem, samples)[1][0] == pytest.approx(0.7, rel=0.1)
 
 
-def test_a_valley_that_doubles_back_is_doubted():
-    problem = Problem({"x": Uniform(-5, 5), "y": Uniform(-5, 15)}, problems.horseshoe)
-    assert sample("importance", problem)[0].doubts
+def test_a_valley_that_doubles_back():
+    problem = problem_of({"x": Uniform(-5, 5), "y": Uniform(-5, 15)}, problems.horseshoe)
+    samples, _ = sample("importance", problem)
+    assert has_evidence(samples, -np.log(200)) and not samples.doubts
+    assert moments(problem, samples)[1][0] == pytest.approx(0.7, rel=0.1)
 
 
 @pytest.mark.parametrize("seed", range(6))
 def test_two_separate_modes_are_both_found_and_warned_of(seed):
-    problem = Problem(BOX, problems.Gaussians([(2, 2, 0), (-3, -1, 1)], 0.01 * np.eye(3)))
+    problem = problem_of(BOX, problems.Gaussians([(2, 2, 0), (-3, -1, 1)], 0.01 * np.eye(3)))
     samples, _ = sample("importance", problem, seed=seed)
-    assert "2 separate modes" in samples.doubts[0] and "nautilus" in samples.doubts[0]
+    assert [(each.code, each.doubt) for each in samples.findings] == [("second_mode", True)]
     assert samples.weights @ (samples.unit[:, 0] > 0.5) == pytest.approx(0.5, abs=0.07)
     assert has_evidence(samples, -3 * np.log(10))
 
@@ -131,7 +139,7 @@ def test_workers_give_what_one_process_gives():
 
 
 def test_a_dead_worker_ends_the_run():
-    problem = Problem(BOX, problems.dying)
+    problem = problem_of(BOX, problems.dying)
     with (
         closing(ProcessPool(problem, 2)) as pool,
         pytest.raises(RunError, match="worker process died"),
@@ -151,7 +159,7 @@ def test_priors(prior, median):
 
 @pytest.mark.parametrize("torn", [1, 5, 20])
 def test_a_torn_checkpoint_loses_only_its_last_record(tmp_path, torn):
-    path, keys = tmp_path / "calls", [bytes([0, k]) + bytes(7) for k in range(4)]
+    path, keys = tmp_path / "calls", [bytes([k]) + bytes(7) for k in range(4)]
     with closing(Journal(path, 1)) as journal:
         for k in range(3):
             journal.add(keys[k], k)

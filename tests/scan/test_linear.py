@@ -12,14 +12,14 @@ from tests import dense
 from tests.inversion.cases import model_of, problem
 from verykool.data.observation import Observation
 from verykool.data.psf import Psf
+from verykool.inversion.compression import Compressed
 from verykool.inversion.imaging import Imaging
+from verykool.model.fitting import Fitter
 from verykool.model.target import Target
-from verykool.run.control import Control
 from verykool.scan import false_alarm, sensitivity
-from verykool.scan.exact import Fitter
+from verykool.scan.exact import HaloFits
 from verykool.scan.families import FAMILIES, STRONGEST
 from verykool.scan.lattice import Lattice
-from verykool.scan.linear import LinearProblem
 from verykool.scan.rivals import Rival
 from verykool.scan.survey import Survey
 
@@ -28,7 +28,7 @@ RNG = np.random.default_rng
 
 @pytest.fixture(scope="module")
 def survey(clean):
-    fit = Fitter(clean, Control()).smooth
+    fit = HaloFits(clean, Fitter()).smooth
     return Survey(fit.target, fit.values, FAMILIES["pseudo_jaffe"](1.0, None))
 
 
@@ -49,8 +49,8 @@ def test_a_free_lens_is_marginalized_as_in_the_dense_covariance(tmp_path):
     spec, (data, lens, own, prior, _) = problem(11, tmp_path)
     b, offset, width = lens["b"], 0.01, 0.02
     spec["lens"]["galaxy"]["b"] = {"value": b, "normal": [b + offset, width]}
-    system, target = dense.System(data, lens, own, prior), Target(model_of(spec, tmp_path))
-    target.wall = lambda values: 0.0  # these data are noise, in which the guard sees no lens
+    spec["guard"] = False  # these data are noise, in which it sees no lens
+    system, target = dense.System(data, lens, own, prior), Target.of(model_of(spec, tmp_path))
     rays = [dense.rays(system.x, system.y, lens | {"b": value}, 0.2) for value in (b, b + 1)]
     along_b, warps = system.moved(rays[1] - rays[0]), system.warps(5)
     covariance = system.scatter + warps @ warps.T + width**2 * np.outer(along_b, along_b)
@@ -59,7 +59,7 @@ def test_a_free_lens_is_marginalized_as_in_the_dense_covariance(tmp_path):
     curvature, slope = columns.T @ weighted, (system.d - offset * along_b) @ weighted
 
     whitened = columns / sigma[:, None]
-    compressed = LinearProblem(target, np.array([b])).compressed(whitened)
+    compressed = Compressed.along(target.linearized(np.array([b]), 5), whitened).without_lens()
     templates = whitened.T @ compressed.filters
     np.testing.assert_allclose(templates @ templates.T, curvature, atol=1e-3 * curvature.max())
     np.testing.assert_allclose(templates @ compressed.data, slope, atol=3e-3 * abs(slope).max())
@@ -101,7 +101,7 @@ def test_the_templates_make_each_halo_of_the_prior(name):
 
 def test_the_map_is_that_of_each_halos_own_column(survey):
     """With no FFT, no compression and no interpolation between sizes."""
-    family, lattice, linear = survey.family, survey.lattice, survey.problem.linear
+    family, lattice, linear = survey.family, survey.lattice, survey.linear
     # A halo is put in the data, so that the map is far from flat.
     place = survey.lengths[2].argmax()
     added = 6 / survey.lengths[2, place]
@@ -115,7 +115,7 @@ def test_the_map_is_that_of_each_halos_own_column(survey):
             family.profile.deflection(linear.x, linear.y, p | centre) for p in family.prior.points
         ]
         columns = linear.images(-np.stack(alphas, axis=-1))
-        left, slope = survey.problem.marginal(columns)
+        left, slope = linear.marginal(columns)
         changes = slope + image[:, 0] @ left - 0.5 * (columns * left).sum(axis=0)
         expected = special.logsumexp(changes) - np.log(len(changes))
         assert found[k] == pytest.approx(expected, rel=0.05, abs=0.15)

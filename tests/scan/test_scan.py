@@ -22,11 +22,11 @@ from verykool.batch.lens import Lens
 from verykool.batch.record import finished
 from verykool.batch.row import outcome_of
 from verykool.data import frame
+from verykool.model import fitting
+from verykool.model.fitting import Fitter
 from verykool.report.scan import sentences
-from verykool.run.control import Control
-from verykool.sampling import laplace
 from verykool.scan import judge, scan
-from verykool.scan.exact import Fitter
+from verykool.scan.exact import HaloFits
 from verykool.scan.families import FAMILIES
 
 
@@ -111,31 +111,26 @@ def test_a_smooth_lens_gives_limits_and_no_detection(clean, profile, redshifts, 
 
 def test_a_halo_that_ruins_the_smooth_fit_is_reached_from_afar(tmp_path):
     make_mock(tmp_path, BRIGHT, "subhalos.clump={type: sis, b: 0.1, x0: -0.75, y0: 0.8}")
-    fitter = Fitter(fit(Model.from_yaml(tmp_path / "run.yaml", [*SETTINGS, "free=XX"])), Control())
+    fitter = HaloFits(fit(Model.from_yaml(tmp_path / "run.yaml", [*SETTINGS, "free=XX"])), Fitter())
     start = {"x0": -0.55, "y0": 1.05, "b": 0.04}
     best = fitter.with_halo(fitter.smooth, FAMILIES["sis"](1.0, None), start, 10.0).best
     found = [best[f"halo1.{key}"] for key in ("b", "x0", "y0")]
     np.testing.assert_allclose(found, [0.1, -0.75, 0.8], atol=0.015)
 
 
-def test_a_fit_that_exact_calls_do_not_bear_out_detects_nothing(clumpy, monkeypatch):
-    one_mode = laplace.one_mode
-
-    def collapsed(*given):
-        mode = one_mode(*given)
-        draws = replace(mode.draws, log_weights=1000 * mode.draws.log_weights)
-        return replace(mode, scatter=40, draws=draws)
-
-    monkeypatch.setattr(laplace, "one_mode", collapsed)
+def test_a_log_z_that_is_not_valid_gives_no_gain_and_detects_nothing(clumpy, monkeypatch):
+    laplace = fitting.laplace
+    monkeypatch.setattr(fitting, "laplace", lambda *a: [replace(laplace(*a)[0], valid=False)])
     found = scan(Result.load(clumpy[0] / "run.h5")).scan
-    assert found.candidates[0].objections == ["doubtful_fit"]
-    said = {each.code: each.message for each in found.diagnostics}
-    assert "has not found its peak" in said["scan_fit_doubtful"] and "scan_errors_rough" in said
+    best = found.candidates[0]
+    assert best.objections == ["invalid_evidence"] and not best.exact
+    assert best.gain == best.linear_gain
+    assert "scan_errors_rough" in [each.code for each in found.diagnostics if each.doubt]
 
 
 def test_a_poor_smooth_fit_is_forgiven_only_if_the_halo_leaves_nothing_wanting(clumpy):
     result = Result.load(clumpy[0] / "run.h5")
-    fitter = Fitter(result, Control())
+    fitter = HaloFits(result, Fitter())
     start = {"x0": HALO["x0"], "y0": HALO["y0"], "b": 0.03}
     with_halo = fitter.with_halo(fitter.smooth, FAMILIES["sis"](1.0, None), start, 10.0)
     poor = replace(result, terms=result.terms | {"chi2": 3 * result.terms["chi2"]})

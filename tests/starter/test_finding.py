@@ -96,7 +96,7 @@ def test_a_bright_full_ring_leaves_the_galaxys_light_and_the_noise_as_they_are(t
     files = "--image", "image.fits", "--sigma", "sigma.fits", "--psf", "psf.fits"
     verykool("init", *files, "--overwrite")
     model = Model.from_yaml("run.yaml")
-    (stars, p), _ = model.point().light
+    (stars, p), _ = model.point().bands[0].light
     x, y = model.observation.coordinates
     error = (stars.shapes(x, y, p)[0] - getdata("light.fits")) / model.observation.sigma
     # The ring reaches 56σ. A constant belongs to the sky.

@@ -4,11 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from verykool.core import verdicts
 from verykool.results.result import Result
-
-# The gain in log Z from adding δψ that is never called a detection. It is five times the most
-# that an unperturbed mock has gained, and twice that with a wrong PSF: see docs/validation.md.
-FALSE_GAIN = 10.0
 
 NOT_PROOF = (
     "The smooth model lacks something, but that need not be mass. A coarse source grid, a wrong "
@@ -41,6 +38,7 @@ def _conditions(result: Result) -> tuple[Any, ...]:
 
 def compare(results: Mapping[str, Result]) -> dict[str, Any]:
     groups: dict[tuple[Any, ...], dict[str, Result]] = {}
+    invalid = [name for name, result in results.items() if not _valid(result.evidence)]
     for name, result in results.items():
         groups.setdefault(_conditions(result), {})[name] = result
     refusal = None
@@ -53,7 +51,11 @@ def compare(results: Mapping[str, Result]) -> dict[str, Any]:
             f"These results differ in their {' and '.join(differing)}, so their evidences cannot "
             f"be compared. Only results within one of these sets are ranked: {sets}."
         )
-    ranked = [_rank(group) for group in groups.values() if len(group) > 1]
+    if invalid:
+        unranked = f"The log Z of {', '.join(invalid)} is not valid, so it is not ranked."
+        refusal = f"{refusal or ''} {unranked} Its warnings say why.".strip()
+    valid = [{n: r for n, r in group.items() if n not in invalid} for group in groups.values()]
+    ranked = [_rank(group) for group in valid if len(group) > 1]
     comparable = refusal is None and all(group["same_weights"] for group in ranked)
     return {"comparable": comparable, "refusal": refusal, "groups": ranked}
 
@@ -65,23 +67,34 @@ def _best_estimate(evidence: dict[str, Any]) -> dict[str, Any]:
     return evidence | {
         "log_z": evidence["log_z_importance"],
         "log_z_error": evidence["log_z_importance_error"],
+        "log_z_sampling_error": evidence["log_z_importance_error"],
     }
+
+
+def _valid(evidence: dict[str, Any], prefix: str = "") -> bool:
+    """Earlier releases did not say."""
+    return bool(evidence.get(f"{prefix}log_z_valid", True))
+
+
+def _sampling_error(evidence: dict[str, Any]) -> float:
+    """The part of log Z's error that another model on the same mesh does not share."""
+    return evidence.get("log_z_sampling_error", evidence["log_z_error"])
 
 
 def own_gain(result: Result) -> dict[str, Any]:
     """A joint fit's gain in log Z over the smooth model, under the same source weights.
 
-    The values are None for a result that did not fit that model too.
+    The values are None if the result did not fit that model too, or if either log Z is not valid.
     """
     evidence = _best_estimate(result.evidence)
-    if "smooth_log_z" not in evidence:
+    if "smooth_log_z" not in evidence or not (_valid(evidence) and _valid(evidence, "smooth_")):
         return dict.fromkeys(("gain", "gain_error", "gain_threshold", "detected"))
     gain = float(evidence["log_z"] - evidence["smooth_log_z"])
     return {
         "gain": gain,
-        "gain_error": math.hypot(evidence["log_z_error"], evidence["smooth_log_z_error"]),
-        "gain_threshold": FALSE_GAIN,
-        "detected": gain > FALSE_GAIN,
+        "gain_error": math.hypot(_sampling_error(evidence), evidence["smooth_log_z_error"]),
+        "gain_threshold": verdicts.DETECTION,
+        "detected": gain > verdicts.DETECTION,
     }
 
 
@@ -92,7 +105,10 @@ def _rank(results: Mapping[str, Result]) -> dict[str, Any]:
     ranking: list[dict[str, Any]] = []
     for name in order:
         evidence = evidences[name]
-        error = math.hypot(evidence["log_z_error"], best["log_z_error"])
+        pair = results[name], results[order[0]]
+        same = len({tuple(band.source.grid for band in r.spec.each_band) for r in pair}) == 1
+        errors = (_sampling_error(e) if same else e["log_z_error"] for e in (evidence, best))
+        error = math.hypot(*errors)
         ranking.append(
             {
                 "name": name,
@@ -116,6 +132,6 @@ def _detection(ranked: list[Result]) -> str:
         return ""
     gain = _best_estimate(joint.evidence)["log_z"] - _best_estimate(smooth.evidence)["log_z"]
     opening = f"δψ changes log Z by {gain:+.1f} from the best smooth model."
-    if gain <= FALSE_GAIN:
-        return f"{opening} That is no detection: it takes a gain above {FALSE_GAIN:g}."
+    if gain <= verdicts.DETECTION:
+        return f"{opening} That is no detection: it takes a gain above {verdicts.DETECTION:g}."
     return f"{opening} {NOT_PROOF}"

@@ -11,7 +11,6 @@ from scipy import ndimage
 
 from verykool.lens.tracing import Lens, Tracer, trace
 
-SEEN = 5.0  # σ. A search of a galaxy with no arcs reaches about 4
 GALAXY_FAULTS = 0.02  # of a galaxy's light: about what its model misses in a pixel
 _NUCLEUS = 3.5  # pixels from the centre, where what a galaxy's model leaves would pass for an image
 _MOST_CELLS = 1000  # across the source plane

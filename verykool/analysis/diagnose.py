@@ -6,20 +6,16 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from verykool.analysis.counter_images import GALAXY_FAULTS, SEEN, counter_images
-from verykool.analysis.perturbations import SIGNIFICANT
+from verykool.analysis.counter_images import GALAXY_FAULTS, counter_images
 from verykool.config.spec import Entry
+from verykool.core import verdicts
 from verykool.core.diagnostics import Diagnostic, in_band
 from verykool.data import frame
 from verykool.results.result import Result
 from verykool.sampling.priors import Normal, Prior
 
-_ENDLESS = (
-    10.0  # arcsec: a kernel this long is flat across any source, so a longer one is no better
-)
-_SMOOTHING, _LEFT = 1.5, 7.0  # pixels, and the σ of a residual that is an object
-_CUT = 0.8  # of the arcs' peak
-_POOR_FIT = 0.2  # the excess in χ², as a share of the noise's, that real lenses stay under
+_ENDLESS = 10.0  # arcsec: a kernel this long is flat across any source
+_SMOOTHING = 1.5  # pixels
 
 
 def prior_edges(
@@ -34,7 +30,7 @@ def prior_edges(
         if isinstance(prior, Normal):
             # The mean of a tail's probability is that of the few samples nearest the middle.
             median = np.quantile(column, 0.5, weights=weights, method="inverted_cdf")
-            if min(median, 1 - median) < 0.002:
+            if min(median, 1 - median) < verdicts.NORMAL_EDGE:
                 diagnostics.append(
                     Diagnostic(
                         "prior_edge",
@@ -43,7 +39,6 @@ def prior_edges(
                     )
                 )
             continue
-        # A Gaussian that is cut 1.4σ from its mean has this much weight this near the cut.
         reach = 0.25 * np.sqrt(weights @ (column - mean) ** 2)
         ends = [("lower", prior.low, column), ("upper", prior.high, 1 - column)]
         if entries[name].is_source_length and prior.high > _ENDLESS:
@@ -51,7 +46,8 @@ def prior_edges(
         pressed = [
             f"{side} edge ({end:g})"
             for side, end, distance in ends
-            if weights @ (distance <= reach) > 0.04 and end not in (domain.low, domain.high)
+            if weights @ (distance <= reach) > verdicts.BOUND_EDGE
+            and end not in (domain.low, domain.high)
         ]
         if pressed and not prior.period:
             diagnostics.append(
@@ -93,11 +89,15 @@ def _seen_once(result: Result) -> list[Diagnostic]:
     )
     message = (
         f"The source is not clearly seen twice: its counter-image shows at {sigma:.1f}σ, and "
-        f"{SEEN:g}σ is needed. This may be no lens, or the wrong model of one. Check that the mask "
-        "holds the inner image, and give `init` --images or --radius. For a single arc, set "
-        "guard: false."
+        f"{verdicts.COUNTER_IMAGE:g}σ is needed. This may be no lens, or the wrong model of "
+        "one. Check that the mask holds the inner image, and give `init` --images or --radius. For "
+        "a single arc, set guard: false."
     )
-    return [] if sigma > SEEN else [Diagnostic("source_seen_once", message, doubt=True)]
+    return (
+        []
+        if sigma > verdicts.COUNTER_IMAGE
+        else [Diagnostic("source_seen_once", message, doubt=True)]
+    )
 
 
 def _arcs_left(result: Result) -> list[Diagnostic]:
@@ -112,7 +112,7 @@ def _arcs_left(result: Result) -> list[Diagnostic]:
     missed = np.where(
         mask & (np.abs(left) > 0.5 * np.maximum(there, there - left)), np.abs(left), 0
     )
-    if not missed.max() > _LEFT:
+    if not missed.max() > verdicts.ARCS_LEFT:
         return []
     x, y = (a.flat[missed.argmax()] for a in frame.coordinates(mask.shape, result.data.pixel_scale))
     fault = "misses light" if left.flat[missed.argmax()] > 0 else "has an image that is not there"
@@ -131,7 +131,7 @@ def _arcs_cut(result: Result) -> list[Diagnostic]:
     arcs = ndimage.gaussian_filter(arcs, 1)[mask] / ndimage.gaussian_filter(1.0 * mask, 1)[mask]
     arcs -= np.quantile(arcs, 0.3)
     edge = (filled & ~ndimage.binary_erosion(filled))[mask]
-    if not result.spec.guard or not arcs[edge].max() > _CUT * arcs.max():
+    if not result.spec.guard or not arcs[edge].max() > verdicts.ARCS_CUT * arcs.max():
         return []
     x, y = (axis[mask][edge][arcs[edge].argmax()] for axis in result.observation.coordinates)
     message = (
@@ -161,13 +161,19 @@ def judge_fit(result: Result) -> list[Diagnostic]:
             diagnostics += (
                 _arcs_left(view) + _arcs_cut(view) if lens_is_free else []
             ) + _judge_band(view)
+    if not result.evidence.get("smooth_log_z_valid", True):
+        message = (
+            "The smooth model's log Z could not be measured, so no Bayes factor for δψ is given. "
+            "Fit that model alone, with --weights from this result and sampler.type: nautilus."
+        )
+        diagnostics.append(Diagnostic("smooth_log_z_invalid", message, doubt=True))
     return diagnostics + (_seen_once(result) if lens_is_free and spec.guard else [])
 
 
 def _judge_band(result: Result) -> list[Diagnostic]:
     diagnostics = []
     expected, scatter = expected_chi2(result), np.sqrt(2 / result.count)
-    if result.reduced_chi2 > expected * (1 + max(_POOR_FIT, 5 * scatter)):
+    if result.reduced_chi2 > expected * (1 + max(verdicts.POOR_FIT, 5 * scatter)):
         diagnostics.append(
             Diagnostic(
                 "poor_fit",
@@ -191,7 +197,7 @@ def _judge_band(result: Result) -> list[Diagnostic]:
     peaks = result.dpsi.peaks if result.dpsi else np.zeros((0, 4))
     if (
         "source.lambda" not in result.spec.priors()
-        and (peaks[:, 2] >= SIGNIFICANT * peaks[:, 3]).any()
+        and (peaks[:, 2] >= verdicts.PEAK_SIGMA * peaks[:, 3]).any()
     ):
         diagnostics.append(
             Diagnostic(

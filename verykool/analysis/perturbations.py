@@ -9,12 +9,11 @@ from verykool.analysis.compare import own_gain
 from verykool.analysis.fields import Window, without_plane
 from verykool.analysis.spectra import Spectrum, power_spectrum
 from verykool.config.spec import Redshifts
+from verykool.core import verdicts
 from verykool.lens.tracing import Lens, Tracer
 from verykool.results.parts import DpsiMap
 from verykool.results.result import Result
 
-SIGNIFICANT = 5.0  # σ, for a peak; see docs/validation.md
-CONSTRAINED = 0.5  # the share of the prior variance that the data must remove
 MASKED = (
     "The paper's estimator. It measures mostly the mask's leakage, not δψ's spectrum: fields of "
     "any slope give nearly the same β. For the spectrum, fit under the power_law prior."
@@ -87,7 +86,7 @@ def describe(result: Result, dpsi: DpsiMap) -> dict[str, Any]:
     fitted = masked_spectrum(dpsi, dpsi.value).power_law()
     drawn = masked_spectrum(dpsi, dpsi.draws).power_law()
     quantiles = np.quantile(drawn, [0.5, 0.16, 0.84, 0.025, 0.975], axis=0).T.tolist()
-    held = dpsi.inside & (variance_reduction(dpsi) > CONSTRAINED)
+    held = dpsi.inside & (variance_reduction(dpsi) > verdicts.CONSTRAINED)
     inflation = (dpsi.detrended_sigma / dpsi.fixed_source_sigma)[
         held if held.any() else dpsi.inside
     ]
@@ -118,7 +117,7 @@ def _peaks(dpsi: DpsiMap, redshifts: Redshifts | None) -> list[dict[str, Any]]:
             "x": x,
             "y": y,
             "significance": mass / error,
-            "significant": mass / error >= SIGNIFICANT,
+            "significant": mass / error >= verdicts.PEAK_SIGMA,
             "mass_arcsec2": mass,
             "mass_arcsec2_error": error,
             "mass_solar": unit and mass * unit,

@@ -14,7 +14,7 @@ from scipy import ndimage
 from verykool.core.smoothing import gaussian_smoothed
 from verykool.grids.base import Grid
 from verykool.inversion.evidence import Inversion
-from verykool.inversion.setup import Point
+from verykool.inversion.setup import BandPoint
 
 MEASURES = ("magnification", "flux", "half_light_radius", "x", "y", "axis_ratio")
 _ACROSS = 100  # cells of the map in which the aperture is drawn
@@ -47,7 +47,7 @@ class Aperture:
     ray_area: float
 
     @classmethod
-    def around(cls, inversion: Inversion, point: Point, draws: np.ndarray) -> Self | None:
+    def around(cls, inversion: Inversion, point: BandPoint, draws: np.ndarray) -> Self | None:
         """From columns of source values that are drawn at `point`. None if no light stands out."""
         geometry, dataset = inversion.geometry(point), inversion.dataset
         seen, pixel = geometry.rays[:, dataset.rays_in_mask], dataset.observation.pixel_scale
@@ -75,9 +75,10 @@ class Aperture:
         areas = (step / split / pixel) ** 2, (spacing / pixel) ** 2
         return cls(points, rays.T[hit], landed.T[hit], shares / shares.sum(), *areas)
 
-    def measure(self, inversion: Inversion, point: Point, sources: np.ndarray) -> np.ndarray:
-        """A row of `MEASURES` for each column of source values, under the lens of `point`."""
-        grid: Grid = inversion.geometry(point).grid
+    def measure(
+        self, inversion: Inversion, point: BandPoint, grid: Grid, sources: np.ndarray
+    ) -> np.ndarray:
+        """A row of `MEASURES` for each column of values on `grid`, under the lens of `point`."""
         landed = np.stack(inversion.trace(point, *self.rays.T), axis=1)
         then, now = (a - self.shares @ a for a in (self.landed, landed))
         root = np.sqrt(self.shares)[:, None]

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -15,6 +15,8 @@ from pydantic import (
     model_validator,
 )
 
+from verykool.blocks import BLOCKS
+from verykool.blocks.base import RMS
 from verykool.config.data import AnyData, Data, VisibilityData
 from verykool.config.distances import CosmologySpec, Redshifts, Situated
 from verykool.config.values import (
@@ -43,6 +45,7 @@ from verykool.regularization import DPSI_PRIORS, REGULARIZATIONS
 from verykool.regularization.weights import EachWeights, Weights
 from verykool.sampling import SAMPLERS
 from verykool.sampling.priors import Prior
+from verykool.terms import TERMS
 
 LENS, SOURCE, DPSI = range(3)  # the groups, in the order of the letters of `free`
 BAND_NAME = re.compile(r"[A-Za-z0-9_+-]{1,40}")
@@ -98,6 +101,14 @@ class LightSpec(Component):
     @property
     def profile(self) -> Light:
         return Mge(tuple(self.gaussians)) if self.gaussians else LIGHT_PROFILES[self.type]
+
+
+class BlockSpec(Component):
+    table = BLOCKS
+
+
+class TermSpec(Component):
+    table = TERMS
 
 
 class RegularizationSpec(Component):
@@ -248,6 +259,7 @@ _FREE_OFFSET = BandOffset()
 class BandSection(Section):
     data: AnyData
     light: Annotated[dict[str, LightSpec], Named] = {}
+    blocks: Annotated[dict[str, BlockSpec], Named] = {}
     source: SourceSpec | None = None  # by default, the spec's own
     offset: BandOffset | None = None
 
@@ -270,6 +282,7 @@ class BandSpec:
     light: dict[str, LightSpec]
     source: SourceSpec
     offset: BandOffset | None = None
+    blocks: dict[str, BlockSpec] = field(default_factory=dict)
 
     @property
     def prefix(self) -> str:
@@ -295,6 +308,8 @@ class Spec(Situated):
     ) = None
     lens: Annotated[dict[str, MassSpec], Named, Field(min_length=1)]
     light: Annotated[dict[str, LightSpec], Named] = {}
+    blocks: Annotated[dict[str, BlockSpec], Named] = {}
+    terms: Annotated[dict[str, TermSpec], Named] = {}
     source: SourceSpec | None = None
     dpsi: Dpsi | None = None
     guard: bool = True
@@ -313,7 +328,7 @@ class Spec(Situated):
             for key in (key for key in ("data", "source") if getattr(self, key) is None):
                 raise Invalid("is missing. Add it.", key)
             return self
-        for key in (key for key in ("data", "light") if getattr(self, key)):
+        for key in (key for key in ("data", "light", "blocks") if getattr(self, key)):
             raise Invalid("belongs inside each of the bands. Move it there.", key)
         for k, (name, band) in enumerate(self.bands.items()):
             if name in self.lens:
@@ -350,6 +365,13 @@ class Spec(Situated):
                 "free",
             )
         check_names(self.lens, self.light)
+        taken = {*self.lens, *(self.bands or self.light)}
+        for name in self.terms.keys() & taken:
+            raise Invalid("another component has this name too. Choose another.", "terms", name)
+        for band in self.each_band:
+            used = {*band.light, "offset"} if band.name else {*taken, *self.terms}
+            for at in ((*band.key, "blocks", name) for name in band.blocks.keys() & used):
+                raise Invalid("another component has this name too. Choose another.", *at)
         check_masses("lens", self.lens, self.redshifts)
         entries = self.entries()
         for entry in entries.values():
@@ -368,7 +390,7 @@ class Spec(Situated):
         """The data sets, with every default filled in. The first sets the lens's frame."""
         if not self.bands:
             assert self.data is not None and self.source is not None
-            return [BandSpec("", self.data, self.light, self.source)]
+            return [BandSpec("", self.data, self.light, self.source, None, self.blocks)]
         found: list[BandSpec] = []
         for name, band in self.bands.items():
             source = band.source or self.source
@@ -376,17 +398,17 @@ class Spec(Situated):
             if self.source and "grid" not in source.model_fields_set:
                 source = source.model_copy(update={"grid": self.source.grid})
             offset = band.offset or _FREE_OFFSET if found else None
-            found.append(BandSpec(name, band.data, band.light, source, offset))
+            found.append(BandSpec(name, band.data, band.light, source, offset, band.blocks))
         return found
 
     def with_bands(self, bands: Sequence[BandSpec]) -> Self:
         """With these in place of its own. One that has no name makes a spec without `bands`."""
         if not (first := bands[0]).name:
             own = {"data": first.data, "light": first.light, "source": first.source}
-            return self.model_copy(update=own | {"bands": None})
+            return self.model_copy(update=own | {"blocks": first.blocks, "bands": None})
         sections = {
             band.name: BandSection.model_construct(
-                data=band.data, light=band.light, source=band.source, offset=band.offset
+                **{key: getattr(band, key) for key in BandSection.model_fields}
             )
             for band in bands
         }
@@ -415,21 +437,21 @@ class Spec(Situated):
 
     def entries(self) -> dict[str, Entry]:
         """Every parameter, by names such as `galaxy.b`. Those of the lens group come first."""
-        return dict(self._entries())
+        return dict(sorted(self._entries(), key=lambda entry: entry[1].group != LENS))
 
     def _entries(self) -> Iterator[tuple[str, Entry]]:
         def of(
             owner: str, key: tuple[str, ...], group: int, part: Component
         ) -> Iterator[tuple[str, Entry]]:
             for short, domain in part.domains.items():
-                yield (
-                    f"{owner}.{short}",
-                    Entry((*key, short), group, part.parameters[short], domain),
-                )
+                own = SOURCE if short == RMS and isinstance(part, BlockSpec) else group
+                yield f"{owner}.{short}", Entry((*key, short), own, part.parameters[short], domain)
 
         bands = self.each_band
         for name, mass in self.lens.items():
             yield from of(name, ("lens", name), LENS, mass)
+        for name, term in self.terms.items():
+            yield from of(name, ("terms", name), LENS, term)
         for band in bands:
             for name, light in band.light.items():
                 yield from of(band.prefix + name, (*band.key, "light", name), LENS, light)
@@ -441,6 +463,8 @@ class Spec(Situated):
         for band in bands:
             key = (*band.key, "source", "regularization")
             yield from of(f"{band.prefix}source", key, SOURCE, band.source.regularization)
+            for name, block in band.blocks.items():
+                yield from of(band.prefix + name, (*band.key, "blocks", name), LENS, block)
         if self.dpsi:
             yield from of("dpsi", ("dpsi", "regularization"), DPSI, self.dpsi.regularization)
         for band in bands:

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 
 from verykool.inversion.evidence import Inversion
-from verykool.inversion.setup import Point
+from verykool.inversion.setup import BandPoint, Point
 from verykool.regularization.weights import EachWeights
 
 _REMEMBERED = 64  # calls of each band
@@ -16,28 +16,27 @@ class Inversions:
     def __init__(self, each: Iterable[Inversion]) -> None:
         self.each = list(each)
         memory = _REMEMBERED if len(self.each) > 1 else 0
-        self._known = [deque[tuple[Point, bool, float]](maxlen=memory) for _ in self.each]
+        self._known = [deque[tuple[BandPoint, float]](maxlen=memory) for _ in self.each]
 
     @property
     def weights(self) -> EachWeights:
         return tuple(inversion.source.weights for inversion in self.each)
 
-    def at(self, point: Point) -> Iterator[tuple[Inversion, Point]]:
+    def at(self, point: Point) -> Iterator[tuple[Inversion, BandPoint]]:
         """Each band's inversion, with its own part of the point."""
         return zip(self.each, point.bands, strict=True)
 
-    def log_evidences(self, point: Point, joint: bool = True) -> list[float]:
-        """`joint` false omits the paper's linear δψ, which only a single band can have."""
+    def log_evidences(self, point: Point) -> list[float]:
         values = []
         for known, (inversion, own) in zip(self._known, self.at(point), strict=True):
-            value = next((v for p, j, v in known if j == joint and p == own), None)
+            value = next((v for p, v in known if p == own), None)
             if value is None:
-                known.appendleft((own, joint, value := inversion.log_evidence(own, joint)))
+                known.appendleft((own, value := inversion.log_evidence(own)))
             values.append(value)
         return values
 
-    def log_evidence(self, point: Point, joint: bool = True) -> float:
-        return sum(self.log_evidences(point, joint))
+    def log_evidence(self, point: Point) -> float:
+        return sum(self.log_evidences(point))
 
     def forget(self) -> None:
         """Free the stages' matrices."""

@@ -1,7 +1,7 @@
 """What the inversion needs of an observation, whatever its kind."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections import deque
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol, TypeVar
@@ -9,6 +9,7 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 from scipy import ndimage, sparse
 
+from verykool.blocks.base import RMS, Block, Blocks
 from verykool.core.diagnostics import Diagnostic
 from verykool.data.observation import Observation
 from verykool.data.registration import Registration
@@ -18,10 +19,10 @@ from verykool.lens.light import Light
 from verykool.parameters import Values
 
 Rows = TypeVar("Rows", np.ndarray, sparse.csr_array)
-Profiles = Sequence[tuple[Light, Values]]
 
 # The prior on each amplitude of lens light is Gaussian, this many times the brightest fitted pixel.
 LIGHT_PRIOR_WIDTH = 10.0
+_REMEMBERED = 6  # blocks
 
 
 class Design(Protocol):
@@ -63,6 +64,25 @@ class Modelled:
     maps: dict[str, np.ndarray] = field(default_factory=dict)  # any that only this kind has
 
 
+class Seen:
+    """One block's images as a data set sees them, each in units of its prior's width."""
+
+    def __init__(self, dataset: "Dataset", block: Block, p: Values) -> None:
+        self._dataset, self.key = dataset, (block, p)
+        self.width = 1.0 if block.absolute else dataset.light_width
+        self.sky = self.width * block.images(dataset.blur, p)
+
+    @cached_property
+    def pictures(self) -> np.ndarray:
+        """The fitted pixels of each, in columns."""
+        return self._dataset.pictures(self.sky)
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        """Whitened."""
+        return self._dataset.whitened(self)
+
+
 class Dataset(ABC):
     """From the sky to whitened data. Rays sample the sky in the lit cells of `blur`.
 
@@ -84,6 +104,7 @@ class Dataset(ABC):
         self.typical_noise = float(np.median(sigma))
         brightest = max(np.abs(observation.image[observation.mask]).max(), sigma.min())
         self.light_width = LIGHT_PRIOR_WIDTH * float(brightest)
+        self._seen = deque[Seen](maxlen=_REMEMBERED)
 
     @staticmethod
     @abstractmethod
@@ -99,16 +120,44 @@ class Dataset(ABC):
         """From the cells to whitened data."""
 
     @abstractmethod
-    def light(self, profiles: Profiles) -> np.ndarray:
-        """One image of the fitted pixels for each amplitude, in units of its prior's width."""
+    def pictures(self, skies: np.ndarray) -> np.ndarray:
+        """A column of the fitted pixels for each of these images of the blur's box."""
 
     @abstractmethod
-    def whitened_light(self, profiles: Profiles) -> np.ndarray:
-        """The same columns, as whitened data."""
+    def whitened(self, seen: Seen) -> np.ndarray:
+        """A column of whitened data for each of a block's images."""
 
     @abstractmethod
-    def modelled(self, by_ray: np.ndarray, profiles: Profiles, amplitudes: np.ndarray) -> Modelled:
-        """For this lensed brightness along each ray, and this lens light."""
+    def _modelled(self, by_ray: np.ndarray, light: np.ndarray, other: np.ndarray) -> Modelled:
+        """`light` and `other` are images of the blur's box."""
+
+    def modelled(self, by_ray: np.ndarray, blocks: Blocks, amplitudes: np.ndarray) -> Modelled:
+        """For this lensed brightness along each ray, and these amplitudes of the blocks."""
+        skies, start = np.zeros((2, *self.blur.lit.shape)), 0
+        for (block, p), seen in zip(blocks, self.seen(blocks), strict=True):
+            own = amplitudes[start : (start := start + len(seen.sky))] * p.get(RMS, 1.0)
+            skies[int(not isinstance(block, Light))] += np.tensordot(own, seen.sky, 1)
+        return self._modelled(by_ray, *skies)
+
+    def seen(self, blocks: Blocks) -> list[Seen]:
+        found = []
+        for key in without_rms(blocks):
+            if (seen := next((each for each in self._seen if each.key == key), None)) is None:
+                seen = Seen(self, *key)
+            else:
+                self._seen.remove(seen)
+            self._seen.append(seen)
+            found.append(seen)
+        return found
+
+    def columns(self, blocks: Blocks) -> np.ndarray:
+        """Those of all the blocks, before any `rms`."""
+        return np.hstack([np.zeros((len(self.data), 0)), *(s.columns for s in self.seen(blocks))])
+
+    def rms(self, blocks: Blocks) -> np.ndarray:
+        """The factor on each of those columns."""
+        counts = [len(seen.sky) for seen in self.seen(blocks)]
+        return np.repeat([p.get(RMS, 1.0) for _, p in blocks], counts) if blocks else np.zeros(0)
 
     def diagnose(self, modelled: Modelled, noise_scale: float) -> list[Diagnostic]:
         """Signs of a poor fit that only this kind of data has."""
@@ -149,17 +198,7 @@ class Dataset(ABC):
     def cells(self, by_ray: Rows) -> Rows:
         return by_ray if self._average is None else self._average @ by_ray
 
-    def shapes(self, profiles: Profiles) -> np.ndarray:
-        """The unblurred light of each amplitude, on the whole of the blur's box."""
-        blur = self.blur
-        return np.concatenate([k.pixelated(blur.x, blur.y, p, blur.cell_size) for k, p in profiles])
 
-    def light_widths(self, profiles: Profiles) -> np.ndarray:
-        """The rms of each amplitude's prior."""
-        return np.where(absolute_shapes(profiles), 1.0, self.light_width)
-
-
-def absolute_shapes(profiles: Profiles) -> np.ndarray:
-    """For each amplitude, whether its shape is `absolute`."""
-    one = np.ones(1)
-    return np.array([kind.absolute for kind, p in profiles for _ in kind.shapes(one, one, p)], bool)
+def without_rms(blocks: Blocks) -> list[tuple[Block, Values]]:
+    """What the blocks' images depend on."""
+    return [(block, {k: v for k, v in p.items() if k != RMS}) for block, p in blocks]

@@ -1,6 +1,6 @@
 """The evidence at one point, in stages that are redone only when their own inputs change.
 
-The unknowns are the source, the amplitudes of lens light and δψ, in that order. The smooth
+The unknowns are the source, the amplitudes of the blocks and δψ, in that order. The smooth
 model's Cholesky factor is the leading block of the joint one, so δψ adds only a Schur complement.
 """
 
@@ -17,11 +17,10 @@ from verykool.core import linalg
 from verykool.errors import NumericalError
 from verykool.grids.base import Grid
 from verykool.grids.regular import RegularGrid
-from verykool.inversion.dataset import Dataset, Design
-from verykool.inversion.setup import Perturbation, Point, Source
+from verykool.inversion.dataset import Dataset, Design, without_rms
+from verykool.inversion.setup import BandPoint, Perturbation, Source
 from verykool.inversion.tiles import add_upper
 from verykool.lens.geometry import Pair
-from verykool.lens.tracing import trace_perturbed
 from verykool.parameters import Values
 from verykool.regularization.base import Precision
 
@@ -47,13 +46,13 @@ class Geometry:
 class Normal:
     """The rest of the smooth normal equations, for a noise scale of one."""
 
-    vectors: np.ndarray  # whitened: the images of lens light, then the data
+    vectors: np.ndarray  # whitened: the images of the blocks before any `rms`, then the data
     with_source: np.ndarray  # Mᵀ vectors
     products: np.ndarray  # vectorsᵀ vectors
 
 
 @dataclass(frozen=True)
-class Block:
+class Factor:
     """One diagonal block of H's factor, and its part of G⁻¹ Mᵀ Cd⁻¹ d."""
 
     factor: np.ndarray
@@ -100,19 +99,21 @@ class Inversion:
         """Free the stages' matrices."""
         self._last.clear()
 
-    def trace(self, point: Point, x: np.ndarray, y: np.ndarray, core: float = 0.0) -> Pair:
+    def trace(self, point: BandPoint, x: np.ndarray, y: np.ndarray, core: float = 0.0) -> Pair:
         """From the data set's own frame."""
-        placed = self.dataset.placed(x, y, point.offset)
-        return trace_perturbed(point.lens, point.field, *placed, core)
+        return point.tracer.rays(*self.dataset.placed(x, y, point.offset), core)
 
-    def geometry(self, point: Point) -> Geometry:
+    def mesh(self, point: BandPoint) -> tuple[Grid, np.ndarray]:
+        """The source's grid, and where the data set's rays land on it: (2, rays)."""
+        source, rays = self.source, np.array(self.trace(point, self.dataset.x, self.dataset.y))
+        if isinstance(source.grid, RegularGrid):
+            return source.grid, rays
+        return source.grid(np.stack(self.trace(point, *source.vertices, source.core), 1)), rays
+
+    def geometry(self, point: BandPoint) -> Geometry:
         def compute() -> Geometry:
             source, dataset = self.source, self.dataset
-            if isinstance(source.grid, RegularGrid):
-                grid: Grid = source.grid
-            else:
-                grid = source.grid(np.stack(self.trace(point, *source.vertices, source.core), 1))
-            rays = np.array(self.trace(point, dataset.x, dataset.y))
+            grid, rays = self.mesh(point)
             weights, scale = grid.weights(*rays), None
             if source.weights is not None:
                 landed = np.stack(self.trace(point, *source.weights.markers.T), axis=1)
@@ -133,19 +134,15 @@ class Inversion:
 
         return self._stage("geometry", _rays_key(point), compute)
 
-    def light(self, point: Point) -> np.ndarray:
-        """Whitened."""
-        return self._stage("light", point.light, lambda: self.dataset.whitened_light(point.light))
-
-    def normal(self, point: Point) -> Normal:
+    def normal(self, point: BandPoint) -> Normal:
         def compute() -> Normal:
-            vectors = np.column_stack([self.light(point), self.dataset.data])
+            vectors = np.column_stack([self.dataset.columns(point.blocks), self.dataset.data])
             with_source = self.geometry(point).design.transposed_times(vectors)
             return Normal(vectors, with_source, vectors.T @ vectors)
 
-        return self._stage("normal", (_rays_key(point), point.light), compute)
+        return self._stage("normal", (_rays_key(point), without_rms(point.blocks)), compute)
 
-    def source_prior(self, point: Point) -> Precision:
+    def source_prior(self, point: BandPoint) -> Precision:
         geometry = self.geometry(point)
         moving = (
             None
@@ -161,7 +158,7 @@ class Inversion:
 
         return self._stage("source prior", (moving, _shape(point.source)), compute)
 
-    def dpsi_prior(self, point: Point) -> Precision:
+    def dpsi_prior(self, point: BandPoint) -> Precision:
         field = self.perturbation
         assert field is not None
         return self._stage(
@@ -170,21 +167,22 @@ class Inversion:
             lambda: field.regularization.precision(field.grid, point.dpsi),
         )
 
-    def smooth(self, point: Point) -> Block:
-        def compute() -> Block:
+    def smooth(self, point: BandPoint) -> Factor:
+        def compute() -> Factor:
             normal, gram = self.normal(point), self.geometry(point).gram
             prior, weight = self.source_prior(point).matrix, point.noise_scale**-2
-            n, k = len(gram), len(normal.products) - 1
-            hessian = linalg.combine(weight, gram, point.source["lambda"], prior, spare=k)
-            hessian[n:, :n] = weight * normal.with_source[:, :k].T
-            hessian[n:, n:] = weight * normal.products[:k, :k] + np.eye(k)
-            right = weight * np.concatenate([normal.with_source[:, k], normal.products[:k, k]])
+            n, rms = len(gram), self.dataset.rms(point.blocks)
+            hessian = linalg.combine(weight, gram, point.source["lambda"], prior, spare=len(rms))
+            hessian[n:, :n] = weight * (normal.with_source[:, :-1] * rms).T
+            hessian[n:, n:] = weight * normal.products[:-1, :-1] * np.outer(rms, rms)
+            hessian[n:, n:] += np.eye(len(rms))
+            right = weight * np.append(normal.with_source[:, -1], normal.products[:-1, -1] * rms)
             factor = linalg.cholesky(hessian)
-            return Block(factor, linalg.solve_lower(factor, right))
+            return Factor(factor, linalg.solve_lower(factor, right))
 
         return self._stage("smooth", _smooth_key(point), compute)
 
-    def source_values(self, point: Point) -> np.ndarray:
+    def source_values(self, point: BandPoint) -> np.ndarray:
         """The smooth solution ŝ at every vertex, solved for or not."""
         geometry, prior = self.geometry(point), self.source_prior(point)
         values = self.smooth(point).mean[: geometry.design.size]
@@ -197,7 +195,7 @@ class Inversion:
         rest[geometry.kept] = values
         return rest
 
-    def source_gradient(self, point: Point) -> np.ndarray:
+    def source_gradient(self, point: BandPoint) -> np.ndarray:
         """∇ŝ where each ray lands, with shape (2, rays)."""
         geometry, prior = self.geometry(point), self.source_prior(point)
         values, solved = self.source_values(point), geometry.solved
@@ -209,7 +207,7 @@ class Inversion:
             )
         return np.array([geometry.weights @ part for part in geometry.grid.gradient(values)])
 
-    def coupling(self, point: Point) -> Coupling:
+    def coupling(self, point: BandPoint) -> Coupling:
         def compute() -> Coupling:
             assert self.perturbation is not None
             geometry, smooth, normal = self.geometry(point), self.smooth(point), self.normal(point)
@@ -218,7 +216,7 @@ class Inversion:
             design = self.dataset.design(self.dataset.cells(response))
             projected = design.transposed_times(normal.vectors)
             cross = geometry.design.cross(design, spare=projected.shape[1] - 1)
-            cross[:, geometry.design.size :] = projected[:, :-1]
+            cross[:, geometry.design.size :] = projected[:, :-1] * self.dataset.rms(point.blocks)
             weight = point.noise_scale**-2
             if weight != 1:
                 cross *= weight
@@ -229,7 +227,7 @@ class Inversion:
 
         return self._stage("coupling", _smooth_key(point), compute)
 
-    def dpsi(self, point: Point) -> Block:
+    def dpsi(self, point: BandPoint) -> Factor:
         """The posterior of δψ, with the source marginalized."""
         assert self.perturbation is not None
         coupling, touched = self.coupling(point), self.perturbation.touched
@@ -238,17 +236,30 @@ class Inversion:
         right[touched] += coupling.right
         add_upper(hessian.T, touched, coupling.schur.T)
         factor = linalg.cholesky(hessian)
-        return Block(factor, linalg.solve_lower(factor, right))
+        return Factor(factor, linalg.solve_lower(factor, right))
 
-    def unknowns(self, point: Point) -> np.ndarray:
-        """The best source values and amplitudes of lens light, beside any linear δψ."""
+    def unknowns(self, point: BandPoint) -> np.ndarray:
+        """The best source values and amplitudes of the blocks, beside any linear δψ."""
         smooth = self.smooth(point)
         if self.perturbation is None:
             return smooth.mean
         taken = self.coupling(point).below.T @ self.dpsi(point).mean[self.perturbation.touched]
-        return Block(smooth.factor, smooth.reduced - taken).mean
+        return Factor(smooth.factor, smooth.reduced - taken).mean
 
-    def normalization(self, point: Point, joint: bool) -> dict[str, float]:
+    def followed(self, point: BandPoint, other: BandPoint) -> tuple[Grid, np.ndarray]:
+        """The grid and the best source under a nearby lens, by one Newton step from `point`'s."""
+        dataset, geometry, (grid, rays) = self.dataset, self.geometry(point), self.mesh(other)
+        source, amplitudes = np.split(self.unknowns(point), [geometry.design.size])
+        by_ray = grid.weights(*rays) @ source - geometry.weights @ source
+        change = dataset.response.times(dataset.cells(by_ray)[:, None])
+        columns, rms = self.normal(point).vectors[:, :-1], dataset.rms(point.blocks)
+        if without_rms(other.blocks) != without_rms(point.blocks):
+            change[:, 0] += (dataset.columns(other.blocks) - columns) @ (rms * amplitudes)
+        right = np.append(geometry.design.transposed_times(change), rms * (change.T @ columns))
+        step = linalg.solve_factored(self.smooth(point).factor, right) / point.noise_scale**2
+        return grid, source - step[: len(source)]
+
+    def normalization(self, point: BandPoint, joint: bool) -> dict[str, float]:
         """The terms that need no solve."""
         count = self.dataset.count
         terms = {
@@ -264,7 +275,7 @@ class Inversion:
             terms[f"log_det_{name}"] = -0.5 * prior.log_det_covariance
         return terms
 
-    def log_evidence(self, point: Point, joint: bool = True) -> float:
+    def log_evidence(self, point: BandPoint, joint: bool = True) -> float:
         """The sum of all terms, with χ² + rᵀRr as dᵀCd⁻¹d − bᵀH⁻¹b. `joint` false omits δψ."""
         with np.errstate(all="ignore"):  # whatever overflows shows in the total
             total = self._log_evidence(point, joint and self.perturbation is not None)
@@ -272,7 +283,7 @@ class Inversion:
             raise NumericalError("the evidence is not finite")
         return float(total)
 
-    def _log_evidence(self, point: Point, joint: bool) -> float:
+    def _log_evidence(self, point: BandPoint, joint: bool) -> float:
         blocks = [self.smooth(point), self.dpsi(point)] if joint else [self.smooth(point)]
         total = sum(self.normalization(point, joint).values())
         total -= (
@@ -288,9 +299,9 @@ def _shape(p: Values) -> Values:
     return {name: value for name, value in p.items() if name != "lambda"}
 
 
-def _rays_key(point: Point) -> tuple[Any, ...]:
-    return point.lens, point.field, point.offset
+def _rays_key(point: BandPoint) -> tuple[Any, ...]:
+    return point.tracer, point.offset
 
 
-def _smooth_key(point: Point) -> tuple[Any, ...]:
-    return _rays_key(point), point.light, point.source, point.noise_scale
+def _smooth_key(point: BandPoint) -> tuple[Any, ...]:
+    return _rays_key(point), point.blocks, point.source, point.noise_scale

@@ -1,12 +1,13 @@
 """δψ as a vector of coefficients with a Gaussian prior, for the joint fit."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import blas
+from scipy.linalg import blas, lapack
 
 from verykool.core import linalg
 from verykool.grids.waves import Waves
@@ -84,6 +85,10 @@ class Field:
 
     basis: Basis
     coefficients: np.ndarray
+
+    def __eq__(self, other: object) -> bool:
+        """By identity of the array, which is quick and lets the inversion keep its stages."""
+        return isinstance(other, Field) and other.coefficients is self.coefficients
 
     def __call__(self, x: np.ndarray, y: np.ndarray) -> Pair:
         alpha_x, alpha_y = self.basis.deflections(self.coefficients[:, None], x, y)[..., 0]
@@ -173,7 +178,7 @@ class WaveBasis(Basis):
 
     def projector(self, response: np.ndarray) -> "ByBand":
         parts = np.split(np.sqrt(self._within)[:, None] * response, self.starts[1:])
-        return ByBand(self, np.array([_gram(part).T for part in parts]))
+        return ByBand(self, np.array([lapack.dtrttp(_gram(part), uplo="L")[0] for part in parts]))
 
 
 @dataclass(frozen=True)
@@ -181,10 +186,11 @@ class ByBand:
     """Keeps the product for each band of wavenumber, so that any spectrum is a sum of them."""
 
     basis: WaveBasis
-    grams: np.ndarray  # in their upper triangles
+    grams: np.ndarray  # their lower triangles, packed
 
     def __call__(self, p: Values) -> np.ndarray:
-        return np.tensordot(self.basis.band_powers(p), self.grams, 1).T
+        size = math.isqrt(2 * self.grams.shape[1])
+        return lapack.dtpttr(size, self.basis.band_powers(p) @ self.grams, uplo="L")[0]
 
 
 def _gram(matrix: np.ndarray) -> np.ndarray:

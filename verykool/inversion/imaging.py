@@ -11,7 +11,7 @@ from verykool.data.observation import Observation
 from verykool.data.registration import SAME_FRAME, Registration
 from verykool.data.sky import measure_sky
 from verykool.inversion.blur import Blur
-from verykool.inversion.dataset import Dataset, Design, Footprint, Modelled, Profiles
+from verykool.inversion.dataset import Dataset, Design, Footprint, Modelled, Seen
 from verykool.inversion.tiles import SIDE, Tiles
 
 _AT_ONCE = 20  # images
@@ -55,17 +55,15 @@ class Imaging(Dataset):
         """The fitted pixels' values, given the brightness along each ray."""
         return self.blur.of_lit(self.cells(by_ray))
 
-    def light(self, profiles: Profiles) -> np.ndarray:
-        if not profiles:
-            return np.zeros((len(self.data), 0))
-        return self.light_widths(profiles) * self.blur(self.shapes(profiles)).T
+    def pictures(self, skies: np.ndarray) -> np.ndarray:
+        return self.blur(skies).T
 
-    def whitened_light(self, profiles: Profiles) -> np.ndarray:
-        return self.noise.matrix @ self.light(profiles)
+    def whitened(self, seen: Seen) -> np.ndarray:
+        return self.noise.matrix @ seen.pictures
 
-    def modelled(self, by_ray: np.ndarray, profiles: Profiles, amplitudes: np.ndarray) -> Modelled:
-        light = self.light(profiles) @ amplitudes
-        model, residuals = self.image(by_ray) + light, self.observation.image.copy()
+    def _modelled(self, by_ray: np.ndarray, light: np.ndarray, other: np.ndarray) -> Modelled:
+        light, other = self.blur(np.array([light, other]))
+        model, residuals = self.image(by_ray) + light + other, self.observation.image.copy()
         residuals[self.observation.mask] -= model
         whitened = self.noise.matrix @ (self.fitted - model)
         return Modelled(model, light, residuals, float(whitened @ whitened))

@@ -14,17 +14,17 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.linalg import blas, lapack
 
+from verykool.core import verdicts
 from verykool.core.diagnostics import Diagnostic
 from verykool.data.gridded import Gridded, convolved
 from verykool.data.observation import Observation
 from verykool.data.psf import Psf
 from verykool.data.registration import SAME_FRAME, Registration
 from verykool.inversion.blur import Blur
-from verykool.inversion.dataset import Dataset, Design, Footprint, Modelled, Profiles
+from verykool.inversion.dataset import Dataset, Design, Footprint, Modelled, Seen
 
 _RANK = 1e-11  # of Q's diagonal: the weight below which a combination of pixels is not measured
 _ROWS_AT_ONCE = 256
-_LEFT = 5.0  # σ in the dirty residuals, which noise reaches once in some 10⁶ beams
 _NO_BLUR = Psf(np.ones((1, 1)), (0, 0))
 
 
@@ -78,11 +78,6 @@ class Interferometry(Dataset):
     def response(self) -> Design:
         return self._response
 
-    def _unblurred(self, profiles: Profiles) -> np.ndarray:
-        if not profiles:
-            return np.zeros((self._response.size, 0))
-        return self.light_widths(profiles) * self.shapes(profiles)[:, self.blur.lit].T
-
     def _framed(self, by_cell: np.ndarray) -> np.ndarray:
         sky = np.zeros(self.observation.mask.shape)
         sky[self.observation.mask] = by_cell
@@ -93,16 +88,15 @@ class Interferometry(Dataset):
         dimmed = self._framed(by_cell) * self._gridded.primary_beam
         return convolved(dimmed, self.observation.psf.centred())[self.observation.mask]
 
-    def light(self, profiles: Profiles) -> np.ndarray:
-        columns = self._unblurred(profiles)
-        return np.array([self._restored(c) for c in columns.T]).reshape(columns.T.shape).T
+    def pictures(self, skies: np.ndarray) -> np.ndarray:
+        return np.transpose([self._restored(sky[self.blur.lit]) for sky in skies])
 
-    def whitened_light(self, profiles: Profiles) -> np.ndarray:
-        return self._response.times(self._unblurred(profiles))
+    def whitened(self, seen: Seen) -> np.ndarray:
+        return self._response.times(seen.sky[:, self.blur.lit].T)
 
-    def modelled(self, by_ray: np.ndarray, profiles: Profiles, amplitudes: np.ndarray) -> Modelled:
-        gridded, light = self._gridded, self._unblurred(profiles) @ amplitudes
-        whole = self.cells(by_ray) + light
+    def _modelled(self, by_ray: np.ndarray, light: np.ndarray, other: np.ndarray) -> Modelled:
+        gridded, light = self._gridded, light[self.blur.lit]
+        whole = self.cells(by_ray) + light + other[self.blur.lit]
         left = self.data - self._response.times(whole)
         dirty = gridded.dirty((sky := self._framed(whole)) * gridded.primary_beam)
         residuals = gridded.dirty_image - dirty
@@ -117,7 +111,7 @@ class Interferometry(Dataset):
     def diagnose(self, modelled: Modelled, noise_scale: float) -> list[Diagnostic]:
         """χ² over so many data hides nearly any misfit, but the dirty residuals do not."""
         left = np.abs(modelled.maps["dirty_residuals"]) / (self._gridded.sigma * noise_scale)
-        if not left.max() > _LEFT:
+        if not left.max() > verdicts.DIRTY_LEFT:
             return []
         x, y = (axis.flat[left.argmax()] for axis in self.observation.coordinates)
         advice = (

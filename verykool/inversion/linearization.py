@@ -6,7 +6,7 @@ factor of H,
 
     E = G⁻¹ Mᵀ A        F = AᵀA − EᵀE        g = Aᵀ (d − M ŝ)
 
-F is the curvature and g the slope of log P along those changes, with the source and the lens light
+F is the curvature and g the slope of log P along those changes, with the source and the blocks
 marginalized. g leaves out the change of the log-determinants. That matters only along changes
 which merely warp the source, since the source then follows and no image changes. The lowest warps
 are therefore further columns of A, and are marginalized too.
@@ -19,7 +19,7 @@ Bands share the lens and nothing else, so their cells are listed one band after 
 the rows of A.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -28,18 +28,23 @@ import numpy as np
 
 from verykool.core import linalg
 from verykool.inversion.bands import Inversions
+from verykool.inversion.dataset import without_rms
 from verykool.inversion.evidence import Inversion
-from verykool.inversion.setup import Point
-from verykool.lens.tracing import trace
+from verykool.inversion.setup import BandPoint, Point
+from verykool.sampling.problem import Quadratic
 
 _WARP_STRAIN = 0.3  # the rms of each curved warp's prior, as a share of the source's size
+# Of the warps, where mass beside the smooth lens is sought. With less, δψ can run away by warping a
+# smooth source to suit its prior.
+WARP_ORDER = 5
 
 
 class Linearization:
     """About `point`, with its δψ if it has one. Changes are followed at the lit cells' centres.
 
     The warps are the linear ones, and Hermite functions up to `warp_order`. A smooth lens cannot
-    make the curved ones, but δψ can.
+    make the curved ones, but δψ can. Each of `others` lies one of `steps` along a free coordinate
+    of the lens or the blocks.
 
     Attributes:
         bands: Each band's part. `cells` and `rows` say where that is in the arrays.
@@ -47,10 +52,21 @@ class Linearization:
         rays: Where they land in the source plane, with shape (2, cells).
         gradient: ∇s there.
         residuals: d − M ŝ, whitened.
+        lens: A column of A for each free coordinate.
+        lens_growth: The fraction by which each of those enlarges the source.
+        terms, prior: What the model's terms, and the priors taken as Gaussian, say of them.
     """
 
-    def __init__(self, inversions: Inversions, point: Point, warp_order: int = 0) -> None:
-        self.point = point
+    def __init__(
+        self,
+        inversions: Inversions,
+        point: Point,
+        warp_order: int = 0,
+        others: Sequence[Point] = (),
+        steps: np.ndarray | float = 1.0,
+        prior: Quadratic | None = None,
+    ) -> None:
+        self.point, self.prior = point, prior or Quadratic.flat(len(others))
         self.bands = bands = [LinearBand(*each, warp_order) for each in inversions.at(point)]
         self.cells = _slices(len(band.x) for band in bands)
         self.rows = _slices(len(band.residuals) for band in bands)
@@ -58,6 +74,12 @@ class Linearization:
             np.hstack([getattr(band, name) for band in bands])
             for name in ("x", "y", "rays", "gradient", "residuals")
         )
+        shifts = self.shifts(others)
+        self.lens = self.changes(others, shifts) / steps
+        self.lens_growth = self.growth(shifts) / steps
+        rows = np.reshape([o.residuals for o in others], (len(others), len(point.residuals)))
+        rows = (rows - point.residuals).T / steps
+        self.terms = Quadratic(rows.T @ rows, -point.residuals @ rows)
 
     def _by_band(
         self, act: Callable[["LinearBand", np.ndarray], np.ndarray], array: np.ndarray, parts: Any
@@ -68,7 +90,7 @@ class Linearization:
     def images(self, shifts: np.ndarray) -> np.ndarray:
         """Columns of A, from Δβ with shape (2, cells, columns)."""
         by_cell = np.einsum("ar,ark->rk", self.gradient, shifts)
-        if self.point.field is not None:
+        if self.point.tracer.field is not None:
             by_cell += np.outer(self._field_image, self.growth(shifts))
         return self.observed(by_cell)
 
@@ -80,13 +102,13 @@ class Linearization:
         """The transpose of `images`."""
         by_cell = self._by_band(LinearBand.transposed, columns, self.rows)
         shifts = self.gradient[:, :, None] * by_cell
-        if self.point.field is not None:
+        if self.point.tracer.field is not None:
             shifts += self.growth_per_shift[:, :, None] * (self._field_image @ by_cell)
         return shifts
 
     @cached_property
     def _field_image(self) -> np.ndarray:
-        smooth_rays = np.array(trace(self.point.lens, self.x, self.y))
+        smooth_rays = np.array(self.point.tracer.smooth.rays(self.x, self.y))
         return (self.gradient * (self.rays - smooth_rays)).sum(axis=0)
 
     @cached_property
@@ -97,52 +119,67 @@ class Linearization:
         offsets = self.rays - (self.rays @ weights / weights.sum())[:, None]
         return weights * offsets / ((weights * offsets**2).sum() + 1e-300)
 
-    def shifts(self, others: list[Point]) -> np.ndarray:
+    def shifts(self, others: Sequence[Point]) -> np.ndarray:
         """Δβ for a change of the smooth lens to that of each other point: (2, cells, points)."""
         shifts = np.zeros((*self.rays.shape, len(others)))
         for k, other in enumerate(others):
             for band, cells, own in zip(self.bands, self.cells, other.bands, strict=True):
-                if (own.lens, own.offset) != (band.point.lens, band.point.offset):
+                if (own.tracer.masses, own.offset) != (band.point.tracer.masses, band.point.offset):
                     shifts[:, cells, k] = band.cored_rays(own) - band.own_cored_rays
         return shifts
 
-    def changes(self, others: list[Point], shifts: np.ndarray) -> np.ndarray:
-        """Columns of A, for a change of the lens and its light to those of each other point."""
+    def changes(self, others: Sequence[Point], shifts: np.ndarray) -> np.ndarray:
+        """Columns of A, for a change of the lens and the blocks to those of each other point."""
         columns = self.images(shifts)
         for column, other in zip(columns.T, others, strict=True):
             for band, rows, own in zip(self.bands, self.rows, other.bands, strict=True):
-                if own.light != band.point.light:
-                    column[rows] += band.light_change(own)
+                if without_rms(own.blocks) != without_rms(band.point.blocks):
+                    column[rows] += band.block_change(own)
         return columns
 
     def growth(self, shifts: np.ndarray) -> np.ndarray:
         """The fraction by which each column of Δβ enlarges the source."""
         return np.tensordot(self.growth_per_shift, shifts, 2)
 
-    def curvature(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def curvature(self, columns: np.ndarray) -> Quadratic:
         """F and g for these columns of A."""
-        unexplained = self.unexplained(columns)
-        matrix = columns.T @ unexplained
-        return (matrix + matrix.T) / 2, self.slope(columns)
+        matrix = columns.T @ self.unexplained(columns)
+        return Quadratic((matrix + matrix.T) / 2, self.slope(columns))
+
+    def marginal(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As `unexplained` and `slope`, with the lens marginalized too."""
+        left, lens = self._lens_posterior
+        follows = np.linalg.solve(lens.matrix, left.T @ columns)
+        return self.unexplained(columns) - left @ follows, self.slope(
+            columns
+        ) - lens.slope @ follows
+
+    @cached_property
+    def _lens_posterior(self) -> tuple[np.ndarray, Quadratic]:
+        return self.unexplained(self.lens), self.curvature(self.lens) + self.terms + self.prior
 
     def slope(self, columns: np.ndarray) -> np.ndarray:
         """g alone."""
         return columns.T @ np.hstack([band.unwarped_residuals for band in self.bands])
 
     def unexplained(self, columns: np.ndarray) -> np.ndarray:
-        """What the source, its warps and the lens light leave of each column: F = Aᵀ · this."""
+        """What the source, its warps and the blocks leave of each column: F = Aᵀ · this."""
         return self._by_band(LinearBand.unexplained, columns, self.rows)
 
 
 class LinearBand:
     """One band's part, with its own source and warps. Its cells lie `cell_size` apart."""
 
-    def __init__(self, inversion: Inversion, point: Point, warp_order: int) -> None:
+    def __init__(self, inversion: Inversion, point: BandPoint, warp_order: int) -> None:
         self._warp_order, self.point, self.dataset = warp_order, point, inversion.dataset
         dataset, blur = self.dataset, self.dataset.blur
         geometry, smooth = inversion.geometry(point), inversion.smooth(point)
         self._design, self._factor = geometry.design, smooth.factor
-        self._light = inversion.light(point) / point.noise_scale
+        self._rms = dataset.rms(point.blocks) / point.noise_scale
+        self._blocks = inversion.normal(point).vectors[:, :-1] * self._rms
+        self._linear_step = None
+        if field := inversion.perturbation:  # the paper's δψ is marginalized with the source
+            self._linear_step = inversion.coupling(point), inversion.dpsi(point), field.touched
         self._amplitudes = smooth.mean[geometry.design.size :]
         self._centres, self.cell_size = (blur.x[blur.lit], blur.y[blur.lit]), blur.cell_size
         self.x, self.y = dataset.placed(*self._centres, point.offset)
@@ -152,13 +189,12 @@ class LinearBand:
         # Squared, so that the source's centre and size are those of its light and not of the noise.
         light = dataset.cells(geometry.weights @ inversion.source_values(point)) ** 2 + 1e-300
         self._shares = light / light.sum()
-        data = dataset.data / point.noise_scale
-        self.residuals = data - self._model(smooth.mean[:, None])[:, 0]
+        self.residuals = self._past_source(dataset.data[:, None] / point.noise_scale)[:, 0]
 
-    def cored_rays(self, point: Point) -> np.ndarray:
+    def cored_rays(self, point: BandPoint) -> np.ndarray:
         """A cell averages over a cusp. Without a core, one that lay on it would swamp F."""
         placed = self.dataset.placed(*self._centres, point.offset)
-        return np.array(trace(point.lens, *placed, self.cell_size))
+        return np.array(point.tracer.smooth.rays(*placed, self.cell_size))
 
     def observed(self, by_cell: np.ndarray) -> np.ndarray:
         return self.dataset.response.times(by_cell) / self.point.noise_scale
@@ -167,9 +203,8 @@ class LinearBand:
         """The transpose of `observed`."""
         return self.dataset.response.transposed_times(columns) / self.point.noise_scale
 
-    def light_change(self, other: Point) -> np.ndarray:
-        light = self.dataset.whitened_light(other.light) / self.point.noise_scale
-        return (light - self._light) @ self._amplitudes
+    def block_change(self, other: BandPoint) -> np.ndarray:
+        return (self.dataset.columns(other.blocks) * self._rms - self._blocks) @ self._amplitudes
 
     def unexplained(self, columns: np.ndarray) -> np.ndarray:
         left = self._past_source(columns)
@@ -202,16 +237,24 @@ class LinearBand:
         return rays - (rays @ self._shares)[:, None]
 
     def _model(self, unknowns: np.ndarray) -> np.ndarray:
-        """M times columns of source values and light amplitudes, whitened."""
+        """M times columns of source values and the blocks' amplitudes, whitened."""
         size = self._design.size
         lensed = self._design.times(unknowns[:size]) / self.point.noise_scale
-        return lensed + self._light @ unknowns[size:]
+        return lensed + self._blocks @ unknowns[size:]
 
     def _past_source(self, columns: np.ndarray) -> np.ndarray:
         """(I − M H⁻¹ Mᵀ) columns."""
         with_source = self._design.transposed_times(columns) / self.point.noise_scale
-        right = np.vstack([with_source, self._light.T @ columns])
-        return columns - self._model(linalg.solve_factored(self._factor, right))
+        right = np.vstack([with_source, self._blocks.T @ columns])
+        if self._linear_step is None:
+            return columns - self._model(linalg.solve_factored(self._factor, right))
+        (coupling, dpsi, touched), scale = self._linear_step, self.point.noise_scale
+        reduced = linalg.solve_lower(self._factor, right)
+        pull = np.zeros((len(dpsi.factor), columns.shape[1]))
+        pull[touched] = coupling.design.transposed_times(columns) / scale - coupling.below @ reduced
+        nodes = linalg.solve_factored(dpsi.factor, pull)[touched]
+        rest = linalg.solve_lower(self._factor, reduced - coupling.below.T @ nodes, transposed=True)
+        return columns - self._model(rest) - coupling.design.times(nodes) / scale
 
 
 def _slices(lengths: Iterable[int]) -> list[slice]:

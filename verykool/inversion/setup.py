@@ -3,53 +3,81 @@
 import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from verykool.blocks.base import Blocks
+from verykool.errors import NumericalError
 from verykool.grids.base import Grid
 from verykool.grids.regular import RegularGrid
 from verykool.inversion.dataset import Dataset
 from verykool.lens.geometry import Pair
 from verykool.lens.light import Light
-from verykool.lens.tracing import Deflection, Lens
+from verykool.lens.tracing import Deflection, Tracer
 from verykool.parameters import Values
 from verykool.regularization.base import Regularization
 from verykool.regularization.weights import Weights
+from verykool.terms.base import Terms
+
+
+@dataclass(frozen=True)
+class BandPoint:
+    """The non-linear parameters that one band depends on."""
+
+    tracer: Tracer
+    source: Values
+    dpsi: Values = dataclasses.field(default_factory=dict)  # those of δψ's prior
+    blocks: Blocks = ()  # the lens light first
+    noise_scale: float = 1.0
+    offset: tuple[float, float] = (0.0, 0.0)  # of the band, from where its WCS puts it
+
+    @property
+    def light(self) -> Blocks:
+        return [(block, p) for block, p in self.blocks if isinstance(block, Light)]
 
 
 @dataclass(frozen=True)
 class Point:
-    """The non-linear parameters of one call.
+    """The non-linear parameters of one call. All bands have the same tracer and prior on δψ."""
 
-    `source`, `light`, `noise_scale` and `offset` are the first band's. `further` has the others'.
-    """
-
-    lens: Lens
-    source: Values
-    dpsi: Values = dataclasses.field(default_factory=dict)
-    light: Sequence[tuple[Light, Values]] = ()
-    noise_scale: float = 1.0
-    field: Deflection | None = None  # a δψ that is part of the lens, and is traced exactly
-    offset: tuple[float, float] = (0.0, 0.0)  # of the band, from where its WCS puts it
-    further: tuple["Point", ...] = ()
+    bands: tuple[BandPoint, ...]
+    terms: Terms = ()
 
     @property
-    def bands(self) -> list["Point"]:
-        """A point for each band alone, with this one's lens and δψ."""
-        if not self.further:
-            return [self]
-        shared = {"lens": self.lens, "dpsi": self.dpsi, "field": self.field, "further": ()}
-        return [dataclasses.replace(band, **shared) for band in (self, *self.further)]  # type: ignore[arg-type]
+    def tracer(self) -> Tracer:
+        return self.bands[0].tracer
+
+    @property
+    def dpsi(self) -> Values:
+        return self.bands[0].dpsi
 
     def changed(self, **by_band: Sequence[Any]) -> "Point":
         """With these fields replaced. Each is given as a value for every band."""
-        first, *further = (
+        bands = (
             dataclasses.replace(band, **{key: values[k] for key, values in by_band.items()})
             for k, band in enumerate(self.bands)
         )
-        return dataclasses.replace(first, further=tuple(further))
+        return Point(tuple(bands), self.terms)
+
+    def with_field(self, field: Deflection | None) -> "Point":
+        """With a δψ that is part of the lens, and is traced exactly."""
+        return self.changed(tracer=[Tracer(self.tracer.masses, field)] * len(self.bands))
+
+    @cached_property
+    def residuals(self) -> np.ndarray:
+        """Those of all the terms."""
+        return np.hstack([[], *(term.residuals(self.tracer.smooth, p) for term, p in self.terms)])
+
+    @property
+    def log_terms(self) -> float:
+        """What the terms add to log P. Raises NumericalError if one has no answer here."""
+        total = sum(term.log_norm(p) for term, p in self.terms) - 0.5 * (self.residuals**2).sum()
+        if not np.isfinite(total):
+            raise NumericalError("a term of the likelihood is not finite")
+        return float(total)
 
 
 @dataclass(frozen=True)
@@ -102,5 +130,9 @@ Extent = tuple[float, float, float, float]
 def mask_extent(datasets: Sequence[Dataset]) -> Extent:
     """xmin, xmax, ymin, ymax of the fitted pixels' centres, at least a pixel across."""
     x, y = np.hstack([dataset.fitted_places() for dataset in datasets])
-    left, bottom, pixel = float(x.min()), float(y.min()), datasets[0].observation.pixel_scale
+    left, bottom, pixel = (
+        float(x.min()),
+        float(y.min()),
+        min(d.observation.pixel_scale for d in datasets),
+    )
     return left, max(float(x.max()), left + pixel), bottom, max(float(y.max()), bottom + pixel)

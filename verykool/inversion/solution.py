@@ -8,7 +8,7 @@ from verykool.core import linalg
 from verykool.inversion.bands import Inversions
 from verykool.inversion.dataset import Modelled
 from verykool.inversion.evidence import Inversion
-from verykool.inversion.setup import Point
+from verykool.inversion.setup import BandPoint, Point
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ def solve(inversions: Inversions, point: Point) -> Solution:
     return replace(bands[0], terms=terms, bands=bands)
 
 
-def _solve(inversion: Inversion, point: Point) -> Solution:
+def _solve(inversion: Inversion, point: BandPoint) -> Solution:
     dataset, field = inversion.dataset, inversion.perturbation
     geometry, smooth = inversion.geometry(point), inversion.smooth(point)
     terms = inversion.normalization(point, joint=field is not None)
@@ -55,7 +55,7 @@ def _solve(inversion: Inversion, point: Point) -> Solution:
         variance += (linalg.solve_lower(block.factor, leak) ** 2).sum(axis=0)
     unknowns = inversion.unknowns(point)
     source, amplitudes = unknowns[:size], unknowns[size:]
-    modelled = dataset.modelled(geometry.weights @ source + by_ray, point.light, amplitudes)
+    modelled = dataset.modelled(geometry.weights @ source + by_ray, point.blocks, amplitudes)
     pulled = linalg.symmetric_dot(inversion.source_prior(point).matrix, source)
     penalty += point.source["lambda"] * float(source @ pulled) + float(amplitudes @ amplitudes)
     terms |= {
@@ -63,11 +63,12 @@ def _solve(inversion: Inversion, point: Point) -> Solution:
         "penalty": -0.5 * penalty,
         "log_det_hessian": -0.5 * log_det,
     }
+    widths = np.array([seen.width for seen in dataset.seen(point.light) for _ in seen.sky])
     return Solution(
         terms={**terms, "total": sum(terms.values())},
         model=modelled.model,
         light=modelled.light,
-        amplitudes=amplitudes * dataset.light_widths(point.light),
+        amplitudes=amplitudes[: len(widths)] * widths,
         vertices=geometry.grid.points,
         source=source,
         source_sigma=np.sqrt(variance[:size]),

@@ -6,7 +6,7 @@ import numpy as np
 
 from verykool.core import linalg
 from verykool.inversion.evidence import Inversion
-from verykool.inversion.setup import Point
+from verykool.inversion.setup import BandPoint
 from verykool.inversion.tiles import add_upper
 
 
@@ -17,7 +17,7 @@ class Roots:
     prior: np.ndarray
 
 
-def covariance_roots(inversion: Inversion, point: Point) -> Roots:
+def covariance_roots(inversion: Inversion, point: BandPoint) -> Roots:
     assert inversion.perturbation is not None
     prior = point.dpsi["lambda"] * inversion.dpsi_prior(point).matrix
     fixed = prior.copy(order="F")
@@ -28,7 +28,7 @@ def covariance_roots(inversion: Inversion, point: Point) -> Roots:
 
 
 def draw_dpsi(
-    inversion: Inversion, point: Point, count: int, rng: np.random.Generator
+    inversion: Inversion, point: BandPoint, count: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Draws of the field at these parameters, the source marginalized: (count, nodes)."""
     block = inversion.dpsi(point)

@@ -4,12 +4,13 @@ A profile is I(x, y) = Σ aₖ fₖ(x, y). It supplies the shapes fₖ, which ar
 amplitudes aₖ are linear, so the inversion solves for them with the source and none is sampled.
 """
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import gammaincinv
 
+from verykool.blocks.base import Block, Cells
 from verykool.lens.geometry import major_radius, principal_axes
 from verykool.parameters import (
     CENTRE,
@@ -18,7 +19,6 @@ from verykool.parameters import (
     MAJOR_AXIS,
     ORIENTATION,
     Domain,
-    Parametric,
     Values,
 )
 
@@ -44,11 +44,9 @@ _DEPARTURES = {
 _DISC = 0.62  # the axis ratio below which a disc may need the orders above 4
 
 
-class Light(Parametric, ABC):
+class Light(Block):
     """A light profile. A subclass declares its `parameters` and implements `shapes`."""
 
-    # If true, each shape is in the image's unit and is the rms of its own prior. If not, the
-    # amplitudes are all but free.
     absolute = False
 
     @abstractmethod
@@ -58,6 +56,9 @@ class Light(Parametric, ABC):
     def pixelated(self, x: np.ndarray, y: np.ndarray, p: Values, pixel: float) -> np.ndarray:
         """The mean of each shape over pixels of side `pixel`: by default, its central value."""
         return self.shapes(x, y, p)
+
+    def images(self, cells: Cells, p: Values) -> np.ndarray:
+        return self.pixelated(cells.x, cells.y, p, cells.cell_size)
 
 
 class Peaked(Light):

@@ -27,10 +27,6 @@ _RADII = math.log(1e-4), math.log(1e4)  # in arcsec, between which an Einstein r
 _CENTRED = 0.3  # arcsec: about how well a frame is centred on its ring
 
 
-def main_centre(lens: Lens) -> tuple[float, float]:
-    return Tracer(lens).centre
-
-
 def trace(lens: Lens, x: np.ndarray, y: np.ndarray, core: float = 0.0) -> Pair:
     """Where rays through (x, y) meet the source plane.
 

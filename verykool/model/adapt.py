@@ -3,14 +3,13 @@
 from dataclasses import fields, replace
 from pathlib import Path
 
-import h5py
 import numpy as np
 
 from verykool.data.observation import Observation
 from verykool.errors import InputError
 from verykool.inversion.dataset import Dataset
 from verykool.inversion.evidence import Inversion
-from verykool.inversion.setup import Point
+from verykool.inversion.setup import BandPoint
 from verykool.parameters import Values
 from verykool.regularization.weights import Weights
 
@@ -20,7 +19,7 @@ _MARKERS = 200
 _LONGEST = 0.1  # of the mask's radius
 
 
-def weights_from(inversion: Inversion, point: Point) -> Weights:
+def weights_from(inversion: Inversion, point: BandPoint) -> Weights:
     """Those that follow the solution at `point`."""
     dataset, geometry = inversion.dataset, inversion.geometry(point)
     source = inversion.source_values(
@@ -53,6 +52,8 @@ def shortened(p: Values, dataset: Dataset, longest: float) -> Values:
 
 def read_weights(path: Path, observation: Observation, band: str = "") -> Weights:
     """Those in the result at `path`, which must be a fit to the same image, or this band of one."""
+    import h5py  # slow to import, and `init` does not need it
+
     where = f"source.regularization.adapt: {path}"
     try:
         with path.open("rb") as stream, h5py.File(stream, "r") as whole:

@@ -13,9 +13,8 @@ from verykool.errors import InputError
 from verykool.grids.adaptive import MESHES, vertex_pixels
 from verykool.grids.grading import brightest_first
 from verykool.grids.regular import RegularGrid
-from verykool.inversion.dataset import Dataset, absolute_shapes
-from verykool.inversion.setup import Point, Source
-from verykool.lens.tracing import trace
+from verykool.inversion.dataset import Dataset
+from verykool.inversion.setup import BandPoint, Source
 from verykool.regularization import REGULARIZATIONS
 from verykool.regularization.weights import Weights
 
@@ -24,7 +23,7 @@ class Band:
     """`given` is this band's point at the spec's values."""
 
     def __init__(
-        self, spec: BandSpec, dataset: Dataset, given: Point, weights: Weights | None
+        self, spec: BandSpec, dataset: Dataset, given: BandPoint, weights: Weights | None
     ) -> None:
         self.spec, self.dataset, self.observation = spec, dataset, dataset.observation
         self._given = given
@@ -35,9 +34,10 @@ class Band:
         other.source = replace(self.source, weights=weights)
         return other
 
-    def with_grid(self, grid: SourceGrid) -> Self:
+    def with_grid(self, grid: SourceGrid, dither: int = 0) -> Self:
+        """Each `dither` chooses other `vertices` of the same density, as a shifted image would."""
         other = copy.copy(self)
-        other.source = replace(self._source_on(grid), weights=self.source.weights)
+        other.source = replace(self._source_on(grid, dither), weights=self.source.weights)
         return other
 
     @property
@@ -48,8 +48,12 @@ class Band:
     @cached_property
     def lensed(self) -> np.ndarray:
         """The fitted pixels, less the lens light at the spec's values."""
-        light = self._given.light
-        return lensed_light(self.observation, self.dataset.light(light), absolute_shapes(light))
+        light = self.dataset.seen(self._given.light)
+        shapes = np.hstack(
+            [np.zeros((self.observation.mask.sum(), 0)), *(s.pictures for s in light)]
+        )
+        bound = np.array([seen.key[0].absolute for seen in light for _ in seen.sky], bool)
+        return lensed_light(self.observation, shapes, bound)
 
     @cached_property
     def signal(self) -> float:
@@ -57,14 +61,14 @@ class Band:
         sigma = self.observation.sigma[self.observation.mask]
         return float(np.quantile(self.lensed / sigma, 0.995))
 
-    def _source_on(self, given: SourceGrid) -> Source:
+    def _source_on(self, given: SourceGrid, dither: int = 0) -> Source:
         observation = self.observation
         regularization = REGULARIZATIONS[self.spec.source.regularization.type]
         x, y = observation.coordinates
         if given.type == "regular":
             extent = given.extent
             if extent is None:
-                u, v = trace(self._given.lens, *self.dataset.fitted_places())
+                u, v = self._given.tracer.rays(*self.dataset.fitted_places())
                 pad = observation.pixel_scale
                 extent = (u.min() - pad, u.max() + pad, v.min() - pad, v.max() + pad)
             return Source(regularization, RegularGrid(given.shape, extent))
@@ -76,7 +80,8 @@ class Band:
             pixels = pixels[0][kept], pixels[1][kept]
         if given.vertices and len(pixels[0]) > given.vertices:
             signal = signal_to_noise(observation, self.lensed)[pixels]
-            order = brightest_first(pixels[0] // given.n, pixels[1] // given.n, signal)
+            rows, columns = np.array(pixels) // given.n
+            order = brightest_first(rows + 3 * (dither // 2), columns + 3 * dither, signal)
             kept = np.sort(order[: given.vertices])
             pixels = pixels[0][kept], pixels[1][kept]
         if min(len(np.unique(axis)) for axis in pixels) < 2 or len(pixels[0]) < 4:

@@ -10,12 +10,15 @@ import numpy as np
 from scipy.spatial.distance import pdist
 
 from verykool.config.spec import Positions
+from verykool.core import verdicts
 from verykool.core.diagnostics import Diagnostic
 from verykool.data.arcs import smoothed
 from verykool.inversion.setup import Point
-from verykool.lens.tracing import main_centre, trace
+from verykool.lens.tracing import Tracer
 from verykool.model.band import Band
 from verykool.model.model import Model
+from verykool.parameters import Values
+from verykool.terms.base import Term
 
 # Which pixels count as arcs.
 _SIGNIFICANT = 1.5  # times a pixel's noise, which is 5σ of the smoothed image
@@ -32,10 +35,6 @@ _CRUDE_SHEAR = 0.2  # the most in each component; a shear near 1 would squash an
 # Past a limit the log-likelihood falls as a Gaussian of this width, narrow enough to be a wall.
 _SPREAD_WALL = 0.002  # of the ring's radius
 _POSITIONS_WALL = 0.02  # of the positions' tolerance
-
-# When the best fit gets a diagnostic.
-_AT_LIMIT = 0.95  # of a limit: the wall, and not the data, may be holding the fit
-_UNLENSED = 0.7  # of the ring's radius: with no lens at all the spread is about 1
 
 
 @dataclass(frozen=True)
@@ -84,7 +83,7 @@ def find_arcs(band: Band, offset: tuple[float, float] = (0, 0)) -> Arcs | None:
     return Arcs(*band.dataset.placed(x, y, offset), smooth[bright] / smooth[bright].sum())
 
 
-class Guard:
+class Guard(Term):
     """A penalty on lenses that fail to focus the arcs, or the spec's conjugate `positions`.
 
     `size` is the ring's mean radius and `limit` the largest spread allowed, both in arcsec. They
@@ -99,42 +98,44 @@ class Guard:
         self._enforced = model.spec.guard
         self.size = self.limit = np.inf
         if self.arcs:
-            centre = main_centre(point.lens)
+            centre = point.tracer.centre
             radii = np.hypot(self.arcs.x - centre[0], self.arcs.y - centre[1])
             self.size = max(float(self.arcs.weights @ radii), observation.pixel_scale)
             _, crude = self.arcs.crude_lens(centre)
             self.limit = float(np.hypot(_CRUDE_MARGIN * crude, _LEAST_SPREAD * self.size))
 
-    def spread(self, point: Point) -> float:
+    def spread(self, tracer: Tracer) -> float:
         """The rms radius of the arcs' light in the source plane, in arcsec."""
-        return self.arcs.spread(*trace(point.lens, self.arcs.x, self.arcs.y)) if self.arcs else 0.0
+        return self.arcs.spread(*tracer.rays(self.arcs.x, self.arcs.y)) if self.arcs else 0.0
 
-    def separation(self, point: Point) -> float:
+    def separation(self, tracer: Tracer) -> float:
         """The widest gap between the user's conjugate images in the source plane, in arcsec."""
         if self._positions is None:
             return 0.0
-        rays = trace(point.lens, *np.transpose(self._positions.images))
+        rays = tracer.rays(*np.transpose(self._positions.images))
         return float(pdist(np.transpose(rays)).max())
 
-    def penalty(self, point: Point) -> float:
-        """The term added to the log-likelihood: −½ Σ (excess / width)², or 0 within the limits.
-
-        It is finite, so that an optimizer outside the limits has a slope to follow back.
-        """
+    def residuals(self, tracer: Tracer, p: Values) -> np.ndarray:
+        """Zero within the limits. They are finite, so that an optimizer has a slope to follow."""
         excess = []
         if self._enforced and self.arcs:
-            excess.append((self.spread(point) - self.limit) / (_SPREAD_WALL * self.size))
+            excess.append((self.spread(tracer) - self.limit) / (_SPREAD_WALL * self.size))
         if self._positions:
             excess.append(
-                (self.separation(point) / self._positions.tolerance - 1) / _POSITIONS_WALL
+                (self.separation(tracer) / self._positions.tolerance - 1) / _POSITIONS_WALL
             )
-        return -0.5 * sum(max(steps, 0.0) ** 2 for steps in excess)
+        return np.maximum(excess, 0.0)
+
+    def penalty(self, point: Point) -> float:
+        return -0.5 * float((self.residuals(point.tracer.smooth, {}) ** 2).sum())
 
     def diagnose(self, point: Point) -> list[Diagnostic]:
         """Diagnostics for a best fit, `point`, that is at a limit or looks unlensed."""
         diagnostics = []
-        spread = self.spread(point)
-        if self.arcs and (spread > _AT_LIMIT * self.limit or spread > _UNLENSED * self.size):
+        spread = self.spread(point.tracer.smooth)
+        if self.arcs and (
+            spread > verdicts.AT_GUARD * self.limit or spread > verdicts.UNLENSED * self.size
+        ):
             diagnostics.append(
                 Diagnostic(
                     "source_unlensed",
@@ -148,7 +149,8 @@ class Guard:
             )
         if (
             self._positions
-            and (gap := self.separation(point)) > _AT_LIMIT * self._positions.tolerance
+            and (gap := self.separation(point.tracer.smooth))
+            > verdicts.AT_GUARD * self._positions.tolerance
         ):
             diagnostics.append(
                 Diagnostic(

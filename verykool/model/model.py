@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from verykool.blocks import BLOCKS
 from verykool.config.load import load_spec
 from verykool.config.spec import BandSpec, Spec, mass_profile
 from verykool.core.diagnostics import Diagnostic, in_band, messages
@@ -21,14 +22,18 @@ from verykool.inversion.bands import Inversions
 from verykool.inversion.dataset import Dataset
 from verykool.inversion.evidence import Inversion
 from verykool.inversion.kinds import kind_of
-from verykool.inversion.setup import Perturbation, Point, Source, mask_extent
+from verykool.inversion.setup import BandPoint, Perturbation, Point, mask_extent
 from verykool.inversion.solution import Solution, solve
+from verykool.lens.tracing import Tracer
 from verykool.model.adapt import ROUNDS, read_weights, weights_from
 from verykool.model.band import Band
 from verykool.model.cost import measure, refuse_if_too_big
 from verykool.parameters import MAGNIFICATION, Values, owned_by
 from verykool.regularization import DPSI_PRIORS
 from verykool.regularization.weights import EachWeights, Weights
+from verykool.terms import TERMS
+
+_DITHERS = 6
 
 
 class Model:
@@ -48,6 +53,12 @@ class Model:
     ) -> None:
         self.spec, self.entries, self.priors = spec, spec.entries(), spec.priors()
         self._specs = specs = spec.each_band
+        self._blocks = [
+            {name: light.profile for name, light in band.light.items()}
+            | {name: BLOCKS[block.type] for name, block in band.blocks.items()}
+            for band in specs
+        ]
+        self.terms = {name: TERMS[term.type] for name, term in spec.terms.items()}
         self.diagnostics = [
             Diagnostic(code, f"{text} If it is settled, delete doubts.{code} from the spec.", True)
             for code, text in (spec.doubts or {}).items()
@@ -75,7 +86,7 @@ class Model:
             return observe(band.data, self.diagnostics)
 
     def _band(
-        self, spec: BandSpec, dataset: Dataset, given: Point, weights: Weights | None
+        self, spec: BandSpec, dataset: Dataset, given: BandPoint, weights: Weights | None
     ) -> Band:
         with in_band(spec.name, self.diagnostics):
             if weights is None and isinstance(adapt := spec.source.regularization.adapt, Path):
@@ -104,21 +115,6 @@ class Model:
     @property
     def observations(self) -> list[Observation]:
         return [dataset.observation for dataset in self.datasets]
-
-    @property
-    def source(self) -> Source:
-        """The first band's."""
-        return self.bands[0].source
-
-    @property
-    def lensed(self) -> np.ndarray:
-        """The first band's."""
-        return self.bands[0].lensed
-
-    @property
-    def inversion(self) -> Inversion:
-        """The first band's."""
-        return self.inversions.each[0]
 
     @property
     def weights(self) -> EachWeights:
@@ -162,16 +158,26 @@ class Model:
         vars(other).pop("inversions", None)
         return other
 
+    def mesh_scatter(self, point: Point) -> float:
+        """The rms of log P at this point, over equally good choices of a grid's `vertices`."""
+        variance = 0.0
+        for band, own in zip(self.bands, point.bands, strict=True):
+            if (grid := band.spec.source.grid).type == "adaptive" and grid.vertices:
+                sources = (band.with_grid(grid, dither).source for dither in range(_DITHERS))
+                heights = [Inversion(band.dataset, each).log_evidence(own) for each in sources]
+                variance += float(np.var(heights, ddof=1))
+        return variance**0.5
+
     def with_weights(self, weights: EachWeights) -> Self:
         """The same model, under these weights of the sources' priors."""
         pairs = zip(self.bands, weights, strict=True)
         return self.with_bands(band.with_weights(own) for band, own in pairs)
 
     def with_lens(self, spec: Spec) -> Self:
-        """The same data, source grids and weights, under a spec that differs only in its lens."""
+        """The same data, source grids and weights, under a spec with another lens or no δψ."""
         other = self.with_bands(self.bands)
         other.spec, other.entries, other.priors = spec, spec.entries(), spec.priors()
-        other.diagnostics = []
+        other.diagnostics, other.perturbation = [], self.perturbation if spec.dpsi else None
         other.defaults = other._defaults()
         return other
 
@@ -218,26 +224,28 @@ class Model:
         lens = [
             (mass_profile(c, spec.redshifts), owned_by(n, values)) for n, c in spec.lens.items()
         ]
+        tracer = Tracer(lens)
         dpsi = field.regularization.with_strength(owned_by("dpsi", values)) if field else {}
-        first, *further = (
-            Point(
-                lens=lens,
-                light=[
-                    (c.profile, owned_by(band.prefix + n, values)) for n, c in band.light.items()
-                ],
+        bands = tuple(
+            BandPoint(
+                tracer=tracer,
                 source=owned_by(f"{band.prefix}source", values),
                 dpsi=dpsi,
+                blocks=[(b, owned_by(band.prefix + n, values)) for n, b in blocks.items()],
                 noise_scale=values.get(f"{band.prefix}noise.scale", 1.0),
                 offset=band.offset_in(values),
             )
-            for band in self._specs
+            for band, blocks in zip(self._specs, self._blocks, strict=True)
         )
-        return replace(first, further=tuple(further)) if further else first
+        return Point(
+            bands, [(term, values | owned_by(n, values)) for n, term in self.terms.items()]
+        )
 
     def derived(self, parameters: Values | None = None) -> dict[str, float]:
+        masses = self.point(parameters).tracer.masses
         return {
             f"{name}.{short}": value
-            for name, (profile, p) in zip(self.spec.lens, self.point(parameters).lens, strict=True)
+            for name, (profile, p) in zip(self.spec.lens, masses, strict=True)
             for short, value in profile.derived(p).items()
         }
 

@@ -1,8 +1,9 @@
-"""A model as a problem for the samplers."""
+"""A model as a problem for the optimizer and the samplers."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -10,110 +11,125 @@ from verykool.config.spec import DPSI, LENS
 from verykool.inversion.bands import Inversions
 from verykool.inversion.linearization import Linearization
 from verykool.inversion.setup import Point
-from verykool.model.band import Band
+from verykool.lens.tracing import Deflection
 from verykool.model.guard import Guard
 from verykool.model.model import Model
-from verykool.sampling.chart import Polar
-from verykool.sampling.problem import Level, Problem, Quadratic
+from verykool.parameters import Values
+from verykool.regularization.weights import EachWeights
+from verykool.sampling.chart import Chart, Polar
+from verykool.sampling.objective import Objective
+from verykool.sampling.problem import Problem, Quadratic
 
-_FINE = 400  # vertices, past which a search at n = 1 pays to start on a coarser grid
-HOT_PEAK = 3.5  # the signal-to-noise ratio that the arcs' peak keeps in the hot likelihood
 
-
+@dataclass(frozen=True, eq=False)
 class Target:
-    """The log-likelihood: the evidence, less the guard's penalty.
+    """The log-likelihood of the free parameters: the evidence, the terms and the guard.
 
-    Its rough version, for a search, omits δψ and may have a coarser source grid. The hot one
-    also inflates the noise: a wrong lens then cannot be redeemed by a source that is all speckle.
+    Attributes:
+        inversions: The model's own under some weights, or those of a coarse model.
+        field: A δψ that is held.
+        sources: Each band's source prior, in place of the one that the parameters give.
+        noise: The same for the noise scales.
     """
 
-    def __init__(self, model: Model, guard: Guard | None = None) -> None:
-        self.model, self.guard = model, guard or Guard(model)
-        # With the lens held, a penalty would be a constant that only spoilt log Z.
-        self._guarded = model.lens_is_free
-        self._heats = [max(band.signal / HOT_PEAK, 1.0) for band in model.bands]
-        self._fine = any(map(_is_fine, model.bands))
+    model: Model
+    guard: Guard
+    chart: Chart
+    inversions: Inversions
+    field: Deflection | None = None
+    sources: Sequence[Values] | None = None
+    noise: Sequence[float] | None = None
 
-    @cached_property
-    def _rough(self) -> Inversions:
-        model = self.model
-        if not self._fine:
-            return model.inversions
-        return model.with_bands(map(_coarser, model.bands)).inverting(model.inversions.weights)
+    @classmethod
+    def of(cls, model: Model, guard: Guard | None = None) -> Self:
+        """Under the model's weights. Unless the fit is joint, any δψ is the paper's linear step."""
+        inversions = model.inverting(model.weights, not model.spec.joint)
+        return cls(model, guard or Guard(model), Chart(model.priors, polars(model)), inversions)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        model = self.model
-        return _rebuilt, (model.spec, model.observations, model.weights)
+        """Another process builds its own inversions, so only what `of` makes can travel."""
+        return _rebuilt, (self.model.spec, self.model.observations, self.model.weights)
+
+    def weighted(self, weights: EachWeights) -> Self:
+        """With no linear step in δψ. The model stays one that makes its own weights."""
+        return replace(self, inversions=self.model.inverting(weights))
+
+    def named(self, values: np.ndarray) -> dict[str, float]:
+        return dict(zip(self.model.priors, values.tolist(), strict=True))
+
+    def located(self, named: Values) -> np.ndarray:
+        """The point of the chart, within the priors. A parameter left out has the spec's value."""
+        values = np.array([named.get(n, self.model.defaults[n]) for n in self.model.priors])
+        return self.chart.within(self.chart.to_chart(values))
 
     def point(self, values: np.ndarray) -> Point:
-        return self.model.point(dict(zip(self.model.priors, values.tolist(), strict=True)))
+        point = self.model.point(self.named(values))
+        held = {"source": self.sources, "noise_scale": self.noise}
+        point = point.changed(**{key: each for key, each in held.items() if each})
+        return point.with_field(self.field) if self.field else point
 
     def penalty(self, point: Point) -> float:
-        return self.guard.penalty(point) if self._guarded else 0.0
+        # With the lens held, a penalty would be a constant that only spoilt log Z.
+        return self.guard.penalty(point) if self.model.lens_is_free else 0.0
 
     def wall(self, values: np.ndarray) -> float:
         return self.penalty(self.point(values))
 
-    def __call__(self, values: np.ndarray, level: Level) -> float:
-        point = self.point(values)
-        if level == Level.FULL:
-            return self.model.inversions.log_evidence(point) + self.penalty(point)
-        if level == Level.HOT:
-            point = point.changed(noise_scale=self._heats)
-        return self._rough.log_evidence(point, joint=False) + self.penalty(point)
+    def log_p(self, point: Point) -> float:
+        return self.inversions.log_evidence(point) + point.log_terms
 
-    def curvature(self, values: np.ndarray, nearby: np.ndarray) -> Quadratic:
-        """Of the smooth model's log-likelihood."""
-        return self.quadratic(Linearization(self.model.inversions, self.point(values)), nearby)
+    def __call__(self, values: np.ndarray) -> float:
+        return self.log_p(point := self.point(values)) + self.penalty(point)
 
-    def quadratic(self, linear: Linearization, nearby: np.ndarray) -> Quadratic:
-        """F and g for the steps to the rows of `nearby`."""
+    def curvature(self, values: np.ndarray, nearby: np.ndarray, steps: np.ndarray) -> Quadratic:
         others = [self.point(row) for row in nearby]
-        shifts = linear.shifts(others)
-        matrix, slope = linear.curvature(linear.changes(others, shifts))
+        linear = Linearization(self.inversions, self.point(values), 0, others, steps)
         follows = [self.model.entries[name].is_source_length for name in self.model.priors]
-        return Quadratic(matrix, slope, np.outer(follows, linear.growth(shifts)))
+        found = linear.curvature(linear.lens) + linear.terms
+        return replace(found, drift=np.outer(follows, linear.lens_growth))
+
+    def linearized(self, u: np.ndarray, warp_order: int) -> Linearization:
+        """The whole model about this point of the chart."""
+        objective = Objective(self.problem)
+        nearby, steps = objective.nudges(u, self.lens)
+        point, others = self.point(self.chart.inside(u)), [self.point(row) for row in nearby]
+        prior = objective.with_priors(u, self.lens, Quadratic.flat(len(steps)))
+        return Linearization(self.inversions, point, warp_order, others, steps, prior)
 
     def focus(self, values: np.ndarray) -> float:
         """Higher for a lens that gathers the arcs' light better. It costs no inversion."""
-        point = self.point(values)
-        return -self.guard.spread(point) - self.guard.separation(point)
+        tracer = self.point(values).tracer
+        return -self.guard.spread(tracer) - self.guard.separation(tracer)
 
-    def problem(self, peaks: Iterable[np.ndarray] = ()) -> Problem:
-        """`peaks` holds the values at any modes that are known already, the best first."""
-        model = self.model
-        groups = [model.entries[name].group for name in model.priors]
-        peaks = tuple(peaks)
-        values = peaks[0] if peaks else [model.defaults[name] for name in model.priors]
-        start = [p.to_unit(np.array(v)) for p, v in zip(model.priors.values(), values, strict=True)]
-        periodic = [prior.period > 0 for prior in model.priors.values()]
-        return Problem(
-            priors=model.priors,
-            likelihood=self,
-            staged=(self._fine or model.perturbation is not None) and LENS in groups,
-            heated=self._guarded and max(self._heats) > 1.5,
-            late=tuple(k for k, group in enumerate(groups) if group == DPSI),
-            screen=self.focus if self._guarded else None,
-            start=np.where(periodic, np.mod(start, 1), start)
-            if peaks or model.spec.sampler.from_values
-            else None,
-            curvature=self.curvature,
-            wall=self.wall,
-            linear=tuple(k for k, group in enumerate(groups) if group == LENS),
-            polars=polars(model),
-            peaks=peaks,
-        )
+    def _places(self, group: int) -> np.ndarray:
+        return np.flatnonzero([self.model.entries[n].group == group for n in self.model.priors])
 
+    @cached_property
+    def lens(self) -> np.ndarray:
+        """The places of the parameters that `curvature` knows. They come first."""
+        return self._places(LENS)
 
-def _is_fine(band: Band) -> bool:
-    grid = band.spec.source.grid
-    return grid.type == "adaptive" and grid.n == 1 and band.source.size > _FINE
+    @cached_property
+    def dpsi(self) -> np.ndarray:
+        """Those of δψ's prior."""
+        return self._places(DPSI)
 
+    @cached_property
+    def groups(self) -> list[np.ndarray]:
+        """Those of the other hyper-parameters: each band's source and noise, and each block."""
+        groups: dict[tuple[str, ...], list[int]] = {}
+        for k, entry in enumerate(self.model.entries[name] for name in self.model.priors):
+            if entry.group not in (LENS, DPSI):
+                groups.setdefault(entry.key[: -1 if entry.key[-3] == "blocks" else -3], []).append(
+                    k
+                )
+        return [np.array(group) for group in groups.values()]
 
-def _coarser(band: Band) -> Band:
-    grid = band.spec.source.grid
-    changes = {"n": 2, "thin": min(grid.thin, 2), "vertices": grid.vertices and grid.vertices // 2}
-    return band.with_grid(grid.model_copy(update=changes)) if _is_fine(band) else band
+    @property
+    def problem(self) -> Problem:
+        groups = tuple(tuple(group.tolist()) for group in self.groups)
+        linear = tuple(self.lens.tolist())
+        return Problem(self.chart, self, self.curvature, linear, groups, self.wall)
 
 
 def polars(model: Model) -> tuple[Polar, ...]:
@@ -133,4 +149,4 @@ def polars(model: Model) -> tuple[Polar, ...]:
 
 
 def _rebuilt(*arguments: Any) -> Target:
-    return Target(Model(*arguments))
+    return Target.of(Model(*arguments))

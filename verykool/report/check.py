@@ -117,7 +117,7 @@ def _draw_band(axes: np.ndarray, model: Model, k: int) -> None:
     axes[1].plot(*band.source.vertices, ".", color="w", markersize=1.2)
     corners = placed(*np.meshgrid(*np.reshape(panels.edges(*where), (2, 2))))
     across = (np.linspace(axis.min(), axis.max(), 300) for axis in corners)
-    curves = critical.critical_curves(point.lens, *across)
+    curves = critical.critical_curves(point.tracer.masses, *across)
     panels.lines(axes[1], [in_frame(curve) for curve in curves], "cyan")
     if not k and (field := model.perturbation):
         x, y = field.grid.x, field.grid.y
@@ -125,7 +125,9 @@ def _draw_band(axes: np.ndarray, model: Model, k: int) -> None:
         axes[1].hlines(y, x[0], x[-1], "lime", linewidth=0.25)
     if model.spec.positions:
         axes[1].plot(*in_frame(np.array(model.spec.positions.images)).T, "x", color="lime")
-    rays = np.column_stack(trace(point.lens, *placed(*(a[mask] for a in observation.coordinates))))
+    rays = np.column_stack(
+        trace(point.tracer.masses, *placed(*(a[mask] for a in observation.coordinates)))
+    )
     order = np.argsort(arcs[mask])
     axes[2].scatter(*rays[order].T, 9, arcs[mask][order], linewidths=0, **scale.style)
     vertices = model.inversions.each[k].geometry(point).grid.points
@@ -133,4 +135,4 @@ def _draw_band(axes: np.ndarray, model: Model, k: int) -> None:
     axes[2].set_facecolor("0.6")
     view = panels.square_about(np.quantile(rays, [0.05, 0.95], axis=0))
     panels.finish(axes[2], "The same, traced with the spec's values", view, scale)
-    panels.lines(axes[2], critical.caustics(point.lens, curves), "cyan")
+    panels.lines(axes[2], critical.caustics(point.tracer.masses, curves), "cyan")

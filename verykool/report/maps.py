@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
 from verykool.analysis import critical, perturbations
-from verykool.analysis.perturbations import SIGNIFICANT, is_joint, knowable, variance_reduction
+from verykool.analysis.perturbations import is_joint, knowable, variance_reduction
+from verykool.core.verdicts import PEAK_SIGMA
 from verykool.grids.adaptive import MESHES
 from verykool.grids.base import Grid
 from verykool.grids.regular import RegularGrid
@@ -212,7 +213,7 @@ def perturbation(result: Result, dpsi: DpsiMap, truth: Truth | None) -> Figure:
     significance = signed(f"{label} / σ", ratio[dpsi.inside], np.array(4))
     _field(axes[0, 2], "Its significance", dpsi, ratio, significance)
     for x, y, peak, error in dpsi.peaks:
-        if peak >= SIGNIFICANT * error:
+        if peak >= PEAK_SIGMA * error:
             axes[0, 1].add_patch(Circle((x, y), dpsi.aperture, fill=False, color="k"))
     if "True " in flat:
         _field(axes[1, 2], "δψ less the truth", dpsi, flat[""] - flat["True "], scale)

@@ -16,6 +16,7 @@ _RIVALS = {
 _OBJECTIONS = {
     **{name: f"{rival} could explain it" for name, rival in _RIVALS.items()},
     "below_threshold": "it is below the threshold",
+    "invalid_evidence": "its exact evidence could not be measured",
     "not_fitted": "it was not fitted exactly",
     "later_halo": "a later halo explains it",
     "prior_edge": "it presses on its prior",

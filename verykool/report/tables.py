@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from verykool.analysis.perturbations import MASKED, SIGNIFICANT
+from verykool.analysis.perturbations import MASKED
 from verykool.analysis.power_law import LOG_POWER, SLOPE
+from verykool.core.verdicts import PEAK_SIGMA
 from verykool.parameters import MAGNIFICATION
 from verykool.results.parts import unit_of
 
@@ -209,7 +210,7 @@ def peaks(summary: Summary) -> Table:
         )
     mass = f"mass within {summary['dpsi']['aperture']:g}″ ({'M☉' if solar else 'κ arcsec²'})"
     note = (
-        f"A peak counts as significant from {SIGNIFICANT:g}σ. Any departure from the smooth model "
+        f"A peak counts as significant from {PEAK_SIGMA:g}σ. Any departure from the smooth model "
         "can make one, not only a subhalo."
     )
     return Table("peaks", "δκ peaks", ["x, y (″)", mass, "significance", "significant"], rows, note)

@@ -4,10 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from verykool.core import verdicts
 from verykool.core.diagnostics import Diagnostic
 from verykool.results.parts import Estimate
-
-LUMINOUS = 5.0  # σ of a flux, from which a candidate has light of its own
 
 
 @dataclass(frozen=True)
@@ -39,7 +38,7 @@ class Candidate:
 
     @property
     def has_light(self) -> bool:
-        return self.flux > LUMINOUS * self.flux_error
+        return self.flux > verdicts.LUMINOUS * self.flux_error
 
 
 @dataclass(frozen=True)

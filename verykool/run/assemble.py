@@ -1,8 +1,10 @@
 """The last stage of a fit: gather its samples and maps in a result."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from verykool.config.load import to_yaml
 from verykool.config.spec import BandSpec
 from verykool.core.diagnostics import Diagnostic, in_band
 from verykool.errors import InputError, NumericalError, RunError
+from verykool.inversion.setup import Point
 from verykool.inversion.solution import Solution
 from verykool.model import Model
 from verykool.model.band import Band
@@ -74,13 +77,22 @@ def assemble(
         free=spec.letters,
         version=__version__,
         posterior=posterior,
-        evidence={"log_z": solution.terms["total"], **sampled.evidence, "seed": spec.sampler.seed},
+        evidence=sampled.evidence | {"seed": spec.sampler.seed},
         parameters=model.values(best) | model.derived(best),
         dpsi=dpsi,
         warnings=[],
         versions=versions(),
         checksums=checksums(model),
     )
+
+
+def errors_of(evidence: dict[str, Any], model: Model, best: Point) -> dict[str, float]:
+    """log Z's error, with the scatter that comes of which pixels were chosen as vertices.
+
+    A shifted or flipped image would choose others. Two models on one mesh share that part.
+    """
+    sampling, mesh = evidence["log_z_error"], model.mesh_scatter(best)
+    return {"log_z_sampling_error": sampling, "log_z_error": math.hypot(sampling, mesh)}
 
 
 def _as_read(band: Band) -> BandSpec:

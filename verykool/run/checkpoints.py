@@ -41,9 +41,10 @@ def save(folder: Path | None, stage: str, state: State) -> None:
         ) from None
 
 
-def flattened(record: Any) -> State:
-    """A dataclass of numbers and arrays, with each band's `weights`."""
-    state = {key: np.asarray(value) for key, value in vars(record).items() if key != "weights"}
+def flattened(record: Any, **more: Any) -> State:
+    """A dataclass of numbers and arrays, with each band's `weights`. Nothing is kept of None."""
+    given = {key: value for key, value in (vars(record) | more).items() if value is not None}
+    state = {key: np.asarray(value) for key, value in given.items() if key != "weights"}
     state["weights.count"] = np.array(len(record.weights))
     return state | {
         f"weights.{k}.{f.name}": getattr(weights, f.name)

@@ -4,13 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from verykool.model.fitting import Say, ignore
 from verykool.sampling.evaluator import Status
 
-Say = Callable[[str], None]
-
-
-def ignore(message: object) -> None:
-    """The listener for a caller who wants no messages."""
+__all__ = ["Control", "Say", "ignore"]
 
 
 @dataclass(frozen=True)
@@ -24,6 +21,3 @@ class Control:
     def after(self, calls: int) -> "Control":
         """For a later stage, whose count of calls is to carry on from this many."""
         return replace(self, watch=lambda now: self.watch(replace(now, calls=now.calls + calls)))
-
-    def report(self, stage: str, calls: int, best: float) -> None:
-        self.watch(Status(stage, calls, best, None))

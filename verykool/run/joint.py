@@ -1,277 +1,197 @@
-"""The stage of a joint fit that climbs to the best lens, source and δψ together.
+"""The joint fit of the lens and δψ: where it starts, its posterior, and the smooth model beside it.
 
-Each round makes the problem linear, fits δψ's prior and the source's in that linear problem, steps
-the lens and δψ together, and traces the rays again.
+A strong δψ leads the best smooth model astray: its centre drifts, its source turns to speckle, and
+a fit from there stays nearby. So δψ is first fitted on the coarse model, by annealing, which finds
+its long waves first. δψ also lets a wrong lens fit nearly as well as the right one, so that search
+starts from several.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from verykool.core import verdicts
 from verykool.core.diagnostics import Diagnostic
-from verykool.errors import NumericalError
-from verykool.inversion.bands import Inversions
 from verykool.inversion.fields import Field, basis_for
-from verykool.inversion.joint import Compressed, Given, SourceEvidence
-from verykool.inversion.linearization import Linearization
-from verykool.inversion.setup import Point
+from verykool.model.coarse import HOT_PEAK, Coarse
+from verykool.model.fitting import Fitter
+from verykool.model.joint import Joint, Round, State
+from verykool.model.joint_posterior import LinearLikelihood, SourceFactor, sample_directly
 from verykool.model.target import Target
-from verykool.regularization.weights import EachWeights
 from verykool.run import checkpoints
 from verykool.run.control import Control
-from verykool.sampling.chart import Chart
-from verykool.sampling.newton import Newton, guarded
-from verykool.sampling.priors import from_cube
-from verykool.sampling.problem import Quadratic
+from verykool.run.sample import Sampled, sample, summary_of
+from verykool.run.search import Found
+from verykool.sampling.laplace import second_mode
+from verykool.sampling.optimize import search
+from verykool.sampling.pool import Pool
+from verykool.sampling.problem import Settings
 
-_PROBES = 400  # combinations of δψ that are followed; strong δψ on an HST ring informs about 300
-_WARP_ORDER = 5  # with less, δψ can run away by warping a smooth source to suit its prior
-_SCAN = 24  # priors on δψ that are tried before climbing from the best
-_FRACTIONS = (1.0, 0.5, 0.2, 0.05)
-_LOSS = (
-    5.0  # of exact log P, which a step may cost: the exact value rewards warps, and steps do not
-)
-_SHARPENS = 5.0  # the size of a step after which the source's weights are made again
-_MOST_REWEIGHTINGS = 10
-_SETTLED = 0.15  # σ: the rms step along the informed combinations at which the climb has converged
+# Combinations of δψ that are followed; a strong δψ on an HST ring informs about 300.
+_PROBES, _COARSE_PROBES = 400, 150
+_PEAKS = 6.0, 9.0, 13.0, 20.0, 30.0, 30.0  # the arcs' signal-to-noise ratio in each coarse round
+_MATTERS = 5.0  # the rise in log P below which δψ leaves the smooth model a good start
+_MARGIN = 40.0  # how far below the best, in log P, another coarse solution is still followed
+_TRIAL_ROUNDS = 5
+_ROUND = 0.05  # the share of an ellipticity or shear that is kept, so that it has an angle
+_NEAR = 3.0  # widths of its prior, within which a lens's centre is tried at the frame's middle
 
 
 @dataclass(frozen=True)
-class State:
-    """Where the climb stands. `u` holds every free parameter, in the chart."""
+class _End:
+    last: Round
+    height: float
 
-    u: np.ndarray
-    coefficients: np.ndarray
-    weights: EachWeights
-    probes: np.ndarray
-    merit: tuple[float, ...] = ()
-    calls: int = 0
+    def same(self, other: "_End") -> bool:
+        return self.last.same_lens(other.last)
 
 
-class Round:
-    """The linear problem about one state, with both priors fitted in it."""
+def converge(
+    target: Target, found: Found, fitter: Fitter, control: Control, diagnostics: list[Diagnostic]
+) -> tuple[Round, bool]:
+    """The last linear problem, which the result comes from, and whether the fit converged."""
+    model, folder = target.model, control.checkpoint
+    assert model.perturbation is not None and model.spec.dpsi is not None
+    settings, basis = model.spec.dpsi.iterate, basis_for(model.perturbation, model.datasets)
+    joint = Joint(fitter, basis, target, settings.tolerance)
+    # Any state is a sound start, so a stored one needs no check.
+    stored, close = (checkpoints.load(folder, name) for name in ("joint", "rival"))
+    if stored and stored["coefficients"].shape == (basis.size,):
+        fitter.calls, state = int(stored.pop("calls")), checkpoints.restored(State, stored)
+        control.say(f"Resuming the joint fit after round {len(state.merit)}.")
+    else:
+        state, close = _start(joint, found)
+        checkpoints.save(folder, "rival", close)
+    if close:
+        diagnostics.append(second_mode(target.chart, *close["values"], float(close["gap"])))  # type: ignore[call-arg]
 
-    def __init__(self, climb: "JointClimb", state: State, inversions: Inversions) -> None:
-        self.climb, self.inversions, chart = climb, inversions, climb.chart
-        self.linear = Linearization(
-            inversions, climb.point(state.u, state.coefficients), _WARP_ORDER
-        )
-        self.base = inversions.log_evidence(self.linear.point)
-        nearby, steps = climb.newton.nudges(state.u, climb.lens)
-        others = [climb.target.point(values) for values in nearby]
-        shifts = self.linear.shifts(others)
-        columns, self._growth = (
-            self.linear.changes(others, shifts) / steps,
-            self.linear.growth(shifts) / steps,
-        )
-        self.problem = Compressed(
-            self.linear, climb.basis, state.coefficients, columns, state.probes
-        )
-        empty = Quadratic(np.zeros((len(steps),) * 2), np.zeros(len(steps)))
-        self.lens_prior = climb.newton.with_priors(state.u, climb.lens, empty)
-        newton = Newton(chart, guarded(self._marginal), None)
-        scan = len(climb.dpsi) and len(state.merit) < climb.scans
-        tries = np.tile(state.u, (_SCAN if scan else 1, 1))
-        drawn = from_cube(chart.priors, np.random.default_rng(0).random(tries.shape))
-        tries[1:, climb.dpsi] = chart.to_chart(drawn)[1:, climb.dpsi]
-        best = max(newton.spots(tries), key=lambda spot: spot.height)
-        self.state = replace(state, u=newton.climb(best, climb.dpsi, False, 8, 0.02).u)
-        self.prior = climb.point(self.state.u).dpsi
-        self.given, self.root = self.problem.given(self.prior), climb.basis.root(self.prior)
+    def keep(state: State) -> None:
+        checkpoints.save(folder, "joint", checkpoints.flattened(state, calls=fitter.calls))
 
-    @cached_property
-    def source_evidence(self) -> SourceEvidence:
-        return SourceEvidence(self.inversions, self.linear, self.problem, self.root)
-
-    @property
-    def merit(self) -> float:
-        """The log posterior under the best prior on δψ, with δψ and the lens marginalized."""
-        return self._log_posterior(self.given)
-
-    @property
-    def merit_without_dpsi(self) -> float:
-        return self._log_posterior(self.problem.given({**self.prior, "lambda": np.inf}))
-
-    def _log_posterior(self, given: Given) -> float:
-        pulls = self.climb.chart.pulls(self.climb.chart.inside(self.state.u))
-        return self.base + self.marginal(given) - 0.5 * float(pulls @ pulls)
-
-    def lens_posterior(self, given: Given) -> Quadratic:
-        """With δψ marginalized, and the lens's priors taken as Gaussian."""
-        prior = self.lens_prior
-        return Quadratic(given.curvature + prior.matrix, given.slope + prior.slope)
-
-    def marginal(self, given: Given) -> float:
-        """log P with the lens marginalized too, up to a constant."""
-        lens = self.lens_posterior(given)
-        fit = lens.slope @ np.linalg.solve(lens.matrix, lens.slope)
-        return given.height + 0.5 * float(fit - np.linalg.slogdet(lens.matrix)[1])
-
-    def _marginal(self, values: np.ndarray) -> float:
-        return self.marginal(self.problem.given(self.climb.target.point(values).dpsi))
-
-    def step(self, fraction: float) -> tuple[np.ndarray, np.ndarray, float]:
-        """This share of the way to the linear peak: u, δψ, and the factor on the source's size."""
-        climb, state, linear, problem = self.climb, self.state, self.linear, self.problem
-        u, chart = state.u, climb.chart
-        whole = (
-            climb.newton.step(u, climb.lens, self.lens_posterior(self.given))[0]
-            if len(climb.lens)
-            else 0 * u
-        )
-        u = climb.newton.within(u + fraction * whole)
-        other = [climb.target.point(chart.inside(u))]
-        moved = linear.changes(other, shift := linear.shifts(other))
-        # The deflection is not linear in the lens's parameters, so δψ takes back the difference.
-        target = problem.mean(self.given, self.root, problem.filters.T @ moved / fraction)
-        change = fraction * (target - state.coefficients[:, None])
-        growth = linear.growth(shift - climb.basis.deflections(change, linear.x, linear.y))[0]
-        return u, state.coefficients + change[:, 0], float(np.exp(np.clip(growth, -0.3, 0.3)))
-
-    def growth_per_step(self) -> np.ndarray:
-        """How the source grows with each coordinate of the lens, when δψ follows it."""
-        problem, linear = self.problem, self.linear
-        follows = problem.mean(self.given, self.root, problem.data[:, None] + problem.lens)
-        return self._growth - linear.growth(
-            self.climb.basis.deflections(follows, linear.x, linear.y)
-        )
-
-    def size(self, u: np.ndarray, coefficients: np.ndarray) -> float:
-        """Half the squared length of a step, in the posterior's σ."""
-        change = coefficients - self.state.coefficients
-        lens = self.climb.chart.offsets(u, self.state.u)[self.climb.lens]
-        seen, unseen = (
-            self.problem.lens @ lens + change @ self.problem.response,
-            self.root.solve(change),
-        )
-        return 0.5 * float(seen @ seen + unseen @ unseen)
-
-    def penalty(self, coefficients: np.ndarray) -> float:
-        return -0.5 * float((self.root.solve(coefficients) ** 2).sum())
-
-    @property
-    def informed(self) -> float:
-        """The number of combinations of δψ that the data constrain better than the prior."""
-        inverse = np.linalg.inv(np.tril(self.given.factor))
-        return len(inverse) - float((inverse**2).sum())
+    last = replace(joint, keep=keep).converge(state, settings.steps + 1)
+    if not (converged := last.size <= joint.allowed(last)):
+        diagnostics.append(_unconverged(last, len(last.state.merit) > settings.steps))
+    return last, converged
 
 
-class JointClimb:
-    scans = 2  # rounds in which δψ's prior is sought afresh
-
-    def __init__(self, target: Target, control: Control) -> None:
-        model, problem = target.model, target.problem()
-        assert model.perturbation is not None and model.spec.dpsi is not None
-        self.target, self._control, self._settings = target, control, model.spec.dpsi.iterate
-        self.basis = basis_for(model.perturbation, model.datasets)
-        self.chart = Chart(problem.priors, problem.polars)
-        self.newton = Newton(self.chart, lambda values: np.zeros(len(values)), None, problem.wall)
-        self.lens, self.dpsi = np.array(problem.linear, int), np.array(problem.late, int)
-        self.source = np.setdiff1d(np.arange(problem.size), [*self.lens, *self.dpsi])
-        lens_priors = dict(list(problem.priors.items())[: len(self.lens)])  # they come first
-        self.lens_chart, self.calls = Chart(lens_priors, problem.polars), 0
-        self._field: Field | None = None
-
-    def point(self, u: np.ndarray, coefficients: np.ndarray | None = None) -> Point:
-        point = self.target.point(self.chart.inside(u))
-        if coefficients is None:
-            return point
-        if self._field is None or self._field.coefficients is not coefficients:
-            self._field = Field(self.basis, coefficients)  # the same one keeps the stages' caches
-        return replace(point, field=self._field)
-
-    def fresh(self, values: np.ndarray, weights: EachWeights, probes: int = _PROBES) -> State:
-        """With no δψ yet."""
-        rng = np.random.default_rng(self.target.model.spec.sampler.seed)
-        count = max(min(probes, self.target.model.size.pixels // 3, self.basis.size), 1)
-        fields = self.basis.broad_root.times(rng.standard_normal((self.basis.size, count)))
-        return State(self.chart.to_chart(values), np.zeros(self.basis.size), weights, fields)
-
-    def converge(self, state: State, diagnostics: list[Diagnostic], rounds: int = 0) -> Round:
-        """The last linear problem, which the result comes from. Any `rounds` end it sooner."""
-        self.calls, inversions = state.calls, self.target.model.inverting(state.weights)
-        share, previous = 1.0, np.inf
-        while True:
-            now = Round(self, state, inversions)
-            u, coefficients, _ = now.step(1.0)
-            size, informed = now.size(u, coefficients), now.informed
-            merit = (*state.merit, now.merit)
-            now.state = replace(now.state, merit=merit)
-            self._control.report(f"fitting δψ, round {len(merit)}", self.calls, now.base)
-            allowed = max(self._settings.tolerance, 0.5 * _SETTLED**2 * informed)
-            if (size < allowed and len(merit) > 1) or len(merit) == rounds:
-                return now
-            # Small steps that do not shrink are a cycle, which shorter ones break.
-            share = share / 2 if previous < 1.2 * size < 10 * allowed else min(2 * share, 1.0)
-            previous = size
-            moved = self.advance(now, share) if len(merit) <= self._settings.steps else None
-            if moved is None:
-                diagnostics.append(_unconverged(len(merit) > self._settings.steps, size, informed))
-                return now
-            state = moved
-            if (
-                size > _SHARPENS
-                and len(merit) <= _MOST_REWEIGHTINGS
-                and self.target.model.needs_weights
-            ):
-                point = self.point(state.u, state.coefficients)
-                state = replace(state, weights=self.target.model.reweighted(inversions, point))
-                inversions = self.target.model.inverting(state.weights)
-            checkpoints.save(self._control.checkpoint, "joint", checkpoints.flattened(state))
-
-    def advance(self, now: Round, share: float) -> State | None:
-        """The next state, or None if every step along the way makes the exact fit worse."""
-        state, inversions, chart = now.state, now.inversions, self.chart
-        tuned = state.u
-        if len(self.source):
-            newton = Newton(chart, guarded(self.counted(now.source_evidence)), None)
-            tuned = newton.climb(newton.spot(state.u), self.source, False, 1, 0.1).u
-
-        def merit(point: Point, u: np.ndarray) -> float:
-            pulls = chart.pulls(chart.inside(u))
-            return self.target.penalty(point) - 0.5 * float(pulls @ pulls)
-
-        before = now.base + now.penalty(state.coefficients) + merit(now.linear.point, state.u)
-        for fraction in share * np.array(_FRACTIONS):
-            u, coefficients, growth = now.step(fraction)
-            scaled = growth * coefficients
-            self.calls += 1
-            try:
-                point = self.point(u, scaled)
-                after = inversions.log_evidence(point) + now.penalty(coefficients) + merit(point, u)
-            except NumericalError:
-                continue
-            if after > before - _LOSS:
-                u[self.source] = tuned[self.source]
-                probes = state.probes
-                if len(state.merit) <= 2:
-                    probes = self.basis.broad_root.times(
-                        now.problem.directions(self.basis.broad_root)[:, : probes.shape[1]]
-                    )
-                return replace(state, u=u, coefficients=scaled, probes=probes, calls=self.calls)
-        return None
-
-    def counted(self, evidence: Callable[[Point], float]) -> Callable[[np.ndarray], float]:
-        def call(values: np.ndarray) -> float:
-            self.calls += 1
-            return evidence(self.target.point(values))
-
-        return call
-
-
-def _unconverged(out_of_steps: bool, size: float, informed: float) -> Diagnostic:
+def _unconverged(last: Round, out_of_steps: bool) -> Diagnostic:
     cause = (
         "It ran out of steps: raise dpsi.iterate.steps."
         if out_of_steps
-        else (
-            "No step improves the exact fit, so the linear model is poor here. Look at the "
-            "residuals."
+        else "No step improves the exact fit, so the linear model is poor. Look at the residuals."
+    )
+    moving = np.sqrt(2 * last.size / max(last.informed, 1))
+    message = f"The joint fit still moves by {moving:.1f}σ rms. {cause}"
+    return Diagnostic("dpsi_not_converged", message, doubt=True)
+
+
+def _start(joint: Joint, found: Found) -> tuple[State, checkpoints.State]:
+    """The best start, and the `values` and `gap` of any other that fits about as well."""
+    target, fitter, states = joint.target, joint.fitter, list[State]()
+    smooth = joint.fresh(target.chart.to_chart(found.peaks[0]), found.weights, _PROBES)
+    if not target.model.lens_is_free:
+        return smooth, {}
+    fitter.report("searching for δψ on a coarse grid", found.heights[0])
+    for end in _coarse_ends(joint, found):
+        u, coefficients = end.last.state.u.copy(), end.last.state.coefficients
+        for group in target.groups:
+            u[group] = smooth.u[group]
+        held = replace(
+            target.weighted(target.model.weights), field=Field(joint.basis, coefficients)
         )
-    )
-    return Diagnostic(
-        "dpsi_not_converged",
-        f"The joint fit still moves by {np.sqrt(2 * size / max(informed, 1)):.1f}σ rms. {cause}",
-        doubt=True,
-    )
+        (peak,) = fitter.refine(held, [u], roughly=True)
+        # Otherwise this δψ only made up for the coarse grid, or for its fixed lens light.
+        if peak.height > found.heights[0]:
+            fresh = joint.fresh(peak.u, peak.target.inversions.weights, _PROBES)
+            states.append(replace(fresh, coefficients=coefficients))
+    if len(states) < 2:
+        return states[0] if states else smooth, {}
+
+    def tried(state: State) -> _End:  # the coarse model ranks them poorly
+        return _End(last := joint.converge(state, _TRIAL_ROUNDS), last.merit)
+
+    best, *rivals = search(tried, states, _End.same, verdicts.RIVAL_GAP)
+    close = {}
+    for rival in rivals:
+        values = target.chart.inside(np.array([best.last.state.u, rival.last.state.u]))
+        close = {"values": values, "gap": np.array(best.height - rival.height)}
+    return replace(best.last.state, merit=best.last.state.merit[:-1]), close
+
+
+def _coarse_ends(joint: Joint, found: Found) -> list[_End]:
+    """The best, and any other that comes near it. None if δψ does not matter."""
+    target, coarse = joint.target, Coarse(joint.target)
+    heats = [max(coarse.hottest * HOT_PEAK / peak, 1.0) for peak in _PEAKS]
+    quiet = Fitter()
+    rough = replace(joint, fitter=quiet, coarse=coarse, afresh=len(heats))
+
+    def annealed(start: np.ndarray | _End) -> _End:
+        if isinstance(start, _End):
+            return start
+        state = rough.fresh(quiet.anneal(coarse, start, heats[:1]).u, (), _COARSE_PROBES)
+        return _End(last := rough.converge(state, len(heats), heats), last.merit)
+
+    starts = [*target.chart.to_chart(found.peaks), target.located({})]
+    ends = search(annealed, starts, _End.same, _MARGIN)
+    if matters := ends[0].last.dpsi_gain >= _MATTERS:
+        others = _other_lenses(target, ends[0].last.state.u)
+        ends = search(annealed, list[np.ndarray | _End]([*ends, *others]), _End.same, _MARGIN, 2)
+    joint.fitter.calls += quiet.calls
+    return ends if matters else []
+
+
+def _other_lenses(target: Target, u: np.ndarray) -> list[np.ndarray]:
+    """One turned by 90°, which swaps the images' parities, and a round one at the middle."""
+    turned, plain, model, chart = u.copy(), u.copy(), target.model, target.chart
+    for polar in chart.polars:
+        if model.entries[list(model.priors)[polar.amplitude]].key[0] == "lens":
+            turned[[polar.amplitude, polar.angle]] *= -1.0 if polar.ratio else _ROUND
+            plain[[polar.amplitude, polar.angle]] *= _ROUND
+    for k, name in enumerate(model.priors):
+        is_centre = model.entries[name].key[0] == "lens" and name.endswith((".x0", ".y0"))
+        if is_centre and abs(u[k]) < _NEAR * chart.widths[k]:
+            plain[k] = 0.0
+    return [turned, plain]
+
+
+def sample_joint(
+    last: Round, name: str, pool: Pool, fitter: Fitter, control: Control, found: list[Diagnostic]
+) -> Sampled:
+    model, best = last.target.model, last.target.named(last.chart.inside(last.state.u))
+    if not best:
+        return Sampled.held(last.base + last.given.height)
+    fitter.report("sampling the linear problem", last.base)
+    source = SourceFactor.of(last, fitter, model.spec.sampler.seed)
+    if name != "laplace":
+        problem = LinearLikelihood(last, source).problem
+        sampled = sample(model, name, pool.using(problem), control.after(fitter.calls), found)
+        assert sampled.samples is not None
+        sampled.evidence["n_linear_calls"] = sampled.evidence["n_calls"]
+        own = replace(sampled.samples, unit=sampled.samples.unit[:, : len(best)])
+        return replace(sampled, best=best, samples=own)
+    samples = sample_directly(last, source, np.random.default_rng(model.spec.sampler.seed))
+    if (count := samples.diagnostics["effective_samples"]) < verdicts.FEWEST_FOR_POSTERIOR:
+        message = (
+            f"The joint posterior has only {count:.0f} effective samples. Widen any prior that it "
+            "presses on, or use sampler.type: nautilus."
+        )
+        found.append(Diagnostic("sampler_unsure", message, doubt=True))
+    return Sampled(best, samples, summary_of(name, samples) | {"n_failed": 0})
+
+
+def smooth_evidence(
+    last: Round, log_z: float, found: Found, pool: Pool, fitter: Fitter
+) -> dict[str, Any]:
+    """log Z of the same model without δψ, under the weights of the joint fit that has `log_z`."""
+    model = last.target.model
+    smooth = model.with_lens(model.spec.model_copy(update={"dpsi": None}))
+    target = Target.of(smooth.with_weights(last.state.weights), last.target.guard)
+    fitter.report("fitting the smooth model, to compare", last.base)
+    peak = fitter.ascend(target, target.located(last.target.named(found.peaks[0])))
+    value, error, valid = peak.height, 0.0, True
+    if smooth.priors:
+        settings = Settings(model.spec.sampler.seed, effective_samples=50)
+        mode = fitter.integrate(pool.using(target.problem), peak.values, settings, log_z)[0]
+        value, error, valid = mode.log_z, mode.log_z_error, mode.valid
+    return {"smooth_log_z": value, "smooth_log_z_error": error, "smooth_log_z_valid": valid}

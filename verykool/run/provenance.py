@@ -33,7 +33,7 @@ def fingerprint(model: Model, sampler: str) -> str:
     content = [
         sampler,
         model.spec.joint,
-        model.spec.model_dump(mode="json", exclude=ignored),  # type: ignore[arg-type]
+        model.spec.model_dump(mode="json", exclude=ignored, exclude_defaults=True),  # type: ignore[arg-type]
         *map(_of_band, model.bands),
     ]
     return hashlib.sha256(json.dumps(content).encode()).hexdigest()[:20]

@@ -5,6 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from verykool.analysis import fields
+from verykool.core import verdicts
 from verykool.core.diagnostics import Diagnostic, in_band
 from verykool.errors import NumericalError
 from verykool.inversion.bands import Inversions
@@ -22,7 +23,6 @@ from verykool.sampling.priors import from_cube
 
 KEPT_DRAWS = 120
 _PARAMETER_DRAWS = 40
-_MATTERS = 10.0  # what δψ must add to log P before one linear step is in doubt
 
 
 def reconstruct(
@@ -37,9 +37,9 @@ def reconstruct(
     check_source_nuggets(model, inversions, point, diagnostics)
     if solution.dpsi is None:
         return solution, None
-    (inversion,) = inversions.each
-    check_nugget("dpsi", inversion.dpsi_prior(point), point.dpsi, diagnostics)
-    roots = covariance_roots(inversion, point)
+    ((inversion, own),) = inversions.at(point)
+    check_nugget("dpsi", inversion.dpsi_prior(own), point.dpsi, diagnostics)
+    roots = covariance_roots(inversion, own)
     return solution, dpsi_map(model, solution.dpsi, roots, _draws(model, inversion, sampled))
 
 
@@ -65,8 +65,8 @@ def check_nugget(name: str, prior: Precision, p: Values, diagnostics: list[Diagn
 def _one_step(model: Model, point: Point) -> list[Diagnostic]:
     if model.perturbation is None or not model.lens_is_free:
         return []
-    inversion = model.inversion
-    if inversion.log_evidence(point) - inversion.log_evidence(point, joint=False) < _MATTERS:
+    ((inversion, own),) = model.inversions.at(point)
+    if inversion.log_evidence(own) - inversion.log_evidence(own, joint=False) < verdicts.DETECTION:
         return []
     message = (
         "δψ matters here, and one linear step in it can make the errors of the lens several times "
@@ -124,8 +124,12 @@ def _draws(model: Model, inversion: Inversion, sampled: Sampled) -> np.ndarray:
     if samples := sampled.samples:
         rows = rng.choice(samples.unit, _PARAMETER_DRAWS, p=samples.weights / samples.weights.sum())
         chosen = [dict(zip(model.priors, v, strict=True)) for v in from_cube(model.priors, rows)]
+
+    def drawn(values: Values, count: int) -> np.ndarray:
+        return draw_dpsi(inversion, model.point(values).bands[0], count, rng)
+
     draws = []
     for values in chosen:
         with suppress(NumericalError):
-            draws.append(draw_dpsi(inversion, model.point(values), KEPT_DRAWS // len(chosen), rng))
-    return np.vstack(draws or [draw_dpsi(inversion, model.point(best), KEPT_DRAWS, rng)])
+            draws.append(drawn(values, KEPT_DRAWS // len(chosen)))
+    return np.vstack(draws or [drawn(best, KEPT_DRAWS)])

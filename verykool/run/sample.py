@@ -30,13 +30,19 @@ class Sampled:
     evidence: dict[str, Any]
     earlier_seconds: float = 0.0  # spent by the attempts that left the checkpoint
 
+    @classmethod
+    def held(cls, log_z: float) -> "Sampled":
+        """With nothing free."""
+        evidence = {"log_z": log_z, "log_z_error": 0.0, "log_z_valid": True}
+        return cls({}, None, evidence | {"sampler": "none", "n_calls": 1})
+
 
 def sample(
     model: Model, name: str, pool: Pool, control: Control, diagnostics: list[Diagnostic]
 ) -> Sampled:
     path = control.checkpoint / "calls" if control.checkpoint else None
     with closing(Journal(path, pool.problem.size)) as journal:
-        evaluator = Evaluator(pool, journal, control.watch)
+        evaluator = Evaluator(pool, journal, control.watch, control.say)
         if journal.values and evaluator.agrees_with_journal():
             control.say(f"Resuming from a checkpoint of {len(journal.values):,} calls.")
         elif journal.values:
@@ -46,8 +52,9 @@ def sample(
             journal.clear()
         earlier = journal.seconds
         samples = _sample(name, evaluator, model.spec, diagnostics)
-    best = dict(zip(model.priors, evaluator.peak().tolist(), strict=True))
-    return Sampled(best, samples, _evidence(name, samples, journal), earlier)
+    best = dict(zip(pool.problem.priors, evaluator.peak().tolist(), strict=True))
+    calls = {"n_calls": len(journal.values), "n_failed": journal.failures}
+    return Sampled(best, samples, summary_of(name, samples) | calls, earlier)
 
 
 def choose_sampler(spec: Spec, say: Say) -> str:
@@ -78,7 +85,7 @@ def _jobs(sampler: str, jobs: int, model: Model, say: Say) -> int:
 
 
 def open_pool(target: Target, sampler: str, control: Control) -> Pool:
-    problem = target.problem()
+    problem = target.problem
     if not problem.size:
         return Pool(problem)
     jobs = _jobs(sampler, control.jobs, target.model, control.say)
@@ -114,13 +121,12 @@ def _sample(name: str, evaluator: Evaluator, spec: Spec, diagnostics: list[Diagn
     return samples
 
 
-def _evidence(name: str, samples: Samples, journal: Journal) -> dict[str, Any]:
+def summary_of(name: str, samples: Samples) -> dict[str, Any]:
     return {
         "log_z": float(samples.log_z),
         "log_z_error": float(samples.log_z_error),
+        "log_z_valid": bool(samples.valid),
         "sampler": name,
-        "n_calls": len(journal.values),
-        "n_failed": journal.failures,
         "effective_samples": effective_size(samples.weights),
         **samples.diagnostics,
     }

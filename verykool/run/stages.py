@@ -8,23 +8,23 @@ from dataclasses import replace
 from threadpoolctl import threadpool_limits
 
 from verykool.analysis.diagnose import judge_fit
+from verykool.analysis.properties import Scenes, scenes_of, with_properties
 from verykool.core.diagnostics import Diagnostic
 from verykool.inversion.solution import Solution
 from verykool.model import Model
+from verykool.model.fitting import Fitter
 from verykool.model.target import Target
 from verykool.results.parts import DpsiMap
 from verykool.results.result import Result
-from verykool.run.assemble import assemble, inverting
-from verykool.run.climb import Climbed, climb
+from verykool.run import joint
+from verykool.run.assemble import assemble, errors_of, inverting
 from verykool.run.control import Control, Say, ignore
-from verykool.run.joint import JointClimb
 from verykool.run.joint_maps import joint_maps
-from verykool.run.joint_posterior import sample_joint, smooth_evidence
-from verykool.run.joint_search import first_state
-from verykool.run.properties import Scenes, scenes_of, with_properties
 from verykool.run.reconstruct import reconstruct
 from verykool.run.sample import Sampled, choose_sampler, open_pool, sample
+from verykool.run.search import Found, find_peaks
 from verykool.sampling.evaluator import Status
+from verykool.sampling.objective import Objective
 from verykool.sampling.pool import Pool
 
 Fitted = tuple[Model, Sampled, Solution, DpsiMap | None, Scenes]  # the model has its weights
@@ -58,55 +58,64 @@ def run_stages(model: Model, control: Control) -> Result:
     with (
         threadpool_limits(1),
         inverting(model),
-        closing(open_pool(target := Target(model), name, control)) as pool,
+        closing(open_pool(target := Target.of(model), name, control)) as pool,
     ):
-        climbed = climb(target, name, pool, control, diagnostics)
+        found = find_peaks(target, name, pool, control, diagnostics)
         finish = _jointly if model.spec.joint else _directly
         model, sampled, solution, dpsi, scenes = finish(
-            target, climbed, name, pool, control.after(climbed.calls), diagnostics
+            target, found, name, pool, control.after(found.calls), diagnostics
         )
         diagnostics += target.guard.diagnose(model.point(sampled.best))
         result = assemble(model, sampled, solution, dpsi, diagnostics)
+        result.evidence.update(errors_of(result.evidence, model, scenes.best))
         result = with_properties(result, model, scenes, diagnostics)
     diagnostics += judge_fit(result)
     for diagnostic in diagnostics[len(model.diagnostics) :]:
         control.warn(diagnostic.message)
-    seconds = time.monotonic() - began + climbed.earlier_seconds + sampled.earlier_seconds
-    calls = result.evidence["n_calls"] + climbed.calls + len(scenes.others)
+    seconds = time.monotonic() - began + found.earlier_seconds + sampled.earlier_seconds
+    calls = result.evidence["n_calls"] + found.calls
     result.evidence.update(seconds=seconds, jobs=pool.size, n_calls=calls)
     return replace(result, diagnostics=diagnostics)
 
 
 def _directly(
     target: Target,
-    climbed: Climbed,
+    found: Found,
     name: str,
     pool: Pool,
     control: Control,
     diagnostics: list[Diagnostic],
 ) -> Fitted:
     """A smooth model, or the paper's single linear step in δψ: the sampler calls the evidence."""
-    model = target.model.with_weights(climbed.weights)
-    sampled = Sampled({}, None, {"log_z_error": 0.0, "sampler": "none", "n_calls": 1})
+    model = target.model.with_weights(found.weights)
+    target = Target.of(model, target.guard)
     if model.priors:
-        pool = pool.using(Target(model, target.guard).problem(climbed.peaks))
-        sampled = sample(model, name, pool, control, diagnostics)
-    return model, sampled, *reconstruct(model, sampled, diagnostics), scenes_of(model, sampled)
+        peaks = target.chart.to_chart(found.peaks)
+        if len(target.dpsi) and len(peaks):  # δψ's prior has a plateau, where no slope leads off
+            best = Objective(target.problem).best_draw(peaks[0], target.dpsi)
+            peaks[:, target.dpsi] = best[target.dpsi]
+        problem = replace(target.problem, peaks=tuple(target.chart.inside(peaks)))
+        sampled = sample(model, name, pool.using(problem), control, diagnostics)
+    else:
+        sampled = Sampled.held(target.log_p(model.point()))
+    target.inversions.forget()
+    scenes = scenes_of(model, sampled.best, sampled.samples)
+    return model, sampled, *reconstruct(model, sampled, diagnostics), scenes
 
 
 def _jointly(
     target: Target,
-    climbed: Climbed,
+    found: Found,
     name: str,
     pool: Pool,
     control: Control,
     diagnostics: list[Diagnostic],
 ) -> Fitted:
     """The lens and δψ as one solution: the sampler works in the last linear problem."""
-    joint = JointClimb(target, control)
-    last = joint.converge(first_state(joint, climbed, control, diagnostics), diagnostics)
-    sampled = sample_joint(last, name, pool, control, diagnostics)
-    maps = joint_maps(last, sampled, diagnostics)
-    smooth = smooth_evidence(last, sampled.evidence["log_z"], climbed, pool, control)
-    sampled.evidence.update(smooth, n_calls=joint.calls)
+    fitter = Fitter(control.watch, control.say)
+    last, converged = joint.converge(target, found, fitter, control, diagnostics)
+    sampled = joint.sample_joint(last, name, pool, fitter, control, diagnostics)
+    maps, evidence = joint_maps(last, sampled, diagnostics), sampled.evidence
+    evidence.update(joint.smooth_evidence(last, evidence["log_z"], found, pool, fitter))
+    evidence.update(n_calls=fitter.calls, log_z_valid=evidence["log_z_valid"] and converged)
     return target.model.with_weights(last.state.weights), sampled, *maps

@@ -5,5 +5,5 @@ SAMPLERS = {
     "laplace": "verykool.sampling.laplace",
     "multinest": "verykool.sampling.multinest",
     "nautilus": "verykool.sampling.nautilus",
-    "importance": "verykool.sampling.importance",
+    "importance": "verykool.sampling.exact",
 }

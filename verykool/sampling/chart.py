@@ -5,7 +5,7 @@ components of a vector, which passes smoothly through zero where the angle has n
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,11 +36,12 @@ class Chart:
 
     Attributes:
         low, high: The priors' ends, in values. A periodic prior has none.
+        draws: Rows of u from the priors, the same every time.
         widths: The priors' standard deviations, in u.
     """
 
     def __init__(self, priors: Mapping[str, Prior], polars: Sequence[Polar] = ()) -> None:
-        self.priors, self._polars = priors, polars
+        self.priors, self.polars = priors, polars
         self._each = each = list(priors.values())
         self.periods = np.array([prior.period for prior in each])
         self.low = np.where(self.periods > 0, -np.inf, [prior.low for prior in each])
@@ -57,11 +58,18 @@ class Chart:
         self._margins = 1e-9 * np.where(self.logged, [self.low, self.high], span)
         self._normal = [(k, p) for k, p in enumerate(each) if isinstance(p, Normal)]
         draws = from_cube(priors, np.random.default_rng(0).random((500, len(each))))
-        self.widths = self.to_chart(draws).std(axis=0)
+        self.draws = self.to_chart(draws)
+        self.widths = self.draws.std(axis=0)
+
+    def part(self, places: np.ndarray) -> "Chart":
+        """Of some of the parameters. Any amplitudes and angles among them must come first."""
+        names, kept = list(self.priors), set(places.tolist())
+        priors = {names[k]: self._each[k] for k in places.tolist()}
+        return Chart(priors, [polar for polar in self.polars if polar.amplitude in kept])
 
     def to_chart(self, values: np.ndarray) -> np.ndarray:
         u = np.array(values, dtype=float)
-        for polar in self._polars:
+        for polar in self.polars:
             amplitude, angle = values[..., polar.amplitude], values[..., polar.angle]
             for k, power in polar.sizes:
                 u[..., k] *= amplitude**power
@@ -81,7 +89,7 @@ class Chart:
         values[..., self.logged] = np.exp(np.clip(u[..., self.logged], -600, 600))
         for k in np.flatnonzero(self.turning).tolist():
             values[..., k] = self._turned(u[..., k], k, self.periods[k])
-        for polar in self._polars:
+        for polar in self.polars:
             (amplitude, angle, density), *others = self._branches(u, polar)
             for other in others:
                 luck = rng.logistic(size=np.shape(density)) if rng else 0.0
@@ -99,10 +107,17 @@ class Chart:
         """The values, moved within the priors where they lie outside."""
         return np.clip(self.to_values(u), self.low + self._margins[0], self.high - self._margins[1])
 
+    def within(self, u: np.ndarray) -> np.ndarray:
+        """The points, moved within the priors. Any that lie there already keep their digits."""
+        values = self.to_values(u)
+        clipped = np.clip(values, self.low + self._margins[0], self.high - self._margins[1])
+        moved = (clipped != values).any(axis=-1, keepdims=True) & ~self.turning
+        return np.where(moved, self.to_chart(clipped), u)
+
     def through_zero(self, values: np.ndarray) -> np.ndarray:
         """Which of these ends of the priors are no bounds, as a vector passes through them."""
         passed = np.zeros(len(values), bool)
-        for polar in self._polars:
+        for polar in self.polars:
             passed[polar.amplitude] = values[polar.amplitude] == float(polar.ratio)
         return passed
 
@@ -122,10 +137,11 @@ class Chart:
     def log_prior(self, u: np.ndarray, centre: np.ndarray) -> np.ndarray:
         """The prior's density in u. An angle counts once, in the turn about the point `centre`."""
         values = self.to_values(u)
-        terms = np.stack([self._density(k, values[..., k]) for k in range(len(self._each))], -1)
-        terms += np.where(self.logged, u, 0.0)
+        terms = np.where(self.logged, u, 0.0)
+        for k in range(len(self._each)):
+            terms[..., k] += self._density(k, values[..., k])
         terms[self.turning & (np.abs(u - centre) > self.periods / 2)] = -np.inf
-        for polar in self._polars:
+        for polar in self.polars:
             length = np.hypot(u[..., polar.amplitude], u[..., polar.angle]) + 1e-300
             densities = [density for _, _, density in self._branches(u, polar)]
             terms[..., polar.amplitude] = np.logaddexp.reduce(densities) - polar.ratio * length
@@ -133,6 +149,15 @@ class Chart:
             for k, power in polar.sizes:
                 terms[..., k] += power * length
         return terms.sum(axis=-1)
+
+    def log_posterior(
+        self, u: np.ndarray, centre: np.ndarray, likelihood: Callable[[np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        """`likelihood` is given the numbers of the rows of `u` that lie within the priors."""
+        density = self.log_prior(u, centre)
+        inside = np.flatnonzero(np.isfinite(density))
+        density[inside] += likelihood(inside)
+        return density
 
     def _density(self, k: int, value: np.ndarray) -> np.ndarray:
         within = np.clip(value, self.low[k], self.high[k])

@@ -11,7 +11,6 @@ from verykool.errors import RunError
 from verykool.sampling.journal import Journal, key_of, point_of
 from verykool.sampling.pool import Pool
 from verykool.sampling.priors import Normal
-from verykool.sampling.problem import Level
 
 _HOPELESS = 500  # calls after which nothing but failures means that there is no point going on
 _RECHECKED = 3
@@ -32,8 +31,9 @@ class Evaluator:
         pool: Pool,
         journal: Journal | None = None,
         watch: Callable[[Status], None] = lambda status: None,
+        say: Callable[[str], None] = lambda remark: None,
     ) -> None:
-        self.pool, self.problem, self._watch = pool, pool.problem, watch
+        self.pool, self.problem, self._watch, self.say = pool, pool.problem, watch, say
         self.journal = journal or Journal(None, self.problem.size)
         self.stage = "sampling"
         self.log_z: float | None = None
@@ -44,9 +44,9 @@ class Evaluator:
         """Where a sampler may keep a state of its own."""
         return self.journal.path.parent if self.journal.path else None
 
-    def __call__(self, unit: np.ndarray, level: Level = Level.FULL) -> np.ndarray:
+    def __call__(self, unit: np.ndarray) -> np.ndarray:
         """Log-likelihoods of the rows of `unit`; −∞ where a call failed numerically."""
-        keys = [self.journal.recall(key_of(row, level)) for row in unit]
+        keys = [self.journal.recall(key_of(row)) for row in unit]
         known = self.journal.values
         missing = list(dict.fromkeys(key for key in keys if key not in known))
         self.asked += len(keys)
@@ -56,17 +56,17 @@ class Evaluator:
         values = np.array([known[key] for key in keys])
         return np.where(np.isnan(values), -np.inf, values)
 
+    def of_values(self, values: np.ndarray) -> np.ndarray:
+        """The same, for rows of the parameters' values."""
+        return self(self.problem.chart.to_unit(values))
+
     def agrees_with_journal(self) -> bool:
-        """Whether a few stored calls of each level come out the same now. Changed code may not."""
+        """Whether a few stored calls come out the same now. Changed code may not."""
         stored = self.journal.values
-        for level in {key[0] for key in stored}:
-            keys = [key for key in stored if key[0] == level and math.isfinite(stored[key])]
-            # The best calls are the ones that matter, and are well conditioned.
-            keys = sorted(keys, key=lambda key: -stored[key])[:_RECHECKED]
-            for key, value in zip(keys, self.pool.map(keys), strict=True):
-                if not abs(value - stored[key]) < SAME_LOG_P:
-                    return False
-        return True
+        # The best calls are the ones that matter, and are well conditioned.
+        keys = sorted((k for k in stored if math.isfinite(stored[k])), key=lambda k: -stored[k])
+        pairs = zip(keys, self.pool.map(keys[:_RECHECKED]), strict=False)
+        return all([abs(value - stored[key]) < SAME_LOG_P for key, value in pairs])
 
     def record(self, key: bytes, value: float) -> None:
         journal = self.journal
@@ -80,8 +80,8 @@ class Evaluator:
 
     def peak(self) -> np.ndarray:
         """The values at the highest posterior density met. A log-uniform prior counts as flat."""
-        calls = [(k, v) for k, v in self.journal.values.items() if not k[0] and v > -math.inf]
-        values = self.problem.values(np.array([point_of(key)[0] for key, _ in calls]))
+        calls = [(k, v) for k, v in self.journal.values.items() if v > -math.inf]
+        values = self.problem.values(np.array([point_of(key) for key, _ in calls]))
         density = np.array([value for _, value in calls])
         for column, prior in zip(values.T, self.problem.priors.values(), strict=True):
             if isinstance(prior, Normal):

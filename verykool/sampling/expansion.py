@@ -1,130 +1,106 @@
 """A stand-in for the likelihood near one peak, fitted to a few dozen exact calls.
 
-It is a sum of two parts. In the linear parameters it is quadratic. In the others, the
-hyper-parameters, the posterior is often a long valley, so there a Gaussian process carries the
-difference from a quadratic.
+It is a sum of `Valley`s: one for the linear parameters, and one for each group of hyper-parameters.
+The problem's curvature and slope are only Gauss–Newton's, so a quadratic that is fitted to exact
+calls is added to the first.
 """
 
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from verykool.sampling.chart import Chart
+from verykool.sampling.mixture import Part
 from verykool.sampling.problem import Quadratic
+from verykool.sampling.valley import Valley
 
-_LENGTH = 5.0  # of the Gaussian process, in the posterior's widths
-_DEPTH = 12.0  # below the peak, past which only a drop's sign matters
 # The rms that we expect of a correction to the slope, the curvature along an axis and that between
 # two axes, in units of the posterior's widths.
-_SLOPE, _ALONG, _ACROSS = 3.0, 0.4, 0.12
-_RIPPLES = (0.1, 0.2, 0.4, 0.8, 1.6, 3.2, 6.4)  # their rms in log P: the calls choose one
+_SLOPE, _ALONG, _ACROSS = 3.0, 0.5, 0.15
+_RIPPLES = (0.05, 0.1, 0.2, 0.4, 0.8, 1.6, 3.2, 6.4)  # their rms in log P: the calls choose one
 _SOFTEST = 0.25  # the least share of its curvature that a correction may leave
-
-
-@dataclass(frozen=True)
-class Part:
-    """The quadratic `found` in the `moving` coordinates. Each column of `axes` is one width."""
-
-    moving: np.ndarray
-    found: Quadratic
-    axes: np.ndarray
-
-    @classmethod
-    def of(cls, moving: np.ndarray, found: Quadratic, posterior: Quadratic) -> Self:
-        scales = posterior.matrix.diagonal() ** -0.5
-        stiffness, directions = np.linalg.eigh(posterior.matrix * np.outer(scales, scales))
-        return cls(moving, found, scales[:, None] * directions / np.sqrt(stiffness))
-
-    def widths(self, offsets: np.ndarray) -> np.ndarray:
-        """Rows of offsets in all coordinates, as steps along the axes."""
-        return np.linalg.solve(self.axes, offsets[:, self.moving].T).T
-
-    def corrected(self, matrix: np.ndarray, slope: np.ndarray) -> Self:
-        """With a further quadratic, given along the axes."""
-        back, found = np.linalg.inv(self.axes), self.found
-        matrix, slope = found.matrix + back.T @ matrix @ back, found.slope + slope @ back
-        return replace(self, found=replace(found, matrix=matrix, slope=slope))
+_DEEPEST = 100.0  # below the expansion, past which only a miss's sign matters
 
 
 @dataclass(frozen=True)
 class Expansion:
+    """It acts on rows of offsets v from `centre`, in which every valley is straight.
+
+    The map from v to the chart is a shear, so it keeps volumes.
+    """
+
     chart: Chart
-    centre: np.ndarray
     height: float  # log P at the centre
-    linear: Part
-    hyper: Part
-    knots: np.ndarray | None = None  # of the Gaussian process, along `hyper`'s axes
-    amplitudes: np.ndarray | None = None
-
-    def __call__(self, u: np.ndarray) -> np.ndarray:
-        """log P at the rows of `u`."""
-        linear, hyper = self.linear, self.hyper
-        offsets = self.chart.offsets(u, self.centre)
-        total = self.height + linear.found.gain(offsets[:, linear.moving])
-        offsets = offsets - self.step(offsets[:, linear.moving])
-        total += hyper.found.gain(offsets[:, hyper.moving])
-        if self.knots is not None:
-            total += _kernel(hyper.widths(offsets), self.knots) @ self.amplitudes
-        return total
-
-    def step(self, x: np.ndarray) -> np.ndarray:
-        """In all coordinates, for a step x in the linear ones."""
-        return self.linear.found.spread(x, self.linear.moving, len(self.centre))
+    linear: Valley
+    hyper: tuple[Valley, ...] = ()
+    correction: Quadratic | None = None  # in `sigmas`
 
     @property
-    def covariance(self) -> np.ndarray:
-        """A first guess of the posterior's."""
-        hyper = np.zeros((len(self.hyper.moving), len(self.centre)))
-        hyper[:, self.hyper.moving] = self.hyper.axes.T
-        steps = np.vstack([self.step(self.linear.axes.T), hyper])
-        return steps.T @ steps
+    def centre(self) -> np.ndarray:
+        return self.linear.centre
 
-    def widened(self, factor: float) -> Self:
-        """With the same peak, and this factor on the linear parameters' covariance."""
-        found = self.linear.found
-        found = replace(found, matrix=found.matrix / factor, slope=found.slope / factor)
-        return replace(self, linear=Part(self.linear.moving, found, self.linear.axes * factor**0.5))
+    def point(self, v: np.ndarray) -> np.ndarray:
+        return self.centre + v + sum(valley.shift(v) for valley in (self.linear, *self.hyper))
 
-    def through(self, u: np.ndarray, heights: np.ndarray) -> Self:
-        """Bent to pass through exact calls that differ from the centre only in hyper-parameters."""
-        floor, plain = heights.max() - _DEPTH, replace(self, knots=None)(u)
-        knots = self.hyper.widths(self.chart.offsets(u, self.centre))
-        misses = np.maximum(heights, np.minimum(plain, floor)) - plain
-        matrix = _kernel(knots, knots) + 1e-6 * np.eye(len(u))
-        return replace(self, knots=knots, amplitudes=np.linalg.solve(matrix, misses))
+    def offsets(self, u: np.ndarray) -> np.ndarray:
+        """The inverse of `point`."""
+        v = self.chart.offsets(u, self.centre)
+        for valley in (self.linear, *self.hyper):
+            v = valley.straightened(v)
+        return v
 
-    def fitted(self, u: np.ndarray, heights: np.ndarray) -> tuple[Self, Self]:
-        """With the linear part corrected by exact calls, in two ways.
+    def sigmas(self, v: np.ndarray) -> np.ndarray:
+        """The linear parameters, in σ along their principal axes."""
+        (mean, axes), moving = self.linear.gaussian, self.linear.moving
+        return np.linalg.solve(axes[moving], (v - mean)[:, moving].T).T
 
-        The first follows the calls, and gives the evidence. The second has the same peak, but takes
-        from them only where the posterior is wider. The mesh's ripples can make the exact log P
-        sharper than the data warrant.
-        """
-        steps = self.linear.widths(self.chart.offsets(u, self.centre))
-        size = steps.shape[1]
+    def __call__(self, v: np.ndarray) -> np.ndarray:
+        """log P."""
+        total = sum((valley(v) for valley in self.hyper), self.height + self.linear(v))
+        return total + (self.correction.gain(self.sigmas(v)) if self.correction else 0.0)
+
+    @property
+    def guess(self) -> Part:
+        """Of the posterior in v, before any correction."""
+        means, axes = zip(*(valley.gaussian for valley in (self.linear, *self.hyper)), strict=True)
+        return Part(1.0, np.sum(means, axis=0), np.hstack(axes) @ np.hstack(axes).T)
+
+    @property
+    def corrected(self) -> Quadratic:
+        """The correction, in the coordinates of a straight valley."""
+        assert self.correction is not None
+        back = np.linalg.inv(self.linear.gaussian[1][self.linear.moving])
+        return Quadratic(back.T @ self.correction.matrix @ back, self.correction.slope @ back)
+
+    def fitted(self, u: np.ndarray, heights: np.ndarray, bulk: np.ndarray | None = None) -> Self:
+        """With its correction fitted to these exact calls. `bulk` is the posterior's mean in v."""
+        plain, v = replace(self, correction=None), self.offsets(u)
+        steps, size = self.sigmas(v), len(self.linear.moving)
         i, j = np.triu_indices(size)
-        terms = np.column_stack(
-            [np.ones(len(u)), steps, -steps[:, i] * steps[:, j] / (1 + (i == j))]
-        )
-        terms *= (rms := np.r_[_SLOPE, [_SLOPE] * size, np.where(i == j, _ALONG, _ACROSS)])
-        misses = np.maximum(heights - self(u), -10 * _DEPTH)
+        squares = -steps[:, i] * steps[:, j] / (1 + (i == j))
+        rms = np.r_[_SLOPE, [_SLOPE] * size, np.where(i == j, _ALONG, _ACROSS)]
+        terms = rms * np.column_stack([np.ones(len(u)), steps, squares])
+        misses = np.maximum(heights - plain(v), -_DEEPEST)
         # No quadratic holds far out, so calls past the bulk of the posterior count for less.
-        trust = 1 / np.hypot(1, ((steps**2).sum(axis=1) / (size + 6)) ** 1.5)
+        distances = steps - (0.0 if bulk is None else self.sigmas(bulk[None]))
+        trust = 1 / np.hypot(1, ((distances**2).sum(axis=1) / (size + 6)) ** 1.5)
         fit = rms * _ridge(trust[:, None] * terms, trust * misses)
-        matrix, slope = np.zeros((size, size)), fit[1 : size + 1]
+        matrix = np.zeros((size, size))
         matrix[i, j] = matrix[j, i] = fit[size + 1 :]
         change, turn = np.linalg.eigh(matrix)
-        change = np.maximum(change, _SOFTEST - 1)
-        exact = self.linear.corrected((turn * change) @ turn.T, slope)
-        given = self.linear.axes.T @ self.linear.found.slope
-        peak = turn @ (turn.T @ (given + slope) / (1 + change))
-        extra = (turn * np.maximum(change, 0)) @ turn.T
-        wide = self.linear.corrected((turn * change) @ turn.T - extra, slope - extra @ peak)
-        height = self.height + fit[0]
-        level = height + 0.5 * peak @ extra @ peak  # so that the two agree at the peak
-        return replace(self, height=height, linear=exact), replace(self, height=level, linear=wide)
+        matrix = (turn * np.maximum(change, _SOFTEST - 1)) @ turn.T
+        correction = Quadratic(matrix, fit[1 : size + 1])
+        return replace(self, height=self.height + fit[0], correction=correction)
+
+    def bends(self, u: np.ndarray, heights: np.ndarray) -> np.ndarray:
+        """For each principal axis of a straight valley, how plainly these calls show it to curve.
+
+        A straight step of z σ leaves a curved floor by z², and so loses z⁴ more than predicted.
+        """
+        v = self.offsets(u)
+        misses, fourth = np.maximum(heights - self(v), -_DEEPEST), self.sigmas(v) ** 4
+        return -(misses @ fourth) / (np.linalg.norm(fourth, axis=0) + 1e-30)
 
 
 def _ridge(terms: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -133,9 +109,3 @@ def _ridge(terms: np.ndarray, values: np.ndarray) -> np.ndarray:
     variances, along = power.clip(0) + np.square(_RIPPLES)[:, None], axes.T @ values
     best = (along**2 / variances + np.log(variances)).sum(axis=1).argmin()
     return terms.T @ (axes @ (along / variances[best]))
-
-
-def _kernel(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Matérn's, with ν = 5/2."""
-    distance = np.sqrt(5) * cdist(first, second) / _LENGTH
-    return (1 + distance + distance**2 / 3) * np.exp(-distance)

@@ -18,7 +18,6 @@ from typing import Any
 import numpy as np
 
 from verykool.errors import RunError
-from verykool.sampling.problem import Level
 
 _TAIL = struct.Struct("<dd")  # log-likelihood (NaN if the call failed), seconds since the start
 _SYNC_SECONDS = 5.0
@@ -26,13 +25,13 @@ _SYNC_SECONDS = 5.0
 _SAME_POINT = 1e-9
 
 
-def key_of(unit: np.ndarray, level: Level) -> bytes:
-    """The name under which a call is kept: its level, and its point to 12 decimals."""
-    return bytes([level]) + (np.round(unit, 12) + 0.0).astype("<f8").tobytes()
+def key_of(unit: np.ndarray) -> bytes:
+    """The name under which a call is kept: its point, to 12 decimals."""
+    return (np.round(unit, 12) + 0.0).astype("<f8").tobytes()
 
 
-def point_of(key: bytes) -> tuple[np.ndarray, Level]:
-    return np.frombuffer(key[1:], "<f8"), Level(key[0])
+def point_of(key: bytes) -> np.ndarray:
+    return np.frombuffer(key, "<f8")
 
 
 class Recall:
@@ -47,8 +46,7 @@ class Recall:
 
     @staticmethod
     def _place(key: bytes) -> np.ndarray:
-        """The level is one more coordinate, so that calls of two levels are never close."""
-        return np.nan_to_num(np.append(*point_of(key)), nan=-1.0)
+        return np.nan_to_num(point_of(key), nan=-1.0)
 
     @cached_property
     def _tree(self) -> Any:
@@ -75,7 +73,7 @@ class Journal:
         self._stream = None
         if path is not None:
             self._stream = path.open("a+b", buffering=0)
-            self._stream.truncate(self._replay(path.read_bytes(), 1 + 8 * dimensions))
+            self._stream.truncate(self._replay(path.read_bytes(), 8 * dimensions))
         self.recall = Recall(self.values)
 
     def _replay(self, content: bytes, key_size: int) -> int:
@@ -93,7 +91,7 @@ class Journal:
     def _remember(self, key: bytes, value: float) -> None:
         self.values[key] = value
         self.failures += math.isnan(value)
-        if not key[0] and value > self.best:
+        if value > self.best:
             self.best = value
 
     @property

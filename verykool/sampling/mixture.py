@@ -1,17 +1,16 @@
 """Mixtures of Student-t distributions, and fitting them to weighted points."""
 
-import warnings
+import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize, special, stats
-from sklearn.mixture import GaussianMixture
+from scipy import special
 
 from verykool.sampling.problem import effective_size
 
 _FREEDOM = 8  # Student's ν: tails heavier than a Gaussian's keep importance weights bounded
 _MOST_PARTS = 5  # clusters in one mode; a few thousand draws cannot fix more
-_RESAMPLED = 1500  # points drawn by weight for the clustering, which takes no weights
+_CLUSTERING = 12  # rounds of expectation–maximization
 _WIDE_SHARE, _WIDE_SCALE = 0.05, 1.8  # a wider copy of the whole covers what the fit has missed
 _LINKS = np.arange(-4.0, 4.1, 0.8)  # places along a ridge, in its widths
 
@@ -38,35 +37,33 @@ class Mixture:
         self._means = np.array([part.mean for part in parts])
         self._factors = np.linalg.cholesky([part.covariance for part in parts])
         self._whiten = np.linalg.inv(self._factors).mT
-        # A unit shape, since SciPy calls a very narrow one singular.
-        self._standard = stats.multivariate_t(shape=np.eye(len(parts[0].mean)), df=_FREEDOM)
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        steps = self._standard.rvs(count, random_state=rng).reshape(count, -1)
+        steps = rng.standard_normal((count, self._means.shape[1]))
+        steps /= np.sqrt(rng.chisquare(_FREEDOM, (count, 1)) / _FREEDOM)
         chosen = rng.choice(len(self._shares), count, p=self._shares)
-        return np.array(
-            [self._means[k] + self._factors[k] @ steps[i] for i, k in enumerate(chosen)]
-        )
+        return self._means[chosen] + np.einsum("nij,nj->ni", self._factors[chosen], steps)
 
     def log_parts(self, z: np.ndarray) -> np.ndarray:
         """The log-density that each part contributes: (parts, points)."""
-        white = (z - self._means[:, None]) @ self._whiten
-        scales = np.log(self._shares) - np.log(self._factors.diagonal(0, 1, 2)).sum(axis=1)
-        return scales[:, None] + np.reshape(self._standard.logpdf(white), white.shape[:2])
+        size, white = z.shape[1], (z - self._means[:, None]) @ self._whiten
+        norm = math.lgamma((_FREEDOM + size) / 2) - math.lgamma(_FREEDOM / 2)
+        norm -= size / 2 * math.log(_FREEDOM * math.pi)
+        scales = np.log(self._shares) - np.log(self._factors.diagonal(0, 1, 2)).sum(axis=1) + norm
+        squares = np.einsum("kni,kni->kn", white, white)
+        return scales[:, None] - (_FREEDOM + size) / 2 * np.log1p(squares / _FREEDOM)
 
     def log_density(self, z: np.ndarray) -> np.ndarray:
-        return special.logsumexp(self.log_parts(z), axis=0)
+        return np.logaddexp.reduce(self.log_parts(z), axis=0)
 
 
 def tempered(log_weights: np.ndarray, least: float) -> np.ndarray:
-    """Weights raised to the highest power up to one that leaves `least` effective points."""
-    shifted = np.maximum(log_weights - log_weights.max(), -1e6)
-
-    def excess(power: float) -> float:
-        return effective_size(np.exp(power * shifted)) - min(least, 0.5 * len(shifted))
-
-    power = 1.0 if excess(1.0) >= 0 else optimize.brentq(excess, 0.0, 1.0)
-    return special.softmax(power * shifted)
+    """Weights raised to the highest power, up to one, that leaves `least` effective points."""
+    least = min(least, 0.5 * np.isfinite(log_weights).sum())
+    for power in 0.7 ** np.arange(60):
+        if effective_size(weights := special.softmax(power * log_weights)) >= least:
+            break
+    return weights
 
 
 def _moments(z: np.ndarray, weights: np.ndarray, guess: np.ndarray, share: float = 1.0) -> Part:
@@ -98,34 +95,42 @@ def _ridge(z: np.ndarray, weights: np.ndarray, whole: Part, axis: np.ndarray) ->
     return parts
 
 
-def fit(
-    z: np.ndarray, log_weights: np.ndarray, guess: Part, rng: np.random.Generator
+def _clusters(
+    z: np.ndarray, weights: np.ndarray, whole: Part, count: int, rng: np.random.Generator
 ) -> list[Part]:
-    """Fit one mode's weighted points z with parts whose shares sum to one.
-
-    Half of the weight follows the two widest directions as curved ridges, and most of the rest is
-    in Gaussian clusters. `guess` is the mode's shape as the climb measured it.
-    """
-    size = z.shape[1]
-    weights = tempered(log_weights, 3 * size + 5)
-    whole = _moments(z, weights, guess.covariance)
-    count = min(int(effective_size(weights) / (5 * size + 10)) + 1, _MOST_PARTS)
-    # The least constrained directions are the ones that curve.
-    widest = np.linalg.eigh(whole.covariance)[1].T[-2:]
-    ridges = [
-        p.scaled(0.5 / len(widest)) for axis in widest for p in _ridge(z, weights, whole, axis)
-    ]
-    if count == 1:
-        return [*ridges, whole.scaled(0.45), whole.scaled(_WIDE_SHARE, _WIDE_SCALE)]
-    white = np.linalg.solve(np.linalg.cholesky(whole.covariance), (z - whole.mean).T).T
-    clusters = GaussianMixture(
-        count, reg_covar=0.05, init_params="random_from_data", random_state=rng.integers(2**31)
-    )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # a fit that has not converged is still a fair proposal
-        clusters.fit(white[rng.choice(len(z), _RESAMPLED, p=weights)])
-    parts = [*ridges, whole.scaled(_WIDE_SHARE, _WIDE_SCALE)]
-    for member in clusters.predict_proba(white).T * weights:
-        if member.sum() > 1e-3:
-            parts.append(_moments(z, member, 0.7 * whole.covariance, 0.45 * member.sum()))
+    seeds = z[rng.choice(len(z), count, replace=False, p=weights)]
+    parts = [Part(1.0, seed, whole.covariance / count) for seed in seeds]
+    for _ in range(_CLUSTERING):
+        members = special.softmax(Mixture(parts).log_parts(z), axis=0) * weights
+        kept = members[members.sum(axis=1) > 1e-3]
+        parts = [_moments(z, member, 0.5 * whole.covariance, member.sum()) for member in kept]
     return parts
+
+
+def fit(
+    z: np.ndarray,
+    log_weights: np.ndarray,
+    guess: np.ndarray | None,
+    rng: np.random.Generator,
+    flexible: bool,
+) -> list[Part]:
+    """Parts whose shares sum to one, fitted to weighted points. `guess` is of their covariance.
+
+    A `flexible` fit gives half of its weight to curved ridges along the two widest directions, and
+    most of the rest to clusters.
+    """
+    size, weights = z.shape[1], tempered(log_weights, 3 * z.shape[1] + 5)
+    if guess is None:
+        guess = np.diag(weights @ (z - weights @ z) ** 2 + 1e-20) / 100
+    whole = _moments(z, weights, guess)
+    wings = whole.scaled(_WIDE_SHARE, _WIDE_SCALE)
+    if not flexible:
+        return [whole.scaled(1 - _WIDE_SHARE), wings]
+    # The least constrained directions are the ones that curve.
+    scales = np.sqrt(whole.covariance.diagonal())
+    loose = (np.linalg.eigh(whole.covariance / np.outer(scales, scales))[1].T / scales)[-1:]
+    axes = [*loose, np.linalg.eigh(whole.covariance)[1].T[-1]]
+    ridges = [p.scaled(0.25) for axis in axes for p in _ridge(z, weights, whole, axis)]
+    count = min(int(effective_size(weights) / (5 * size + 10)) + 1, _MOST_PARTS)
+    clusters = _clusters(z, weights, whole, count, rng) if count > 1 else [whole]
+    return [*ridges, *(part.scaled(0.5 - _WIDE_SHARE) for part in clusters), wings]

@@ -19,20 +19,21 @@ from typing import Any
 
 import numpy as np
 
+from verykool.core import verdicts
 from verykool.core.diagnostics import Diagnostic
 from verykool.errors import RunError
 from verykool.sampling import mpi, multinest_library
-from verykool.sampling.cross_check import Estimate, cross_check
 from verykool.sampling.evaluator import Evaluator
+from verykool.sampling.importance import Draws, importance
 from verykool.sampling.journal import Recall, key_of
+from verykool.sampling.mixture import fit
 from verykool.sampling.pool import call
-from verykool.sampling.problem import Level, Problem, Samples, Settings
+from verykool.sampling.problem import Problem, Samples, Settings
 
 _LOG_ZERO = -1e100
 _FAILED = -1e90  # above _LOG_ZERO, or MultiNest would take such points out of the prior
 _STACK_BYTES = 256 << 20
-_TOLERATED = 2.0  # stated errors between the two estimates; chance gives more in one run of 20
-_ENOUGH_DRAWS = 10  # effective ones; with fewer, the second estimate and its error mean little
+_CHECKS = 300  # calls for each parameter, in the second estimate
 _ADVICE = "Check the result with sampler.type: nautilus."
 
 
@@ -47,7 +48,7 @@ def sample(evaluator: Evaluator, settings: Settings) -> Samples:
     def likelihood(unit: np.ndarray) -> float:
         while isinstance(pool, mpi.MpiPool) and mpi.world().iprobe():
             evaluator.record(*mpi.world().recv())
-        key = evaluator.journal.recall(key_of(unit, Level.FULL))
+        key = evaluator.journal.recall(key_of(unit))
         if key not in evaluator.journal.values:
             if settings.max_calls and len(evaluator.journal.values) >= settings.max_calls:
                 raise RunError(
@@ -80,18 +81,33 @@ def sample(evaluator: Evaluator, settings: Settings) -> Samples:
         log_likelihood,
         last["log_z"],
         error,
-        diagnostics=both if second.effective_draws >= _ENOUGH_DRAWS else {},
+        diagnostics=both if second.effective >= verdicts.FEWEST_FOR_LOG_Z else {},
         findings=(_bias(last["log_z"], error, second),),
     )
 
 
-def _bias(plain: float, error: float, second: Estimate) -> Diagnostic:
+def cross_check(evaluator: Evaluator, unit: np.ndarray, weights: np.ndarray, seed: int) -> Draws:
+    """New draws about MultiNest's posterior, so that its prior volumes play no part in log Z."""
+    evaluator.stage = "checking log Z"
+    problem, rng = evaluator.problem, np.random.default_rng(seed)
+    chart, u = problem.chart, problem.chart.to_chart(problem.values(unit[weights > 0]))
+    centre, weights = u[weights[weights > 0].argmax()], weights[weights > 0]
+    guess = fit(centre + chart.offsets(u, centre), np.log(weights), None, rng, flexible=True)
+
+    def log_density(u: np.ndarray) -> np.ndarray:
+        return chart.log_posterior(u, centre, lambda k: evaluator.of_values(chart.inside(u[k])))
+
+    calls = _CHECKS * problem.size
+    return importance(log_density, guess, rng, calls // 3, lambda draws: len(draws.u) >= calls)
+
+
+def _bias(plain: float, error: float, second: Draws) -> Diagnostic:
     """What the second estimate of log Z says about MultiNest's own."""
-    if second.effective_draws < _ENOUGH_DRAWS:
+    if second.effective < verdicts.FEWEST_FOR_LOG_Z:
         return Diagnostic(
             "multinest_unchecked",
             "MultiNest's log Z is often too high by more than its error, and importance sampling "
-            f"could not check it here ({second.effective_draws:.0f} effective draws). {_ADVICE}",
+            f"could not check it here ({second.effective:.0f} effective draws). {_ADVICE}",
             doubt=True,
         )
     both = (
@@ -100,7 +116,7 @@ def _bias(plain: float, error: float, second: Estimate) -> Diagnostic:
         "the better estimate."
     )
     gap = abs(plain - second.log_z) / math.hypot(error, second.error)
-    if gap <= _TOLERATED:
+    if gap <= verdicts.MULTINEST_BIAS:
         return Diagnostic("multinest_checked", f"{both} The two agree.")
     return Diagnostic(
         "multinest_biased",
@@ -117,7 +133,7 @@ def _assist(
     sent: list[Any] = []
 
     def likelihood(unit: np.ndarray) -> float:
-        key = recall(key_of(unit, Level.FULL))
+        key = recall(key_of(unit))
         if key in known:
             return known[key]
         value = call(problem, key)

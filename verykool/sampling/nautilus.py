@@ -48,7 +48,8 @@ def sample(evaluator: Evaluator, settings: Settings) -> Samples:
     points, log_weights, log_likelihood = sampler.posterior()
     weights = np.exp(log_weights)
     error = effective_size(weights) ** -0.5
-    return Samples(points[:, :size], weights, log_likelihood, sampler.log_z, error, tuple(doubts))
+    found = points[:, :size], weights, log_likelihood, sampler.log_z, error
+    return Samples(*found, tuple(doubts), valid=done)
 
 
 def _sampler(evaluator: Evaluator, settings: Settings, snapshot: Path | None) -> Any:

@@ -24,10 +24,9 @@ T = TypeVar("T")
 
 def call(problem: Problem, key: bytes) -> float:
     """The log-likelihood, or NaN where it fails numerically. Any other failure ends the run."""
-    unit, level = point_of(key)
-    values = problem.values(unit)
+    values = problem.values(point_of(key))
     try:
-        value = problem.likelihood(values, level)
+        value = problem.likelihood(values)
     except NumericalError:
         return math.nan
     except Exception as error:
@@ -40,7 +39,7 @@ def call(problem: Problem, key: bytes) -> float:
 
 
 def for_workers(problem: Problem) -> Problem:
-    return replace(problem, screen=None, curvature=None, wall=None)
+    return replace(problem, curvature=None, wall=None)
 
 
 class Pool:

@@ -1,22 +1,15 @@
 """What a sampler is given, and what it gives back."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from enum import IntEnum
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from verykool.core.diagnostics import Diagnostic
-from verykool.sampling.chart import Polar
+from verykool.errors import NumericalError
+from verykool.sampling.chart import Chart
 from verykool.sampling.priors import Prior, from_cube
-
-
-class Level(IntEnum):
-    """Which likelihood is wanted. Only a search asks for any but the full one."""
-
-    FULL = 0
-    ROUGH = 1  # cheaper, with its peak nearby
-    HOT = 2  # the rough one with its detail washed out, and so with fewer false peaks
 
 
 @dataclass(frozen=True)
@@ -30,10 +23,20 @@ class Quadratic:
     slope: np.ndarray
     drift: np.ndarray | None = None
 
-    def per(self, steps: np.ndarray) -> "Quadratic":
-        """From one whose x counts these steps, to one whose x is in their unit."""
-        drift = None if self.drift is None else self.drift / steps
-        return Quadratic(self.matrix / np.outer(steps, steps), self.slope / steps, drift)
+    @classmethod
+    def flat(cls, size: int) -> "Quadratic":
+        return cls(np.zeros((size, size)), np.zeros(size))
+
+    def __add__(self, other: "Quadratic") -> "Quadratic":
+        return Quadratic(self.matrix + other.matrix, self.slope + other.slope, self.drift)
+
+    def tilted(self, tilt: np.ndarray | float) -> "Quadratic":
+        return replace(self, slope=self.slope + tilt)
+
+    def part(self, kept: np.ndarray) -> "Quadratic":
+        """With all but these of its parameters held."""
+        drift = None if self.drift is None else self.drift[:, kept]
+        return Quadratic(self.matrix[np.ix_(kept, kept)], self.slope[kept], drift)
 
     def gain(self, x: np.ndarray) -> np.ndarray:
         return x @ self.slope - 0.5 * ((x @ self.matrix) * x).sum(axis=-1)
@@ -45,34 +48,50 @@ class Quadratic:
         return whole
 
 
-Likelihood = Callable[[np.ndarray, Level], float]
-
-# Takes values, and rows of values very near them. x then counts the steps to those rows.
-Curvature = Callable[[np.ndarray, np.ndarray], Quadratic]
-
-# A cheap part of the likelihood that is zero but for a penalty past some limit. Curvature omits it.
-Wall = Callable[[np.ndarray], float]
+# Takes values, rows of values very near them, and the length of the step to each row.
+Curvature = Callable[[np.ndarray, np.ndarray, np.ndarray], Quadratic]
 
 
 @dataclass(frozen=True)
 class Problem:
     """Samplers work in the unit cube, which the priors map to values.
 
-    All but the first two fields are hints for a search, and never change the posterior.
+    Only the priors and `likelihood` define the posterior. The rest make it quicker to find.
+
+    Attributes:
+        chart: The priors, with coordinates in which the posterior is nearly Gaussian.
+        likelihood: log P for a vector of values. It must pickle, to reach other processes.
+        linear: The parameters that `curvature` knows. The others are hyper-parameters.
+        groups: Sets of hyper-parameters that hardly correlate with any outside them.
+        wall: A cheap part of log P, zero but for a penalty past some limit. `curvature` omits it.
+        peaks: The values at the maxima that are known already.
     """
 
-    priors: Mapping[str, Prior]
-    likelihood: Likelihood  # it must pickle, to reach other processes
-    staged: bool = False  # there is a rough likelihood
-    late: tuple[int, ...] = ()  # the parameters that the rough likelihood ignores
-    screen: Callable[[np.ndarray], float] | None = None  # very cheap; higher is more promising
-    start: np.ndarray | None = None  # a point in the cube that is worth trying
-    heated: bool = False  # there is a hot likelihood
+    chart: Chart
+    likelihood: Callable[[np.ndarray], float]
     curvature: Curvature | None = None
-    wall: Wall | None = None
-    linear: tuple[int, ...] = ()  # the parameters that `curvature` knows
-    polars: tuple[Polar, ...] = ()
-    peaks: tuple[np.ndarray, ...] = ()  # the values at modes that are known already
+    linear: tuple[int, ...] = ()
+    groups: tuple[tuple[int, ...], ...] = ()
+    wall: Callable[[np.ndarray], float] | None = None
+    peaks: tuple[np.ndarray, ...] = ()
+
+    @property
+    def priors(self) -> Mapping[str, Prior]:
+        return self.chart.priors
+
+    @property
+    def hyper(self) -> list[np.ndarray]:
+        """The `groups`, and one more of any hyper-parameters that they leave out."""
+        rest = set(range(self.size)).difference(self.linear, *self.groups)
+        return [np.array(sorted(group)) for group in (*self.groups, rest) if group]
+
+    def each(self, rows: np.ndarray) -> np.ndarray:
+        """log P for rows of values, with −∞ where a call fails numerically."""
+        heights = np.full(len(rows), -np.inf)
+        for k, values in enumerate(rows):
+            with suppress(NumericalError):
+                heights[k] = self.likelihood(values)
+        return heights
 
     @property
     def size(self) -> int:
@@ -106,7 +125,7 @@ class Settings:
 
 @dataclass(frozen=True)
 class Samples:
-    """`doubts` are the reasons not to trust these."""
+    """`doubts` are the reasons not to trust these. Only a `valid` log Z is ever compared."""
 
     unit: np.ndarray
     weights: np.ndarray
@@ -116,6 +135,7 @@ class Samples:
     doubts: tuple[str, ...] = ()
     diagnostics: Mapping[str, float] = field(default_factory=dict)
     findings: tuple[Diagnostic, ...] = ()  # for the user, each under a code of its own
+    valid: bool = True
 
 
 def effective_size(weights: np.ndarray) -> float:

@@ -7,7 +7,6 @@ import numpy as np
 
 from verykool.sampling.evaluator import Evaluator
 from verykool.sampling.problem import Samples
-from verykool.sampling.space import Space, log_prior
 
 _ENOUGH = 20  # autocorrelation times; from a shorter chain that time is itself underestimated
 _WALKERS = 24  # by default; differential evolution also needs over two for each parameter
@@ -24,14 +23,20 @@ def refine(
     """
     size, rng = evaluator.problem.size, np.random.default_rng(seed)
     walkers = max(walkers or _WALKERS, 2 * size + 2)
-    space = Space(evaluator, first.unit[first.weights.argmax()])
-    z = space.from_unit(first.unit)
-    spread = np.sqrt(first.weights @ (z - first.weights @ z) ** 2) + 1e-6
-    start = z[rng.choice(len(z), walkers, p=first.weights)]
-    start += _JITTER * spread * rng.normal(size=start.shape)
+    chart = evaluator.problem.chart
+    u = chart.to_chart(evaluator.problem.values(first.unit))
+    centre = u[first.weights.argmax()]
+    u = centre + chart.offsets(u, centre)
+    spread = np.sqrt(first.weights @ (u - first.weights @ u) ** 2) + 1e-6 * chart.widths
+    start = u[rng.choice(len(u), walkers, p=first.weights)]
+    start = chart.within(start + _JITTER * spread * rng.normal(size=start.shape))
+
+    def log_posterior(u: np.ndarray) -> np.ndarray:
+        return chart.log_posterior(u, centre, lambda k: evaluator.of_values(chart.inside(u[k])))
+
     evaluator.stage = "refining by MCMC"
     sampler = emcee.EnsembleSampler(
-        walkers, size, space.log_posterior, moves=emcee.moves.DEMove(), vectorize=True
+        walkers, size, log_posterior, moves=emcee.moves.DEMove(), vectorize=True
     )
     sampler.random_state = np.random.RandomState(seed % 2**32).get_state()
     with np.errstate(invalid="ignore"):
@@ -46,9 +51,10 @@ def refine(
     }
     refined = replace(
         first,
-        unit=space.to_unit(chain),
+        unit=chart.to_unit(chart.to_values(chain, rng)).clip(0, 1),
         weights=np.full(len(chain), 1 / len(chain)),
-        log_likelihood=sampler.get_log_prob(discard=burn, flat=True) - log_prior(chain),
+        log_likelihood=sampler.get_log_prob(discard=burn, flat=True)
+        - chart.log_prior(chain, centre),
         diagnostics={**first.diagnostics, **diagnostics},
     )
     if steps >= _ENOUGH * tau:

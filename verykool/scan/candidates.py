@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from verykool.core import verdicts
 from verykool.errors import InputError
 from verykool.parameters import Values
 from verykool.results.parts import Estimate
 from verykool.results.scan import Candidate
-from verykool.scan.exact import Fit, Fitter
+from verykool.scan.exact import Fit, HaloFits
 from verykool.scan.false_alarm import Null
 from verykool.scan.families import Family
 from verykool.scan.survey import REACH, Peak, Survey
 
-BESIDE_RIVALS = 0.5  # of the threshold: what a halo must still gain with a rival in both models
 # A map's gain falls short of the exact one, but not by this factor.
 _PROMISING = 0.3
 _INSIDE = 0.025  # the least share of a halo's posterior that must lie in the searched area
@@ -43,7 +43,7 @@ def estimates(family: Family, draws: list[dict[str, float]]) -> dict[str, Estima
 class Examiner:
     """Turns peaks into candidates. A candidate with no `objections` has passed so far."""
 
-    def __init__(self, fitter: Fitter, family: Family, null: Null, seed: int) -> None:
+    def __init__(self, fitter: HaloFits, family: Family, null: Null, seed: int) -> None:
         self._fitter, self._family, self._null = fitter, family, null
         self._rng = np.random.default_rng(seed)
 
@@ -51,7 +51,7 @@ class Examiner:
         threshold = self._null.threshold
         if not gain > threshold:
             return ["below_threshold"]
-        least = BESIDE_RIVALS * threshold
+        least = verdicts.BESIDE_RIVALS * threshold
         return [name for name, left in rivals.items() if not (left > least or name in excused)]
 
     def linear(self, survey: Survey, peak: Peak) -> Candidate:
@@ -97,6 +97,11 @@ class Examiner:
         assert fit.log_z is not None and before.log_z is not None
         draws = fit.draws(fit.halos[-1])
         gain, found = fit.log_z - before.log_z, estimates(family, draws)
+        if not (fit.valid and before.valid):  # no difference is given but of two valid log Z
+            return Trial(
+                replace(self.linear(survey, peak), objections=["invalid_evidence"]),
+                replace(fit, valid=False),
+            )
         candidate = replace(
             self.linear(survey, peak),
             estimates=found,
@@ -118,7 +123,7 @@ class Examiner:
         rivals["light"] = gain + light - survey.blobs.gain(lattice, near)
         # A halo brightens an arc much as a blob of light would, and one image cannot tell them
         # apart. So light overrules a halo only if it is still wanted beside that halo.
-        excused = [] if light > BESIDE_RIVALS * self._null.threshold else ["light"]
+        excused = [] if light > verdicts.BESIDE_RIVALS * self._null.threshold else ["light"]
         if not self._objections(gain, rivals, excused):
             try:
                 with_halo, without = (fitter.gain_from_finer_grid(each) for each in (fit, before))

@@ -9,14 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from verykool.core import verdicts
 from verykool.inversion.linearization import Linearization
 from verykool.scan.survey import Survey, signals
 
 DRAWS = 1000
-ALLOWED = 0.01  # the highest false-alarm probability of a detection
-# Noise seldom gains 3. The floor is for what draws cannot show: the ripples that the source's mesh
-# puts in the exact evidence, and sources that the prior does not suit.
-LEAST_GAIN = 10.0
 _DEEPEST = -60.0  # below the top; exp is slow where it underflows
 
 
@@ -28,7 +25,10 @@ class Null:
 
     @property
     def threshold(self) -> float:
-        return max(LEAST_GAIN, float(np.quantile(self.gains, 1 - ALLOWED, method="higher")))
+        return max(
+            verdicts.DETECTION,
+            float(np.quantile(self.gains, 1 - verdicts.FALSE_ALARM, method="higher")),
+        )
 
     def probability(self, gain: float) -> float:
         """That noise gains as much. The data count as a draw, so it is never zero."""
@@ -36,7 +36,7 @@ class Null:
 
 
 def draw_null(survey: Survey, rng: np.random.Generator) -> Null:
-    covariance = null_covariance(survey.compressed.filters, survey.problem.linear)
+    covariance = null_covariance(survey.compressed.filters, survey.linear)
     power, axes = np.linalg.eigh(covariance)
     noise = (axes * np.sqrt(power.clip(0))) @ rng.standard_normal((len(power), DRAWS))
     return Null(whole_gains(survey, noise))

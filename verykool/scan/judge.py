@@ -7,7 +7,6 @@ from verykool.core.diagnostics import Diagnostic
 from verykool.results.result import Result
 from verykool.run.assemble import assemble
 from verykool.run.sample import Sampled
-from verykool.sampling.laplace import FAILS
 from verykool.scan.exact import Fit
 
 # Doubts on a result that say nothing of a new fit of its data, or that are looked for again.
@@ -15,32 +14,16 @@ _SUPERSEDED = {
     *("prior_edge", "source_unlensed", "positions_unmet", "sampler_unsure", "chain_short"),
     *("dpsi_not_converged", "linear_step", "source_prior_held"),
 }
-_FEWEST = 250  # effective samples
-_RESAMPLE = "Put any halos in the spec, and run it with sampler.type: importance."
 
 
 def rough_errors(fits: list[Fit]) -> list[Diagnostic]:
-    """A warning, if exact calls do not bear out the errors of one of these fits of a halo."""
-    rough = [fit for fit in fits if fit.halos and not fit.scatter < FAILS]
-    if not rough:
-        return []
-    worst = max(rough, key=lambda fit: fit.scatter)
-    x, y = worst.place(worst.halos[-1])
+    """A doubt for each fit of a halo whose log Z could not be measured."""
+    places = [fit.place(fit.halos[-1]) for fit in fits if not fit.valid]
     message = (
-        f"The errors of the halo at ({x:+.2f}, {y:+.2f}) are rough: exact calls scatter by "
-        f"{worst.scatter:.1f} in log P about the expansion that gave them. {_RESAMPLE}"
+        "The evidence for a halo at ({:+.2f}, {:+.2f}) could not be measured, so it is neither "
+        "detected nor ruled out. Put it in the spec, and run that with sampler.type: nautilus."
     )
-    return [Diagnostic("scan_errors_rough", message)]
-
-
-def _lost(fit: Fit) -> list[Diagnostic]:
-    if fit.effective_samples > _FEWEST:
-        return []
-    message = (
-        f"The fit has not found its peak, and its errors rest on {fit.effective_samples:.0f} "
-        f"effective samples. {_RESAMPLE}"
-    )
-    return [Diagnostic("sampler_unsure", message, doubt=True)]
+    return [Diagnostic("scan_errors_rough", message.format(*at), doubt=True) for at in places]
 
 
 def edges(fit: Fit) -> dict[str, Diagnostic]:
@@ -67,11 +50,11 @@ def doubts(result: Result, fit: Fit, is_own: bool, wanting: bool) -> tuple[list[
     if is_own:
         return _doubtful([*result.diagnostics, *found]), result.reduced_chi2
     stale, model = _SUPERSEDED | {diagnostic.code for diagnostic in found}, fit.target.model
-    sampled = Sampled(fit.best, None, {"log_z_error": 0.0, "sampler": "none"})
+    sampled = Sampled(fit.best, None, {})
     again = assemble(model, sampled, model.solve(fit.best), None, [])
     standing = found if wanting and fit.halos else []
     found = standing + [each for each in result.diagnostics if each.code not in stale]
-    found += _lost(fit) + judge_fit(again) + fit.target.guard.diagnose(model.point(fit.best))
+    found += judge_fit(again) + fit.target.guard.diagnose(model.point(fit.best))
     found += [edge for name, edge in edges(fit).items() if name.split(".")[0] not in fit.halos]
     return _doubtful(found), again.reduced_chi2
 

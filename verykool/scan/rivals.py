@@ -13,7 +13,6 @@ from verykool.grids.waves import Waves
 from verykool.inversion.linearization import Linearization
 from verykool.lens.mass import Multipole
 from verykool.scan.lattice import Lattice
-from verykool.scan.linear import LinearProblem
 
 _ORDERS = (3, 4)
 _MULTIPOLE_RMS = np.geomspace(0.001, 0.03, 8)  # of each component's a, as a share of θE
@@ -80,12 +79,12 @@ class Blobs:
     It has a flux of its own in each band.
     """
 
-    def __init__(self, problem: LinearProblem, radius: float) -> None:
-        self._problem, self._radius = problem, radius
+    def __init__(self, linear: Linearization, radius: float) -> None:
+        self._linear, self._radius = linear, radius
 
     def fluxes(self, x: np.ndarray, y: np.ndarray, band: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """The best flux of each size of blob at each of these places, and its error."""
-        linear = self._problem.linear
+        linear = self._linear
         own, pixel = linear.bands[band], linear.bands[band].dataset.observation.pixel_scale
         squares = (own.x[:, None] - x) ** 2 + (own.y[:, None] - y) ** 2
         shapes = [
@@ -94,13 +93,13 @@ class Blobs:
         ]
         columns = np.zeros((len(linear.residuals), 2 * len(x)))
         columns[linear.rows[band]] = own.observed(np.hstack(shapes))
-        left, slope = self._problem.marginal(columns)
+        left, slope = linear.marginal(columns)
         curvature = np.maximum((columns * left).sum(axis=0), 1e-100)
         return slope / curvature, curvature**-0.5
 
     def _each_band(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Fluxes and errors, with shape (2, bands, blobs)."""
-        return np.stack([self.fluxes(x, y, k) for k in range(len(self._problem.linear.bands))], 1)
+        return np.stack([self.fluxes(x, y, k) for k in range(len(self._linear.bands))], 1)
 
     def at(self, x: float, y: float) -> tuple[float, float, int]:
         """The most significant flux at one place, its error, and the number of its band."""

@@ -10,17 +10,17 @@ from threadpoolctl import threadpool_limits
 
 from verykool.config.load import validate
 from verykool.config.spec import Redshifts
-from verykool.core import limits
+from verykool.core import limits, verdicts
 from verykool.core.diagnostics import Diagnostic
 from verykool.errors import InputError, NumericalError, RunError, suggest
 from verykool.model.cost import Size
+from verykool.model.fitting import Fitter, Say, ignore
 from verykool.results.result import Result
 from verykool.results.scan import Candidate, Scan
-from verykool.run.control import Control, Say, ignore
 from verykool.sampling.evaluator import Status
 from verykool.scan import judge, sensitivity
-from verykool.scan.candidates import BESIDE_RIVALS, Examiner, estimates
-from verykool.scan.exact import Fit, Fitter
+from verykool.scan.candidates import Examiner, estimates
+from verykool.scan.exact import Fit, HaloFits
 from verykool.scan.false_alarm import draw_null
 from verykool.scan.families import FAMILIES, Family
 from verykool.scan.survey import PROBES, REACH, Peak, Survey
@@ -52,7 +52,7 @@ def scan(
     given, began = _redshifts(result, redshifts), time.monotonic()
     try:
         with threadpool_limits(1), np.errstate(all="ignore"):
-            search = _Search(result, profile, given, Control(say=say, watch=watch))
+            search = _Search(result, profile, given, Fitter(watch, say))
             while search.fit_a_candidate():
                 pass
             found = search.conclude()
@@ -96,10 +96,10 @@ class _Search:
     """`fit` has every halo that has passed so far, and `survey` is about it."""
 
     def __init__(
-        self, result: Result, profile: str, redshifts: Redshifts | None, control: Control
+        self, result: Result, profile: str, redshifts: Redshifts | None, fitter: Fitter
     ) -> None:
-        self._result, self._profile, self._say = result, profile, control.say
-        self.fitter = Fitter(result, control)
+        self._result, self._profile, self._say = result, profile, fitter.say
+        self.fitter = HaloFits(result, fitter)
         self.fit, model = self.fitter.smooth, self.fitter.smooth.target.model
         if (needed := scan_memory(model.size)) > limits.available_memory():
             raise InputError(
@@ -161,7 +161,9 @@ class _Search:
             for candidate, name in zip(self.passed, fit.halos, strict=True)
         ]
         others = self.rejected + [self.examiner.linear(survey, peak) for peak in self._untried()]
-        limit = sensitivity.limits(survey, max(threshold, negative.gain), BESIDE_RIVALS * threshold)
+        limit = sensitivity.limits(
+            survey, max(threshold, negative.gain), verdicts.BESIDE_RIVALS * threshold
+        )
         candidates = sorted(halos + others, key=lambda each: (not each.detected, -each.gain))
         lattice, redshifts = survey.lattice, family.redshifts
         peaks = [(peak.x, peak.y, peak.gain) for peak in (*self._first_peaks, negative)]
@@ -181,12 +183,12 @@ class _Search:
             step=lattice.step,
             null_gains=self.null.gains,
             threshold=threshold,
-            rival_threshold=BESIDE_RIVALS * threshold,
+            rival_threshold=verdicts.BESIDE_RIVALS * threshold,
             positive_peak=peaks[0],
             negative_peak=peaks[1],
             remaining_negative_peak=peaks[2],
             reduced_chi2=chi2,
-            n_calls=self.fitter.calls,
+            n_calls=self.fitter.fitter.calls,
             seconds=0.0,
             candidates=candidates,
             diagnostics=self._diagnostics(doubts, negative, candidates),
@@ -221,7 +223,7 @@ class _Search:
                 f"sensitivity does not hold. {doubts[0].message}"
             )
             found.append(Diagnostic("scan_fit_doubtful", message, doubt=True))
-        found += judge.rough_errors([self.fit, *self._failures])
+        found += judge.rough_errors(self._failures)
         if negative.gain > self.null.threshold:
             message = (
                 f"A halo of negative mass at ({negative.x:+.2f}, {negative.y:+.2f}) would gain "
@@ -229,7 +231,7 @@ class _Search:
                 "a halo. A detection must gain more than this, and the sensitivity allows for that."
             )
             found.append(Diagnostic("scan_negative_mass", message))
-        least = BESIDE_RIVALS * self.null.threshold
+        least = verdicts.BESIDE_RIVALS * self.null.threshold
         for each in (c for c in candidates if c.detected and c.rivals["light"] <= least):
             message = (
                 f"A blob of unlensed light near ({each.x:+.2f}, {each.y:+.2f}) would explain the "

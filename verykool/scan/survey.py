@@ -12,12 +12,12 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import special
 
-from verykool.lens.tracing import main_centre
+from verykool.inversion.compression import Compressed
+from verykool.inversion.linearization import WARP_ORDER
 from verykool.model.target import Target
 from verykool.scan import rivals
 from verykool.scan.families import Family, Halos
 from verykool.scan.lattice import Lattice
-from verykool.scan.linear import LinearProblem
 
 PROBES = 400  # random sets of halos, whose images are the combinations that are followed
 REACH = 0.25  # of θE: the places this near to a peak belong to it
@@ -45,15 +45,15 @@ class Survey:
 
     def __init__(self, target: Target, values: np.ndarray, family: Family) -> None:
         model, self.family, radius = target.model, family, family.radius
-        self.problem = LinearProblem(target, values)
-        linear = self.problem.linear
+        u = target.chart.within(target.chart.to_chart(values))
+        self.linear = linear = target.linearized(u, WARP_ORDER)
         self.lattice = lattice = Lattice(linear)
         rng = np.random.default_rng(model.spec.sampler.seed)
         amplitudes = rng.standard_normal((len(lattice.x), min(PROBES, len(linear.residuals) // 2)))
         # Point masses, since the hardest templates to span are the sharpest.
         probes = linear.images(lattice.shifts(amplitudes, np.reciprocal))
-        multipoles = rivals.multipole_columns(linear, main_centre(linear.point.lens), radius)
-        self.compressed = self.problem.compressed(np.hstack([multipoles, probes]))
+        multipoles = rivals.multipole_columns(linear, linear.point.tracer.centre, radius)
+        self.compressed = Compressed.along(linear, np.hstack([multipoles, probes])).without_lens()
         filters, self.data = self.compressed.filters, self.compressed.data
         pulls = linear.transposed(filters)
         radials = [partial(family.template, size=size) for size in family.sizes]
@@ -63,7 +63,7 @@ class Survey:
             "multipoles": rivals.multipoles(multipoles.T @ filters, self.data),
             "random_dpsi": rivals.random_dpsi(linear, pulls, self.data, radius),
         }
-        self.blobs = rivals.Blobs(self.problem, radius)
+        self.blobs = rivals.Blobs(linear, radius)
 
     @cached_property
     def _significance(self) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from verykool.analysis.counter_images import SEEN
+from verykool.core import verdicts
 from verykool.core.diagnostics import Diagnostic
 from verykool.data.observation import Observation
 from verykool.errors import InputError
@@ -27,7 +27,6 @@ _WITHOUT = 1.3  # how many times better the match must be without an object, to 
 _MOST_LIGHT = 0.3  # a lens that matches this share of the light around it ends the search
 _DIFFERENT = 0.1  # the share by which a rival's Einstein radius differs
 _CENTRED = 0.1  # Einstein radii from the middle
-_CLOSE = 8.0  # of merit: a coarse fit cannot rule out a rival that is nearer than this
 
 
 class NoLens(InputError):
@@ -61,7 +60,7 @@ class _Look:
     @property
     def settled(self) -> bool:
         shown = self.arcs.centre is not None or self.matches[0].share > _MOST_LIGHT
-        return self.significance > SEEN and shown
+        return self.significance > verdicts.COUNTER_IMAGE and shown
 
 
 def survey(observation: Observation, diagnostics: list[Diagnostic], hints: Hints) -> Survey:
@@ -78,7 +77,7 @@ def survey(observation: Observation, diagnostics: list[Diagnostic], hints: Hints
     if not any(looks):
         raise InputError("--image has too few usable pixels where the lens should be.")
     best = max((look for look in looks if look), key=lambda look: look.matches[0].score)
-    if best.significance <= SEEN:
+    if best.significance <= verdicts.COUNTER_IMAGE:
         if not (first and (first.arcs.centre or hints.radius or hints.images or hints.reach)):
             raise NoLens(
                 "No clear multiple images were found in --image, nor a galaxy "
@@ -96,7 +95,13 @@ def promise(observation: Observation, hints: Hints) -> float:
     """How much light there is for a lens to explain, as a signal-to-noise ratio."""
     arcs = Arcs(_view(observation, hints.centre or (0.0, 0.0))[0])
     near = np.hypot(arcs.x, arcs.y) < _LARGEST
-    return float(np.linalg.norm((arcs.significance[near & arcs.mask] - SEEN).clip(0, 10 * SEEN)))
+    return float(
+        np.linalg.norm(
+            (arcs.significance[near & arcs.mask] - verdicts.COUNTER_IMAGE).clip(
+                0, 10 * verdicts.COUNTER_IMAGE
+            )
+        )
+    )
 
 
 def follow(observation: Observation, known: Survey, hints: Hints) -> Survey:
@@ -115,7 +120,10 @@ def follow(observation: Observation, known: Survey, hints: Hints) -> Survey:
         trial = Trials(arcs, [mass], marks, others).fit(mass, known.lens.shear)
         arcs.subtract(trial.arcs)
         shape = outline(arcs, trial, trial.seen, marks)
-    if trial.seen.significance > SEEN and abs(trial.radius / known.lens.radius - 1) < _DIFFERENT:
+    if (
+        trial.seen.significance > verdicts.COUNTER_IMAGE
+        and abs(trial.radius / known.lens.radius - 1) < _DIFFERENT
+    ):
         x, y = x + trial.mass["x0"] - mass["x0"], y + trial.mass["y0"] - mass["y0"]
     else:
         shape = replace(shape, annulus=known.outline.annulus)
@@ -191,13 +199,17 @@ def _look(observation: Observation, at: Place, hints: Hints) -> _Look | None:
     # A companion on the ring hides the true lens. If it were an image, the match would need it.
     if companion := _brightest(arcs, marks):
         others = arcs.matcher([companion]).matches(centre, arcs.play, radii)
-        if others[0].score > _WITHOUT * max(matches[0].score, SEEN**2):
+        if others[0].score > _WITHOUT * max(matches[0].score, verdicts.COUNTER_IMAGE**2):
             arcs, matches = Arcs(view, [companion]), others
     matches = matches[: 2 * _HYPOTHESES]
     if hints.reach:
         matches = blob_matches(view, hints.reach, radii) + matches
     seen = [arcs.counter_images(match.mass, match.shear).significance for match in matches]
-    likely = [match for match, sigma in zip(matches, seen, strict=True) if sigma > SEEN / 2]
+    likely = [
+        match
+        for match, sigma in zip(matches, seen, strict=True)
+        if sigma > verdicts.COUNTER_IMAGE / 2
+    ]
     return _Look(arcs, middle, likely[:_HYPOTHESES] or matches[:1], max(seen))
 
 
@@ -225,7 +237,7 @@ def _centred(arcs: Arcs, best: Trial) -> Match | None:
 
 
 def _with_counter_images(fits: list[Trial]) -> list[Trial]:
-    return [fit for fit in fits if fit.seen.significance > SEEN] or fits
+    return [fit for fit in fits if fit.seen.significance > verdicts.COUNTER_IMAGE] or fits
 
 
 def _decided(look: _Look, hints: Hints) -> Survey:
@@ -236,16 +248,17 @@ def _decided(look: _Look, hints: Hints) -> Survey:
     # A cross is fitted nearly as well with its images' parities swapped, by a lens turned by 90°.
     mass, shear = fits[0].mass, fits[0].shear
     turned = trials.fit(mass | {"theta": mass["theta"] + 90}, shear | {"gamma": 0.0})
-    fits = [turned, *fits] if turned.merit > fits[0].merit + _CLOSE else fits
+    fits = [turned, *fits] if turned.merit > fits[0].merit + verdicts.RIVAL_RADIUS else fits
     if centred := _centred(arcs, fits[0]):
         other = trials.fit(centred.mass, centred.shear)
-        fits = [other, *fits] if other.merit > fits[0].merit + _CLOSE else fits
+        fits = [other, *fits] if other.merit > fits[0].merit + verdicts.RIVAL_RADIUS else fits
     fits = _with_counter_images(fits)
     best = fits[0]
     rivals = [
         other.radius
         for other in fits
-        if abs(other.radius / best.radius - 1) > _DIFFERENT and other.merit > best.merit - _CLOSE
+        if abs(other.radius / best.radius - 1) > _DIFFERENT
+        and other.merit > best.merit - verdicts.RIVAL_RADIUS
     ]
     # With the arcs known the galaxy is fitted better, and with neighbours gone so is the lens.
     arcs.subtract(best.arcs)
@@ -260,6 +273,6 @@ def _decided(look: _Look, hints: Hints) -> Survey:
         centre=galaxy.centre if galaxy else (lens.mass["x0"], lens.mass["y0"]),
         centre_error=arcs.centre_error(best.radius),
         outline=replace(shape, neighbours=[(x + dx, y + dy, r) for x, y, r in shape.neighbours]),
-        clear=fits[0].seen.significance > SEEN and not shape.symmetric,
+        clear=fits[0].seen.significance > verdicts.COUNTER_IMAGE and not shape.symmetric,
         rival=rivals[0] if rivals and not (hints.radius or marks) else None,
     )

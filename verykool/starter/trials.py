@@ -13,13 +13,11 @@ from verykool.config import suggested
 from verykool.config.spec import Spec
 from verykool.data import frame
 from verykool.data.binning import binned
-from verykool.inversion.setup import Point
 from verykool.model import Model
 from verykool.model.adapt import weights_from
-from verykool.model.search import Climber
-from verykool.model.target import Target, polars
+from verykool.model.fitting import Fitter
+from verykool.model.target import Target
 from verykool.parameters import owned_by
-from verykool.sampling.chart import Chart
 from verykool.starter.arcs import Arcs, Circle
 from verykool.starter.places import Place
 
@@ -79,27 +77,24 @@ class Trials:
         self._priors = [
             {"lambda": (rms * peak) ** -2, "length": _LENGTH * radii[0]} for rms in _RMS
         ]
-        self._model = model = Model(_spec(arcs, centre, radii, marks), seen)
-        self._target, self._chart = Target(model), Chart(model.priors, polars(model))
+        self._target = Target.of(Model(_spec(arcs, centre, radii, marks), seen))
 
     def fit(self, mass: dict[str, float], shear: dict[str, float]) -> Trial:
-        """Climb from this lens, first under a plain source prior and then under its own weights."""
-        model, chart, weights = self._model, self._chart, None
-        given = {f"galaxy.{k}": v for k, v in mass.items()} | {
-            f"shear.{k}": v for k, v in shear.items()
-        }
-        u = chart.to_chart(np.array([given[name] for name in model.priors]))
+        """Optimize from this lens, under a plain source prior and then under its own weights."""
+        given = {f"galaxy.{k}": v for k, v in mass.items()}
+        u, weights = self._target.located(given | {f"shear.{k}": v for k, v in shear.items()}), None
         for steps in (0, 4, 4):
-            inversions = model.inverting((weights,))
-            climber, inversion = _Held(self._target, chart, inversions), inversions.each[0]
-            climber.source = self._priors[weights is not None] | {"nugget": 0.0}
-            spot = climber.newton.climb(climber.newton.spot(u), np.arange(len(u)), True, steps, 1.0)
-            u, point = spot.u, climber.point(chart.inside(spot.u))
+            source = self._priors[weights is not None] | {"nugget": 0.0}
+            target = replace(self._target.weighted((weights,)), sources=[source])
+            if steps:
+                spot = Fitter().objective(target.problem).maximum(u, target.lens, steps, 1.0)
+                u = spot.u
+            ((inversion, point),) = target.inversions.at(target.point(target.chart.inside(u)))
             weights = weights_from(inversion, point)
-        values = dict(zip(model.priors, chart.inside(u).tolist(), strict=True))
+        values = target.named(target.chart.inside(u))
         by_ray = inversion.geometry(point).weights @ inversion.source_values(point)
         amplitudes = inversion.unknowns(point)[inversion.geometry(point).design.size :]
-        fitted = inversion.dataset.modelled(by_ray, point.light, amplitudes)
+        fitted = inversion.dataset.modelled(by_ray, point.blocks, amplitudes)
         # The source can trade a pedestal with the light. Only their sum may be uncompressed, or the
         # pedestal would multiply the arcs. On mocks about half of the light's change is real.
         lensed = self._knee * np.sinh(fitted.model / self._knee) - fitted.light / 2
@@ -109,19 +104,12 @@ class Trials:
         )
 
     def _unbinned(self, fitted: np.ndarray) -> np.ndarray:
-        seen, arcs = self._model.observation, self._arcs
+        seen, arcs = self._target.model.observation, self._arcs
         image = np.zeros(seen.mask.shape)
         image[seen.mask] = fitted
         middle = (np.array(image.shape)[:, None, None] - 1) / 2
         places = middle + np.array([arcs.y, arcs.x]) / seen.pixel_scale
         return ndimage.map_coordinates(image, places, order=1)
-
-
-class _Held(Climber):
-    source: dict[str, float]
-
-    def point(self, values: np.ndarray) -> Point:
-        return replace(super().point(values), source=self.source)
 
 
 def _spec(arcs: Arcs, centre: tuple[float, float], radii: list[float], marks: list[Place]) -> Spec:

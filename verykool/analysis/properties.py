@@ -1,8 +1,8 @@
-"""The stage of a fit that measures the source and weighs the lens, over the whole posterior.
+"""Measure the source and weigh the lens, over the whole posterior.
 
-An exact inversion for every sample would cost more than the fit. So each measure is taken for a few
-dozen, and is linear in the parameters between them. What that leaves, such as δψ's part, is added
-as scatter, and so is the source's own error at the MAP.
+An inversion for every sample would cost more than the fit. So each measure is taken for 24 or more,
+by one Newton step from the MAP, and is linear in the parameters between them. What that leaves,
+such as δψ's part, is added as scatter, and so is the source's own error at the MAP.
 """
 
 import math
@@ -12,27 +12,26 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from verykool.analysis.photometry import MEASURES, Aperture
-from verykool.core import linalg
+from verykool.core import linalg, verdicts
 from verykool.core.diagnostics import Diagnostic, in_band
 from verykool.errors import NumericalError
 from verykool.inversion.evidence import Inversion
-from verykool.inversion.setup import Point
+from verykool.inversion.setup import BandPoint, Point
 from verykool.lens.cosmology import dispersion
 from verykool.model import Model
 from verykool.model.adapt import shortened
 from verykool.model.band import Band
 from verykool.model.target import polars
-from verykool.parameters import MAGNIFICATION
+from verykool.parameters import MAGNIFICATION, Values
 from verykool.results.parts import Estimate
 from verykool.results.result import Result
-from verykool.run.sample import Sampled
 from verykool.sampling.chart import Chart
-from verykool.sampling.draws import Draws
+from verykool.sampling.importance import resampled
 from verykool.sampling.priors import from_cube
+from verykool.sampling.problem import Samples
 
 _SOURCE_DRAWS = 120
-_SPARE = 8  # inversions, beyond one for each free parameter
-_MEASURED = 3.0  # σ of the flux. With less, a ratio to it has no mean
+_FEWEST, _SPARE = 24, 10  # samples that are measured: at least, and beyond the free parameters
 _HELD_SAMPLES = 1000  # of the source alone, when nothing is sampled
 _SHORT = 0.05  # of the mask's radius: a kernel too short to make a pedestal
 _DOUBT = 0.6  # the error from the pedestal, over the difference that it makes
@@ -50,16 +49,15 @@ class Scenes:
     values: np.ndarray
 
 
-def scenes_of(model: Model, sampled: Sampled) -> Scenes:
+def scenes_of(model: Model, best: Values, samples: Samples | None) -> Scenes:
     """For a fit whose δψ, if it has one, is not part of the lens."""
     values = np.zeros((0, 0))
-    if samples := sampled.samples:
-        draws = Draws(samples.unit, np.log(samples.weights + 1e-300))
+    if samples:
         rng = np.random.default_rng(model.spec.sampler.seed)
-        rows = draws.resampled(len(model.priors) + _SPARE, rng)
+        rows = resampled(samples.weights, max(len(model.priors) + _SPARE, _FEWEST), rng)
         values = from_cube(model.priors, samples.unit[rows])
     others = [model.point(dict(zip(model.priors, row, strict=True))) for row in values.tolist()]
-    return Scenes(model.point(sampled.best), others, values)
+    return Scenes(model.point(best), others, values)
 
 
 def with_properties(
@@ -102,12 +100,13 @@ def with_properties(
 
 _UNMEASURED = Diagnostic(
     "source_unmeasured",
-    f"The source's flux is known to less than {_MEASURED:g}σ, so it has no magnification or size.",
+    f"The source's flux is known to less than {verdicts.FLUX_MEASURED:g}σ, so it has no "
+    "magnification or size.",
 )
 
 
 def _without_pedestal(
-    inversion: Inversion, points: list[Point], rng: np.random.Generator
+    inversion: Inversion, points: list[BandPoint], rng: np.random.Generator
 ) -> Measured | None:
     """As `_measured`, allowing for a faint pedestal under the source that the data cannot see.
 
@@ -115,7 +114,7 @@ def _without_pedestal(
     short kernel does not. The estimate is the second's, and their difference is an error.
     """
     fitted, dataset = _measured(inversion, points[:1], rng), inversion.dataset
-    short = [replace(p, source=shortened(p.source, dataset, _SHORT)) for p in points]
+    short = [replace(points[0], source=shortened(points[0].source, dataset, _SHORT)), *points[1:]]
     if (found := _measured(inversion, short, rng)) is None or fitted is None:
         return found
     at_best, _, others = found
@@ -124,7 +123,7 @@ def _without_pedestal(
 
 
 def _measured(
-    inversion: Inversion, points: list[Point], rng: np.random.Generator
+    inversion: Inversion, points: list[BandPoint], rng: np.random.Generator
 ) -> Measured | None:
     """`MEASURES` at the first point, their deviations there, and their rows at the others."""
     best, *others = points
@@ -134,14 +133,15 @@ def _measured(
     draws = inversion.unknowns(best)[:, None] + np.hstack([0 * noise[:, :1], noise, -noise])
     if (aperture := Aperture.around(inversion, best, draws[:size])) is None:
         return None
-    rows = aperture.measure(inversion, best, draws[:size])
+    rows = aperture.measure(inversion, best, inversion.geometry(best).grid, draws[:size])
     flux = rows[:, MEASURES.index("flux")]
-    if not flux[0] > _MEASURED * flux.std():
+    if not flux[0] > verdicts.FLUX_MEASURED * flux.std():
         return None
     moved = np.full((len(others), len(MEASURES)), np.nan)
     for row, point in zip(moved, others, strict=True):
         with suppress(NumericalError):
-            row[:] = aperture.measure(inversion, point, inversion.unknowns(point)[:size, None])[0]
+            grid, source = inversion.followed(best, point)
+            row[:] = aperture.measure(inversion, point, grid, source[:, None])[0]
     with np.errstate(all="ignore"):
         rows, moved = (np.where(_LOGARITHMIC, np.log(a), a) for a in (rows, moved))
     if not np.isfinite(rows[0]).all():

@@ -1,12 +1,11 @@
 """The lens and δψ as one linear problem, about a model that has both.
 
-The data say something about only a few hundred combinations of δψ's thousands of coefficients. So
-the residuals are compressed to that many numbers y, with the source marginalized:
+In the compressed residuals y, with the source marginalized,
 
     y = K Δη + Jᵀ (c − c₀) + unit noise
 
-Δη is the step in the lens, and c the coefficients, which are c₀ now. This holds for any choice of
-the combinations, and keeps every coefficient, so a poor choice loses precision but adds no bias.
+Δη is the step in the lens, and c holds δψ's coefficients, which are c₀ now. Every coefficient is
+kept, though there are far more of them than numbers in y.
 """
 
 from dataclasses import dataclass
@@ -15,12 +14,13 @@ import numpy as np
 from scipy.linalg import blas
 
 from verykool.core import linalg
-from verykool.errors import NumericalError
 from verykool.inversion.bands import Inversions
+from verykool.inversion.compression import Compressed
 from verykool.inversion.fields import Basis, Root
 from verykool.inversion.linearization import Linearization
-from verykool.inversion.setup import Point
+from verykool.inversion.setup import BandPoint, Point
 from verykool.parameters import Values
+from verykool.sampling.problem import Quadratic
 
 _RANK = 1e-11  # a combination with less than this share of the largest curvature is a repeat
 _INFORMED = 0.03  # the squared signal-to-noise ratio from which a combination of δψ counts
@@ -37,14 +37,11 @@ class Given:
 
     factor: np.ndarray  # of y's covariance, I + Jᵀ C J
     height: float  # relative to the smooth evidence at the model that was linearized
-    curvature: np.ndarray
-    slope: np.ndarray
+    lens: Quadratic
 
 
-class Compressed:
-    """Along the images of the fields `probes`, and the columns `lens` of A.
-
-    With `source_known`, the source and the lens light are held and not marginalized.
+class FieldProblem:
+    """Along the images of the fields `probes`. With `known`, all but δψ is held.
 
     Attributes:
         lens: K.
@@ -57,23 +54,15 @@ class Compressed:
         linear: Linearization,
         basis: Basis,
         coefficients: np.ndarray,
-        lens: np.ndarray,
         probes: np.ndarray,
-        source_known: bool = False,
+        known: bool = False,
     ) -> None:
-        columns = np.hstack([lens, field_images(linear, basis, probes)])
-        left = columns if source_known else linear.unexplained(columns)
-        matrix = columns.T @ left
-        scales = (np.abs(matrix.diagonal()) + 1e-300) ** -0.5
-        power, axes = np.linalg.eigh(matrix * np.outer(scales, scales))
-        if not power[-1] > 0:
-            raise NumericalError("the source is blank, so δψ cannot show in the image")
-        kept = power > _RANK * power[-1]
-        mixing = scales[:, None] * axes[:, kept] / np.sqrt(power[kept])
-        self.basis, self.coefficients, self.filters = basis, coefficients, left @ mixing
+        compressed = Compressed.along(linear, field_images(linear, basis, probes), known)
+        self.basis, self.coefficients, self.filters = basis, coefficients, compressed.filters
         self.response = -basis.transposed(linear.transposed(self.filters), linear.x, linear.y)
-        self.lens, residuals = self.filters.T @ lens, linear.slope(columns) @ mixing
-        self.data, self._misfit = residuals + coefficients @ self.response, residuals @ residuals
+        self.lens, self._terms = compressed.lens, compressed.terms
+        self.data = compressed.data + coefficients @ self.response
+        self._misfit = compressed.data @ compressed.data
         self.projector = basis.projector(self.response)
 
     def __getstate__(self) -> dict[str, object]:
@@ -87,7 +76,9 @@ class Compressed:
         white = linalg.solve_lower(factor, np.column_stack([self.lens, self.data]))
         products = white.T @ white
         height = 0.5 * (self._misfit - products[-1, -1] - linalg.log_det(factor))
-        return Given(factor, float(height), products[:-1, :-1], products[-1, :-1])
+        return Given(
+            factor, float(height), Quadratic(products[:-1, :-1], products[-1, :-1]) + self._terms
+        )
 
     def mean(self, given: Given, root: Root, explained: np.ndarray) -> np.ndarray:
         """δψ's most probable coefficients, for each column of what else `explained` in y."""
@@ -112,10 +103,10 @@ class Compressed:
 
 
 class SourceEvidence:
-    """log P as the sources' priors and the noise scales vary, δψ marginalized, up to a constant."""
+    """log P as the hyper-parameters of the bands vary, with δψ marginalized, up to a constant."""
 
     def __init__(
-        self, inversions: Inversions, linear: Linearization, problem: Compressed, root: Root
+        self, inversions: Inversions, linear: Linearization, problem: FieldProblem, root: Root
     ) -> None:
         self._inversions, self._point = inversions, linear.point
         directions = problem.directions(root, _INFORMED)
@@ -131,12 +122,13 @@ class SourceEvidence:
         # The prior's pull on δψ, and the part of g that is only a pull to warp the source.
         warping = images.T @ linear.residuals - linear.slope(images)
         self._present = directions.T @ root.solve(problem.coefficients) + warping
-        self._last: dict[int, tuple[Point, _Share]] = {}
+        self._last: dict[int, tuple[BandPoint, _Share]] = {}
 
     def __call__(self, other: Point) -> float:
         point = self._point.changed(
             source=[band.source for band in other.bands],
             noise_scale=[band.noise_scale for band in other.bands],
+            blocks=[band.blocks for band in other.bands],
         )
         if not len(self._present):
             return self._inversions.log_evidence(point)
@@ -146,11 +138,13 @@ class SourceEvidence:
             (linalg.solve_lower(factor, slope) ** 2).sum() - linalg.log_det(factor)
         )
 
-    def _share(self, k: int, point: Point) -> "_Share":
+    def _share(self, k: int, point: BandPoint) -> "_Share":
         if k not in self._last or self._last[k][0] != point:
             inversion, weight = self._inversions.each[k], point.noise_scale**-2
             total, smooth = inversion.log_evidence(point), inversion.smooth(point)
-            explained = weight * linalg.solve_lower(smooth.factor, self._cross[k])
+            rms, cross = inversion.dataset.rms(point.blocks), self._cross[k].copy(order="F")
+            cross[len(cross) - len(rms) :] *= rms[:, None]
+            explained = weight * linalg.solve_lower(smooth.factor, cross)
             curvature = weight * self._grams[k] - explained.T @ explained
             slope = weight * self._with_data[k] - smooth.reduced @ explained
             self._last[k] = point, _Share(total, explained, curvature, slope)
@@ -162,7 +156,7 @@ class SourceEvidence:
         matrix = sum((share.curvature for share in shares), np.eye(len(self._present)))
         return shares, linalg.cholesky(matrix.T)
 
-    def source_errors(self, band: int = 0) -> np.ndarray:
+    def source_errors(self, band: int) -> np.ndarray:
         """The further error at each vertex, from the combinations of δψ that the data inform."""
         inversion, point = self._inversions.each[band], self._point.bands[band]
         geometry = inversion.geometry(point)

@@ -1,24 +1,24 @@
-"""Newton's climb in a chart, within the priors' bounds.
+"""A problem's log posterior in its chart, with Newton's steps within the priors' bounds.
 
 The parameters are of two kinds. For the *linear* ones the problem supplies the curvature and the
-slope from a single call. For the rest they come from finite differences.
+slope from a single call. For the hyper-parameters they come from finite differences.
 """
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
 
-from verykool.errors import NumericalError
-from verykool.sampling.chart import Chart
-from verykool.sampling.problem import Curvature, Quadratic, Wall
+from verykool.core import verdicts
+from verykool.sampling.optimize import Step, optimize
+from verykool.sampling.problem import Problem, Quadratic
 
 _NUDGE = 1e-5  # of a prior's width: the step for a derivative that needs no call
 _DIFFERENCE = 0.005  # of a prior's width: the step for one that does. log P is smooth along these
 _REACH = 1.0  # the longest step, in the priors' widths
 _BOUND = 1e8  # how much stiffer than the likelihood a bound is
+_TRIED = 24  # draws from the prior, among which a plateau's edge is sought
 
 
 @dataclass(frozen=True)
@@ -26,47 +26,83 @@ class Spot:
     """A point in the chart, and the log posterior there. Of the priors only normal ones count."""
 
     u: np.ndarray
-    height: float
+    height: float = -np.inf
 
 
-def guarded(likelihood: Callable[[np.ndarray], float]) -> Callable[[np.ndarray], np.ndarray]:
-    """For rows of values, with −∞ where a call fails numerically."""
-
-    def each(rows: np.ndarray) -> np.ndarray:
-        heights = np.full(len(rows), -np.inf)
-        for k, values in enumerate(rows):
-            with suppress(NumericalError):
-                heights[k] = likelihood(values)
-        return heights
-
-    return each
-
-
-class Newton:
-    """`likelihood` takes rows of values to log P, which is −∞ where a call fails."""
+class Objective:
+    """`likelihood` stands in for the problem's own, as a function of rows of values."""
 
     def __init__(
-        self,
-        chart: Chart,
-        likelihood: Callable[[np.ndarray], np.ndarray],
-        curvature: Curvature | None,
-        wall: Wall | None = None,
+        self, problem: Problem, likelihood: Callable[[np.ndarray], np.ndarray] | None = None
     ) -> None:
-        self.chart, self.likelihood = chart, likelihood
-        self._curvature, self._wall = curvature, wall
+        self.problem, self.chart = problem, problem.chart
+        self.linear = np.array(problem.linear, int)
+        self._likelihood = likelihood or problem.each
+        self._linearized: tuple[np.ndarray, Quadratic] | None = None
 
     def spots(self, points: np.ndarray) -> list[Spot]:
         """At the rows of `points`, each first moved within the priors."""
         chart, values = self.chart, self.chart.inside(points)
-        heights = self.likelihood(values) - 0.5 * (chart.pulls(values) ** 2).sum(axis=1)
-        return [Spot(u, h) for u, h in zip(self.within(points), heights.tolist(), strict=True)]
-
-    def within(self, u: np.ndarray) -> np.ndarray:
-        """The points, moved within the priors."""
-        return np.where(self.chart.turning, u, self.chart.to_chart(self.chart.inside(u)))
+        heights = self._likelihood(values) - 0.5 * (chart.pulls(values) ** 2).sum(axis=1)
+        return [Spot(u, h) for u, h in zip(chart.within(points), heights.tolist(), strict=True)]
 
     def spot(self, u: np.ndarray) -> Spot:
         return self.spots(u[None])[0]
+
+    def walls(self, u: np.ndarray) -> np.ndarray:
+        wall = self.problem.wall
+        return np.array([wall(row) for row in self.chart.inside(u)]) if wall else np.zeros(len(u))
+
+    def bare(self, u: np.ndarray) -> np.ndarray:
+        """log P at the rows of `u`, without any wall."""
+        return self._likelihood(self.chart.inside(u)) - self.walls(u)
+
+    def best_draw(self, u: np.ndarray, moving: np.ndarray) -> np.ndarray:
+        """The best of `u` and of copies whose `moving` coordinates are drawn from their priors."""
+        tries = np.tile(u, (_TRIED if len(moving) else 1, 1))
+        tries[1:, moving] = self.chart.draws[: len(tries) - 1, moving]
+        return max(self.spots(tries), key=lambda spot: spot.height).u
+
+    def quadratic(self, u: np.ndarray, moving: np.ndarray) -> Quadratic:
+        """Of the likelihood. The `moving` coordinates are all linear, or else none is."""
+        if not len(moving):
+            return Quadratic.flat(0)
+        return (self._from_curvature if moving[0] in self.linear else self._from_differences)(
+            u, moving
+        )
+
+    def local(self, spot: Spot, moving: np.ndarray, tilt: np.ndarray | float = 0.0) -> Step[Spot]:
+        """Newton's step. `tilt` is a known error of the slope."""
+        here = self.spot(spot.u)
+        if not (len(moving) and np.isfinite(here.height)):
+            return Step(here, 0.0, lambda length: here)
+        found = self.quadratic(here.u, moving).tilted(tilt)
+        step, gain = self.step(here.u, moving, self.with_priors(here.u, moving, found))
+        return Step(here, gain, lambda length: self.spot(here.u + length * step))
+
+    def maximum(
+        self,
+        u: np.ndarray,
+        moving: np.ndarray,
+        steps: int,
+        tolerance: float,
+        tilt: np.ndarray | float = 0.0,
+    ) -> Spot:
+        """Over the `moving` coordinates."""
+        return optimize(lambda spot, _: self.local(spot, moving, tilt), Spot(u), steps, tolerance)
+
+    def tuned(self, u: np.ndarray, tolerance: float, steps: int = 8) -> np.ndarray:
+        """With each group of hyper-parameters at its best."""
+        for group in self.problem.hyper:
+            u = self.maximum(u, group, steps, tolerance).u
+        return u
+
+    def same_mode(self, u: np.ndarray, other: np.ndarray) -> bool:
+        """Whether `other` lies within the peak at `u`, judged by any linear parameters."""
+        moving = self.linear if len(self.linear) else np.arange(len(u))
+        apart = self.chart.offsets(other, u)[moving]
+        matrix = self.with_priors(u, moving, self.quadratic(u, moving)).matrix
+        return bool(apart @ matrix @ apart < verdicts.SAME_MODE**2)
 
     def nudges(self, u: np.ndarray, moving: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The values a tiny step along each `moving` coordinate, within the priors; the steps."""
@@ -76,16 +112,17 @@ class Newton:
         steps[((values < chart.low) | (values > chart.high)).any(axis=1)] *= -1
         return chart.to_values(u + steps), steps.sum(axis=1)
 
-    def linearized(self, u: np.ndarray, moving: np.ndarray) -> Quadratic:
+    def _from_curvature(self, u: np.ndarray, moving: np.ndarray) -> Quadratic:
         """Of the likelihood, from the problem's own curvature."""
-        assert self._curvature is not None
-        others, steps = self.nudges(u, moving)
-        found = self._curvature(self.chart.inside(u), others).per(steps)
-        if found.drift is None:
-            return found
-        return replace(found, drift=found.drift * self.chart.logged[:, None])
+        assert self.problem.curvature is not None
+        if self._linearized is None or not np.array_equal(self._linearized[0], u):
+            found = self.problem.curvature(self.chart.inside(u), *self.nudges(u, self.linear))
+            if found.drift is not None:
+                found = replace(found, drift=found.drift * self.chart.logged[:, None])
+            self._linearized = u.copy(), found
+        return self._linearized[1].part(np.searchsorted(self.linear, moving))
 
-    def differenced(self, u: np.ndarray, moving: np.ndarray) -> Quadratic:
+    def _from_differences(self, u: np.ndarray, moving: np.ndarray) -> Quadratic:
         """Of the likelihood, from central differences."""
         chart, size = self.chart, len(moving)
         steps = _DIFFERENCE * np.diag(chart.widths)[moving]
@@ -98,7 +135,7 @@ class Newton:
         points = centre + np.vstack([0 * u, stencil, -stencil])
         # Calls that differ only in the first parameters come together: they share the most work.
         order, heights = np.lexsort(points.T), np.empty(len(points))
-        heights[order] = self.likelihood(chart.inside(points[order]))
+        heights[order] = self._likelihood(chart.inside(points[order]))
         if not np.isfinite(heights).all():
             return Quadratic(np.zeros((size, size)), np.zeros(size))
         ahead, behind = heights[1:].reshape(2, -1) - heights[0]
@@ -106,7 +143,10 @@ class Newton:
         matrix = np.diag(bends[:size])
         for (i, j), bend in zip(pairs, bends[size:], strict=True):
             matrix[i, j] = matrix[j, i] = (bend - bends[i] - bends[j]) / 2
-        found = Quadratic(matrix, (ahead - behind)[:size] / 2).per(steps.sum(axis=1))
+        lengths = steps.sum(axis=1)
+        found = Quadratic(
+            matrix / np.outer(lengths, lengths), (ahead - behind)[:size] / 2 / lengths
+        )
         # Where log P curves upwards, its peak is only known to be far off.
         scales = np.outer(*2 * [chart.widths[moving]])
         stiffness, axes = np.linalg.eigh(found.matrix * scales)
@@ -119,14 +159,16 @@ class Newton:
         pulls = chart.pulls(chart.to_values(u))
         rows = (chart.pulls(others) - pulls) / steps[:, None]
         flat = np.where(rows.any(axis=1), 0.0, chart.widths[moving] ** -2)
-        if self._wall and (depth := np.sqrt(-2 * self._wall(chart.inside(u)))):
-            row = (np.sqrt([-2 * self._wall(other) for other in others]) - depth) / steps
+        if (wall := self.problem.wall) and (depth := np.sqrt(-2 * wall(chart.inside(u)))):
+            row = (np.sqrt([-2 * wall(other) for other in others]) - depth) / steps
             rows, pulls = np.column_stack([rows, row]), np.append(pulls, depth)
         matrix = found.matrix + rows @ rows.T + np.diag(flat + 1e-3 * chart.widths[moving] ** -2)
         return Quadratic(matrix, found.slope - rows @ pulls, found.drift)
 
     def step(self, u: np.ndarray, moving: np.ndarray, found: Quadratic) -> tuple[np.ndarray, float]:
         """To the peak of the posterior `found` within the bounds, and the gain that it promises."""
+        if not len(moving):
+            return 0 * u, 0.0
         chart, (others, steps) = self.chart, self.nudges(u, moving)
         values = chart.to_values(u)
         rows = ((others - values) / steps[:, None]).T  # d value / d u
@@ -148,31 +190,3 @@ class Newton:
             walled[k] = True
         step /= max(np.abs(step / chart.widths[moving]).max() / _REACH, 1)
         return found.spread(step, moving, len(u)), float(found.gain(step))
-
-    def advance(self, spot: Spot, step: np.ndarray, gain: float) -> Spot:
-        """The best of a few points along the step, or `spot` if none is higher."""
-        best, length = self.spot(spot.u + step), 1.0
-        # A blurred solution understates how far the peak is, and shows it by gaining too much.
-        while best.height - spot.height > 0.7 * 2 * gain * length and length < 10:
-            farther = self.spot(spot.u + (length := 2.5 * length) * step)
-            if not farther.height > best.height:
-                break
-            best = farther
-        for length in (0.3, 0.08):
-            if not best.height > spot.height and gain * length > 0.1:
-                best = self.spot(spot.u + length * step)
-        return best if best.height > spot.height else spot
-
-    def climb(
-        self, spot: Spot, moving: np.ndarray, linear: bool, steps: int, tolerance: float
-    ) -> Spot:
-        """Until a step promises or gains less than `tolerance`."""
-        for _ in range(steps if len(moving) and np.isfinite(spot.height) else 0):
-            found = (self.linearized if linear else self.differenced)(spot.u, moving)
-            step, gain = self.step(spot.u, moving, self.with_priors(spot.u, moving, found))
-            if not gain > tolerance:
-                break
-            before, spot = spot, self.advance(spot, step, gain)
-            if spot.height - before.height < tolerance:
-                break
-        return spot

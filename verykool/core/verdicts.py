@@ -1,0 +1,55 @@
+"""Every threshold that decides a published verdict, with its reason and how it is calibrated.
+
+Each calibration is a command in scripts/, and docs/validation.md has its results.
+"""
+
+# --- Is there a perturbation? `calibrate.py --null --narrow --perturbed` -------------------------
+
+# The log Bayes factor that a detection must pass. It is several times the most that a smooth mock
+# has reached, which leaves room for the mesh's ripples and for sources that suit no prior.
+DETECTION = 10.0
+PEAK_SIGMA = 5.0  # of a peak of δκ. Smooth mocks reach about 2σ
+CONSTRAINED = 0.5  # the share of δψ's prior variance that the data must remove for a map to count
+# How much more δψ's log_power and slope scatter about the truth of mocks than the linear problem
+# says, since that takes the source's gradient as known. It is part of the likelihood.
+SPECTRUM_ERROR = 0.15
+
+# --- Is there a halo? `calibrate_scan.py` --------------------------------------------------------
+
+FALSE_ALARM = 0.01  # the highest probability that noise alone gives a detection's log Bayes factor
+BESIDE_RIVALS = 0.5  # of the threshold: what a halo must still gain with an alternative in both
+LUMINOUS = 5.0  # σ of a flux, from which a candidate has light of its own
+
+# --- Do the posterior and log Z hold? `compare_samplers.py` --------------------------------------
+
+# The rms of exact less expanded log P over the posterior. An error of s σ in a mean gives s.
+CHECK_AGREES = 0.6  # the expansion stands; the calls of the check then halve what error is left
+CHECK_ROUGH = 1.0  # the user is told
+CHECK_FAILS = 2.0  # the expansion's log Z is not valid, and exact sampling takes over
+HEAVY_TAIL = 0.7  # the Pareto index past which importance sampling fails (Vehtari et al. 2024)
+FEWEST_FOR_LOG_Z = 20  # effective draws. With fewer, log Z's error is itself unknown
+FEWEST_FOR_POSTERIOR = 100  # effective draws, which fix a mean to 0.1σ
+# A model that lies far below another needs its log Z only to this share of the gap.
+BEATEN_PRECISION = 0.25
+MULTINEST_BIAS = 2.0  # stated errors between its two log Z; chance gives more in one run of 20
+JOINT_SETTLED = 0.15  # σ: the rms step, along what the data constrain, of a converged joint fit
+
+# --- Is there a second solution? `calibrate.py --perturbed`, `slacs.py` --------------------------
+
+SAME_MODE = 5.0  # σ within which two maxima are one
+RIVAL_SHARE = 0.01  # of the posterior, which makes a second mode a doubt
+RIVAL_GAP = 5.0  # the same in log P, where each solution has source weights of its own
+RIVAL_RADIUS = 8.0  # in the merit of `init`'s coarse fits, which cannot rule out a nearer rival
+
+# --- Is this the lens? `calibrate.py --smooth --empty`, `slacs.py` -------------------------------
+
+COUNTER_IMAGE = 5.0  # σ. A search of a galaxy with no arcs reaches about 4
+POOR_FIT = 0.2  # the excess in χ², as a share of the noise's, that real lenses stay under
+ARCS_LEFT = 7.0  # σ of a smoothed residual that is an object
+ARCS_CUT = 0.8  # of the arcs' peak: the mask's edge must not run through brighter light
+AT_GUARD = 0.95  # of the guard's limit: the wall, and not the data, may be holding the fit
+UNLENSED = 0.7  # the source's spread over the ring's radius, which is about 1 with no lens at all
+DIRTY_LEFT = 5.0  # σ in the dirty residuals, which noise reaches once in some 10⁶ beams
+FLUX_MEASURED = 3.0  # σ of the source's flux. With less, a ratio to it has no mean
+NORMAL_EDGE = 0.002  # of a normal prior, beyond the posterior's median: that is 2.9σ out
+BOUND_EDGE = 0.04  # of the posterior within σ/4 of a bound, as for a Gaussian cut at 1.4σ

@@ -1,0 +1,71 @@
+"""A coarse model for a search, on which a call takes milliseconds."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from verykool.config.spec import SourceGrid, SourcePrior, SourceSpec
+from verykool.data.binning import binned
+from verykool.data.observation import Observation
+from verykool.model.band import Band
+from verykool.model.model import Model
+from verykool.model.target import Target
+from verykool.parameters import Values
+
+HOT_PEAK = 3.5  # the signal-to-noise ratio that the arcs' peak keeps at the highest heat
+_VERTICES = 280
+_BIN_ABOVE = 1600  # fitted pixels
+_FAULTS = 0.01  # of the lens light, which is added to the noise
+_LENGTH = 0.3  # of the source's kernel, in ring radii
+_RMS = 0.25  # of the source's prior, as a share of the arcs' peak
+
+
+class Coarse:
+    """The target's parameters, on binned pixels and few vertices, under a source prior of its own.
+
+    A *heat* inflates the noise. A wrong lens then cannot be redeemed by a speckled source.
+    """
+
+    def __init__(self, target: Target) -> None:
+        model = _coarse(target.model)
+        sources = [_source_prior(band) for band in model.bands]
+        self.target = replace(target, inversions=model.inversions, sources=sources)
+        signals = np.array([band.signal for band in model.bands])
+        self.hottest = float(signals.max()) / HOT_PEAK
+        # A fainter band is heated less, so that all reach the same signal-to-noise ratio.
+        self._shares = signals / signals.max() if signals.max() > 0 else np.ones(len(signals))
+
+    def heated(self, heat: float) -> Target:
+        return replace(self.target, noise=np.maximum(heat * self._shares, 1.0).tolist())
+
+
+def _source_prior(band: Band) -> Values:
+    peak = max(float(np.quantile(band.lensed, 0.995)), band.dataset.typical_noise)
+    radius = np.sqrt(band.dataset.x.var() + band.dataset.y.var())
+    return {"lambda": (_RMS * peak) ** -2, "length": _LENGTH * radius, "nugget": 0.0}
+
+
+def _coarse(model: Model) -> Model:
+    prior = SourcePrior.model_validate({"type": "exponential", "lambda": 1, "length": 1})
+    source = SourceSpec(grid=SourceGrid(n=1, vertices=_VERTICES), regularization=prior)
+    bands = [
+        replace(band, data=band.data.model_copy(update={"subpixels": 1}), source=source)
+        for band in model.spec.each_band
+    ]
+    spec = model.spec.with_bands(bands).model_copy(update={"dpsi": None})
+    placed = [dataset.registration for dataset in model.datasets]
+    return Model(spec, [_coarse_image(band) for band in model.bands], placed=placed)
+
+
+def _coarse_image(band: Band) -> Observation:
+    observation = band.observation.as_image
+    if any(component.profile.absolute for component in band.spec.light.values()):
+        # Binned pixels cannot follow a galaxy's core, so only what its fit leaves is binned.
+        image = np.zeros(observation.mask.shape)
+        image[observation.mask] = band.lensed
+        sigma = np.hypot(observation.sigma, _FAULTS * (observation.image - image))
+        observation = replace(observation, image=image, sigma=sigma)
+    if observation.mask.sum() <= _BIN_ABOVE:
+        return observation
+    halved = binned(observation)
+    return halved if halved.mask.sum() > _BIN_ABOVE / 8 else observation

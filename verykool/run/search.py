@@ -1,0 +1,110 @@
+"""The first stage of a fit: find the smooth model's maxima, and the weights of its source prior."""
+
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from verykool.core import verdicts
+from verykool.core.diagnostics import Diagnostic
+from verykool.model.coarse import Coarse
+from verykool.model.fitting import Fitter
+from verykool.model.target import Target
+from verykool.regularization.weights import EachWeights
+from verykool.run import checkpoints
+from verykool.run.control import Control
+from verykool.sampling.evaluator import SAME_LOG_P
+from verykool.sampling.laplace import second_mode
+from verykool.sampling.objective import Objective, Spot
+from verykool.sampling.optimize import search
+from verykool.sampling.pool import Pool
+from verykool.sampling.priors import from_cube
+from verykool.sampling.problem import Problem
+
+_MARGIN = 150.0  # in log P, within which a maximum is followed: the coarse model ranks them poorly
+_APART = 0.3  # of a prior's width: coarse maxima nearer than this are one
+_CANDIDATES = 400  # lenses drawn from the prior, of which those that focus best are starts
+
+Start = tuple[np.ndarray, bool]  # a point of the chart, and whether to anneal from it
+
+
+@dataclass(frozen=True)
+class Found:
+    """`peaks` has the values at each maximum in its rows, the best first."""
+
+    peaks: np.ndarray
+    heights: np.ndarray
+    weights: EachWeights
+    calls: int
+    earlier_seconds: float = 0.0  # spent by the attempt that left the checkpoint
+
+
+def find_peaks(
+    target: Target, sampler: str, pool: Pool, control: Control, diagnostics: list[Diagnostic]
+) -> Found:
+    """It finds no maximum where none is needed: nested samplers do their own search."""
+    model, began, fitter = target.model, time.monotonic(), Fitter(control.watch)
+    if not (sampler in ("laplace", "importance") or model.needs_weights or model.spec.joint):
+        return Found(np.zeros((0, len(model.priors))), np.zeros(0), model.weights, 0)
+    state = checkpoints.load(control.checkpoint, "climb")
+    if state and _still_holds(target, found := checkpoints.restored(Found, state)):
+        control.say("Resuming from the peak that the search found.")
+    else:
+        starts = _coarsely(target, pool, fitter) if model.lens_is_free else [target.located({})]
+        peaks = fitter.refine(target.weighted(model.weights), starts)
+        values, heights = np.array([p.values for p in peaks]), np.array([p.height for p in peaks])
+        found = Found(values, heights, peaks[0].target.inversions.weights, fitter.calls)
+        stored = replace(found, earlier_seconds=time.monotonic() - began)
+        checkpoints.save(control.checkpoint, "climb", checkpoints.flattened(stored))
+    # Weights favour the maximum that they were made at, so rivals are judged under their own.
+    for gap in found.heights[0] - found.heights[1:2]:
+        if model.needs_weights and gap < verdicts.RIVAL_GAP:
+            diagnostics.append(second_mode(target.chart, found.peaks[0], found.peaks[1], gap))
+    return found
+
+
+def _still_holds(target: Target, stored: Found) -> bool:
+    """Whether the stored maximum has the same height now. Changed code may not."""
+    objective = Objective(target.weighted(stored.weights).problem)
+    spot = objective.spot(target.chart.to_chart(stored.peaks[0]))
+    return abs(spot.height - stored.heights[0]) < SAME_LOG_P
+
+
+def _coarsely(target: Target, pool: Pool, fitter: Fitter) -> list[np.ndarray]:
+    def counted(end: tuple[Spot, int]) -> Spot:  # the pool's processes have done the work
+        fitter.calls += end[1]
+        return end[0]
+
+    def same(first: Spot, second: Spot) -> bool:
+        return bool((np.abs(chart.offsets(first.u, second.u)) < _APART * chart.widths).all())
+
+    chart = target.chart
+    fitter.report("searching on a coarse grid", -np.inf)
+    starts = _starts(target)
+    batches = [starts[k :: pool.size] for k in range(min(pool.size, len(starts)))]
+    ends = (end for batch in pool.apply(_annealed, batches) for end in batch)
+    return [end.u for end in search(counted, ends, same, _MARGIN)]
+
+
+def _annealed(problem: Problem, starts: Iterable[Start]) -> list[tuple[Spot, int]]:
+    """One process's share of the search, with the calls that each start took."""
+    assert isinstance(problem.likelihood, Target)
+    coarse, ends = Coarse(problem.likelihood), []
+    with np.errstate(all="ignore"):
+        for u, hot in starts:
+            fitter = Fitter()
+            ends.append((fitter.anneal(coarse, u, None if hot else [1.0]), fitter.calls))
+    return ends
+
+
+def _starts(target: Target) -> list[Start]:
+    """The spec's values, and the best focus in each of several batches of draws from the prior."""
+    model, settings, given = target.model, target.model.spec.sampler, target.located({})
+    rng = np.random.default_rng(settings.seed)
+    drawn = np.tile(target.chart.inside(given), (_CANDIDATES, 1))
+    lens = [k for k, name in enumerate(model.priors) if model.entries[name].key[0] == "lens"]
+    drawn[:, lens] = from_cube(model.priors, rng.random(drawn.shape))[:, lens]
+    batches = np.array_split(drawn, min(2 * settings.starts, _CANDIDATES))
+    chosen = target.chart.to_chart(np.array([max(batch, key=target.focus) for batch in batches]))
+    return [(given, False), (given, True), *((u, k % 4 != 3) for k, u in enumerate(chosen))]

@@ -28,29 +28,35 @@ from verykool.mock.write import write_mock
 from verykool.results.parts import nearest
 
 from batch import markdown
-from random_lenses import SOURCES, busy_galaxy, mock_spec, source_kind, with_array
+from random_lenses import SOURCES, busy_galaxy, mock_spec, source_kind, with_array, with_slope
 
 Fit = dict[str, Any]
 
 LENS = [f"galaxy.{name}" for name in ("b", "q", "theta", "x0", "y0")] + ["shear.gamma", "shear.phi"]
+SLOPE = "galaxy.slope"
 SPECTRUM = ["dpsi.log_power", "dpsi.slope"]
 SOURCE = [f"source.{name}" for name in ("magnification", "half_light_radius", "flux", "axis_ratio")]
 NARROW = 0.9  # of the true PSF's width, in the fits that test a wrong one
 # The defaults were chosen on other seeds, so that these test them fairly.
 FIRST_SEEDS = {"smooth": 11000, "perturbed": 22000, "null": 30000, "narrow": 30000, "empty": 41000}
-FIRST_SEEDS["visibilities"] = 50000
+FIRST_SEEDS |= {"visibilities": 50000, "power_law": 61000}
 
 
 def has_light(sample: str, seed: int) -> bool:
     if sample == "visibilities":
         return False
-    return seed % 3 == 0 if sample in ("smooth", "perturbed") else seed // len(SOURCES) % 2 == 0
+    return (
+        seed % 3 == 0
+        if sample in ("smooth", "perturbed", "power_law")
+        else seed // len(SOURCES) % 2 == 0
+    )
 
 
 def make(folder: Path, sample: str, seed: int) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     drawn = mock_spec(seed, has_light(sample, seed), sample == "perturbed")
     drawn = with_array(drawn) if sample == "visibilities" else drawn
+    drawn = with_slope(drawn) if sample == "power_law" else drawn
     if sample == "empty":
         drawn["light"] = busy_galaxy(seed)
     (folder / "mock.yaml").write_text(to_yaml(drawn))
@@ -86,6 +92,7 @@ def fitted(root: Path, sample: str, count: int, flags: Sequence[str]) -> list[Fi
         str(root / "fits"),
         *flags,
         *["--dpsi"] * (sample in ("perturbed", "null", "narrow")),
+        *["--profile", "power_law"] * (sample == "power_law"),
     ]
     subprocess.run(command, stdout=sys.stderr, check=False)
     return [judged(root, sample, seed) for seed in seeds]
@@ -103,7 +110,7 @@ def judged(root: Path, sample: str, seed: int) -> Fit:
     )
     entries = result.spec.entries()
     for name, p in parameter_summary(result).items():
-        if name in LENS + SPECTRUM and name in truth:
+        if name in [*LENS, *SPECTRUM, SLOPE] and name in truth:
             true = nearest(truth[name], p["mean"], entries[name].domain.period or 0)
             fit["estimates"][name] = p | {"true": true}
     known = read_file(root / "mocks" / str(seed) / "truth.yaml").get("properties", {})
@@ -116,6 +123,7 @@ def judged(root: Path, sample: str, seed: int) -> Fit:
         peaks = result.dpsi.peaks
         fit["gain"] = result.evidence["log_z"] - result.evidence["smooth_log_z"]
         fit["peak"] = float((peaks[:, 2] / peaks[:, 3]).max(initial=0))
+    fit["fell_back"] = any(each.code == "laplace_fell_back" for each in result.diagnostics)
     fit["doubts"] = [each.code for each in result.diagnostics if each.doubt]
     return fit | {key: result.evidence[key] for key in ("reliable", "n_calls")}
 
@@ -144,10 +152,12 @@ def lens_table(fits: list[Fit]) -> str:
         [label, len(some), *coverage(some, LENS), sum(not fit["reliable"] for fit in some)]
         for label, some in groups(fits).items()
     ]
-    rows += [[f"`{name}`", len(fits), *coverage(fits, [name]), ""] for name in LENS]
+    names = [name for name in [*LENS, SLOPE] if any(name in fit["estimates"] for fit in fits)]
+    rows += [[f"`{name}`", len(fits), *coverage(fits, [name]), ""] for name in names]
     table = markdown(["the lens", "mocks", "in 68%", "in 95%", "rms error", "not reliable"], rows)
     calls = [fit["n_calls"] for fit in fits if fit["estimates"]]
-    failed = f"{len(fits) - len(calls)} fits failed."
+    fell = sum(fit.get("fell_back", False) for fit in fits)
+    failed = f"{len(fits) - len(calls)} fits failed, and {fell} fell back on `importance`."
     spent = f"The median took {np.median(calls):.0f} calls, and the longest {max(calls)}."
     return f"{table}\n{failed} {spent}\n"
 
@@ -205,6 +215,7 @@ def doubt_table(fits: list[Fit]) -> str:
 @click.command(help=__doc__)
 @click.option("-o", "--output", type=Path, default="studies/calibration", show_default=True)
 @click.option("--smooth", default=100, show_default=True, help="Smooth mocks, fitted as smooth.")
+@click.option("--power-law", default=60, show_default=True, help="Power laws, fitted as such.")
 @click.option("--visibilities", default=20, show_default=True, help="Others, seen by an array.")
 @click.option("--perturbed", default=60, show_default=True, help="Perturbed mocks.")
 @click.option("--null", default=40, show_default=True, help="Smooth mocks, fitted with δψ.")
@@ -212,10 +223,13 @@ def doubt_table(fits: list[Fit]) -> str:
 @click.option("--empty", default=20, show_default=True, help="Galaxies that lens nothing.")
 @click.option("--jobs", default=2, show_default=True, help="Fits to run at once.")
 @click.option("--set", "settings", multiple=True, help="Passed to every fit.")
-def main(output: Path, jobs: int, settings: list[str], **counts: int) -> None:
+@click.option("--only", multiple=True, type=click.Choice(list(FIRST_SEEDS)), help="These samples.")
+def main(output: Path, jobs: int, settings: list[str], only: list[str], **counts: int) -> None:
+    counts = {sample: count * (sample in only or not only) for sample, count in counts.items()}
     flags = ["--jobs", str(jobs), *(word for setting in settings for word in ("--set", setting))]
     reports = {
         "smooth": ("Smooth mocks", [lens_table, source_table]),
+        "power_law": ("Power laws", [lens_table, source_table]),
         "visibilities": ("Smooth mocks as visibilities", [lens_table, source_table]),
         "perturbed": ("Perturbed mocks", [lens_table, spectrum_table, gain_table]),
         "null": ("Smooth mocks fitted with δψ", [gain_table]),

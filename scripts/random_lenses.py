@@ -54,6 +54,13 @@ def mock_spec(seed: int, light: bool, perturbed: bool = False) -> dict[str, Any]
     return spec | ({"dpsi": field} if perturbed else {})
 
 
+def with_slope(spec: dict[str, Any]) -> dict[str, Any]:
+    """The same lens as a power law, whose slope is drawn from about the spread of real ones."""
+    slope = round(np.random.default_rng([spec["seed"], 3]).normal(2.05, 0.15), 4)
+    galaxy = spec["lens"]["galaxy"] | {"type": "power_law", "slope": slope}
+    return spec | {"lens": spec["lens"] | {"galaxy": galaxy}}
+
+
 def with_array(spec: dict[str, Any]) -> dict[str, Any]:
     """The same lens as ALMA might see it: 10,440 visibilities, with a beam of 0.25–0.5″."""
     rng = np.random.default_rng([spec["seed"], 2])

@@ -15,6 +15,7 @@ from verykool.config.load import load_spec
 from verykool.lens.light import LIGHT_PROFILES
 from verykool.lens.mass import MASS_PROFILES
 from verykool.mock import spec as mock_sections
+from verykool.mock.sample import draw_lenses
 from verykool.regularization import REGULARIZATIONS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -35,7 +36,7 @@ def test_run_specs(path):
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("mocks/*.yaml")), ids=lambda path: path.stem)
 def test_mock_specs(path):
-    assert mock_sections.load_mock(path).source
+    assert next(draw_lenses(mock_sections.mock_tree(path), path.name)).source
 
 
 @pytest.mark.parametrize(("page", "block"), blocks("yaml"))

@@ -110,6 +110,7 @@ def test_the_columns_are_the_options_of_init():
     [
         ("name,image,sigma,psf\nA,a,1,p\nb,a,1,p\na,a,1,p", "'A' (line 2) and 'a' (line 4)"),
         ("name,image,sigma,psf,pixel_scal\na,a,1,p,1", "Did you mean 'pixel_scale'"),
+        ("name,image,sigma,psf,mask\na,a,1,p,m.fits", "no column is called 'mask'"),
         ("name,image,sigma,psf\n,a,1,p", "line 2: a lens has no name"),
         ('name,image,sigma,psf\n"a\nb",a,1,p', "not one line"),
         ("name,image,sigma,psf\na,a,0,1,p", "line 2: a cell has no heading"),

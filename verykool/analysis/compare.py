@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Protocol
 
 from verykool.core import verdicts
 from verykool.results.result import Result
@@ -81,7 +81,12 @@ def _sampling_error(evidence: dict[str, Any]) -> float:
     return evidence.get("log_z_sampling_error", evidence["log_z_error"])
 
 
-def own_gain(result: Result) -> dict[str, Any]:
+class HasEvidence(Protocol):
+    @property
+    def evidence(self) -> dict[str, Any]: ...
+
+
+def own_gain(result: HasEvidence) -> dict[str, Any]:
     """A joint fit's gain in log Z over the smooth model, under the same source weights.
 
     The values are None if the result did not fit that model too, or if either log Z is not valid.

@@ -35,6 +35,7 @@ def write_catalogue(path: Path, roster: Roster) -> None:
     """Astropy writes the header. The rows are streamed, since there may be very many."""
     units = roster.units
     numbers = _ALWAYS | {c: (units[c], None) for c in roster.columns if c not in _ALWAYS}
+    numbers |= dict.fromkeys(roster.own_columns, ("", "From the table of lenses"))
     columns = [Column([], name, str, description=text) for name, text in _TEXT.items()]
     for name, (unit, text) in numbers.items():
         columns.append(Column([], name, float, unit=unit or None, description=text))
@@ -48,6 +49,7 @@ def write_catalogue(path: Path, roster: Roster) -> None:
         rows = csv.writer(stream, delimiter=" ", quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
         for lens, outcome in roster.settled():
             words = lens.name, outcome.status, ",".join(outcome.doubts)
-            values = (outcome.values.get(name, "") for name in numbers)
+            known = outcome.values | dict(lens.own)
+            values = (known.get(name, "") for name in numbers)
             last = (" ".join(getattr(outcome, name).split()) for name in _LAST)
             rows.writerow([*words, *values, *last])

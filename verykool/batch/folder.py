@@ -4,6 +4,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, closing, contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 from verykool.batch.catalogue import write_catalogue
@@ -53,7 +54,7 @@ class Batch:
             lens = Lens(
                 entry.name, *files, entry.start, settings, thumbnails=True, report=report, scan=scan
             )
-            self.roster.add(lens, entry.place)
+            self.roster.add(replace(lens, own=entry.own), entry.place)
         self._written, self._due = -1, 0.0
 
     def run(

@@ -41,6 +41,7 @@ class Lens:
         report: Whether to write the report.
         jobs: The number of processes for this one fit.
         scan: Whether to search the fit for subhalos.
+        own: The user's own numbers for the catalogue, by their column.
     """
 
     name: str
@@ -52,6 +53,7 @@ class Lens:
     report: bool = False
     jobs: int = 1
     scan: bool = False
+    own: tuple[tuple[str, float], ...] = ()
 
     @property
     def log(self) -> Path:

@@ -20,12 +20,14 @@ class Roster:
         total: The number of lenses.
         counts: The number that have ended, by status.
         kept: The number that have not ended, but have the outcome of an earlier fit.
+        own_columns: Those of the user's own numbers.
     """
 
     def __init__(self) -> None:
         self.total = 0
         self.counts: Counter[str] = Counter()
         self.kept = 0
+        self.own_columns: dict[str, None] = {}
         self._units: dict[str, str] = {}
         self._kept_units: Counter[tuple[str, str]] = Counter()
         self._first_with: dict[str, tuple[int, int]] = {}
@@ -50,6 +52,7 @@ class Roster:
                 f"({place}) would share a folder. Give each lens its own name."
             ) from None
         self.total += 1
+        self.own_columns |= dict.fromkeys(name for name, _ in lens.own)
 
     def keep(self, lens: Lens, outcome: Outcome) -> None:
         """Let an earlier fit's outcome stand for the lens until it is settled."""

@@ -1,5 +1,6 @@
 """The lenses of a batch, from a table or from a folder of specs."""
 
+import difflib
 import hashlib
 import json
 import os
@@ -13,12 +14,15 @@ from verykool.batch.lens import Start
 from verykool.batch.table import plain_numbers, unit_factor
 from verykool.core.diagnostics import Diagnostic
 from verykool.core.files import write_atomically
-from verykool.core.tables.cells import Heading, is_number
+from verykool.core.tables.cells import Heading, is_missing, is_number
 from verykool.core.tables.read import open_table
 from verykool.errors import InputError, suggest
 
 CATALOGUE, PAGE, CLUSTER_LOGS = "catalogue.ecsv", "index.html", "cluster-logs"
 
+OWN_COLUMN = "table."  # in the catalogue, before the name of a column of the user's own
+
+_SLIP = 0.8  # how like an option's name a heading is, if it is taken for a slip
 _NAME_BYTES = 200  # file systems allow 255
 _NOISE = "sigma", "weight", "variance"  # together they go in the order of the bands
 _YES, _NO = ("true", "yes", "y", "t", "1", "x"), ("false", "no", "n", "f", "0")
@@ -34,6 +38,7 @@ class Entry:
     name: str
     place: str
     start: Start
+    own: tuple[tuple[str, float], ...] = ()  # the user's own numbers, by their column
 
 
 @dataclass(frozen=True)
@@ -109,6 +114,11 @@ def from_table(
     factors = [unit_factor(*each, str(path)) for each in zip(header, table.headings, strict=True)]
     if titles := [line for line in table.remarks if not line.startswith("#")]:
         warn(f"{path}: skipped what stands above the headings, from {titles[0][:60]!r} on.")
+    if own := [name for name in dict.fromkeys(header) if _is_own(name, columns)]:
+        warn(
+            f"{path}: `init` has no option {', '.join(own)}. Those numbers are not used in the "
+            "fits, but are copied to the catalogue, for `verykool population --trend`."
+        )
     empty, folder = True, path.absolute().parent
     for place, cells in table.rows():
         named = list(zip(header, cells, factors, strict=False))
@@ -140,7 +150,14 @@ def from_table(
                 files.append(Path(cell if os.path.exists(cell) else re.sub(r"\[[^/]*]$", "", cell)))
             arguments += _flags(option, cell, f"{path}, {place}: {column}")
         empty = False
-        yield Entry(name, place, Start(init, tuple(arguments), tuple(files)))
+        numbers = []
+        for column, cell, _ in named:
+            if column in own and not is_missing(cell):
+                if not is_number(cell):
+                    raise _unknown(path, column, columns)
+                number = table.notation.number(cell, f"{path}, {place}: {column}")
+                numbers.append((OWN_COLUMN + column, number))
+        yield Entry(name, place, Start(init, tuple(arguments), tuple(files)), tuple(numbers))
     if empty:
         raise InputError(f"{path} has no lenses. Give each a row that names its data.")
 
@@ -158,13 +175,24 @@ def _column(name: str, columns: Mapping[str, Column]) -> str:
     return unnumbered if repeats else name
 
 
+def _is_own(name: str, columns: Mapping[str, Column]) -> bool:
+    return name not in ("", "name", *columns) and not _NOTES.fullmatch(name)
+
+
+def _unknown(path: Path, text: str, columns: Mapping[str, Column]) -> InputError:
+    valid = suggest(text.lower(), ["name", *columns, "notes"])
+    return InputError(
+        f"{path}: no column is called '{text[:60]}'. {valid}, and columns of your own numbers "
+        "under names unlike those."
+    )
+
+
 def _header(path: Path, headings: list[Heading], columns: Mapping[str, Column]) -> list[str]:
     header: list[str] = []
     for heading in headings:
         name = _column(heading.name, columns)
-        if name and name != "name" and name not in columns and not _NOTES.fullmatch(name):
-            valid = suggest(name, ["name", *columns, "notes"])
-            raise InputError(f"{path}: no column is called '{heading.text[:60]}'. {valid}.")
+        if _is_own(name, columns) and difflib.get_close_matches(name, ["name", *columns], 1, _SLIP):
+            raise _unknown(path, heading.text, columns)
         if name and name in header and not (name in columns and columns[name].repeats):
             raise InputError(f"{path} has two columns called '{name}'. Remove one.")
         header.append(name)

@@ -10,6 +10,7 @@ from verykool.cli.check import check
 from verykool.cli.export import export
 from verykool.cli.init import init
 from verykool.cli.mock import mock
+from verykool.cli.population import population
 from verykool.cli.report import report
 from verykool.cli.run import run
 from verykool.cli.scan import scan
@@ -21,7 +22,7 @@ from verykool.version import __version__
 
 
 @click.group(
-    commands=[run, mock, report, init, check, export, batch, scan],
+    commands=[run, mock, report, init, check, export, batch, scan, population],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="verykool")

@@ -17,9 +17,10 @@ from verykool.cli.options import output_option, overwrite_option, user_path, war
 def export(result: Path, kind: str, output: Path | None, overwrite: bool) -> None:
     """Write RESULT as FITS maps, a COOLEST model or a GetDist chain."""
     from verykool.export import export as write
+    from verykool.results.population import Population, is_population
     from verykool.results.result import Result
 
-    loaded = Result.load(result)
+    loaded = Population.load(result) if is_population(result) else Result.load(result)
     folder = output or result.with_name(f"{result.stem[:200]}_{kind}")
     for path in write(loaded, kind, folder, overwrite, warn):
         click.echo(path)

@@ -15,10 +15,17 @@ from verykool.cli.options import output_option, overwrite_option, settings_optio
 def mock(
     spec: Path | None, output: Path | None, settings: tuple[str, ...], overwrite: bool
 ) -> None:
-    """Simulate an observation, with a run.yaml that fits it. With no SPEC: the paper's first."""
-    from verykool.mock.spec import load_mock
+    """Simulate an observation, with a run.yaml that fits it. With no SPEC: the paper's first.
+
+    A SPEC with a `count` makes a sample, and the table that `verykool batch` reads.
+    """
+    from verykool.mock.sample import is_sample, write_sample
+    from verykool.mock.spec import load_mock, mock_tree
     from verykool.mock.write import write_mock
 
     folder = output or Path(spec.stem if spec else "mock")
+    if is_sample(tree := mock_tree(spec, settings)):
+        click.echo(write_sample(tree, str(spec or "the mock"), folder, overwrite, warn))
+        return
     write_mock(load_mock(spec, settings), folder, overwrite, warn)
     click.echo(folder / "run.yaml")

@@ -20,8 +20,11 @@ def report(
 ) -> None:
     """Summarize RESULTS, rank them if there are several, and write an HTML page with figures."""
     from verykool.report.page import Report
+    from verykool.report.population import PopulationReport
+    from verykool.results.population import Population, is_population
 
-    made = Report(results, truth)
+    whole = len(results) == 1 and not truth and is_population(results[0])
+    made = PopulationReport(Population.load(results[0])) if whole else Report(results, truth)
     name = f"{results[0].stem[:200]}_{'report' if len(results) == 1 else 'comparison'}"
     page = made.write(output or results[0].with_name(name))
     if as_json:

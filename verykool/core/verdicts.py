@@ -53,3 +53,9 @@ DIRTY_LEFT = 5.0  # σ in the dirty residuals, which noise reaches once in some 
 FLUX_MEASURED = 3.0  # σ of the source's flux. With less, a ratio to it has no mean
 NORMAL_EDGE = 0.002  # of a normal prior, beyond the posterior's median: that is 2.9σ out
 BOUND_EDGE = 0.04  # of the posterior within σ/4 of a bound, as for a Gaussian cut at 1.4σ
+
+# --- Does a population's answer hold? `calibrate_population.py` ----------------------------------
+
+# Effective samples of one lens under the population. Its likelihood is then good to about 20%.
+FEWEST_UNDER_POPULATION = 25
+FEWEST_FOR_SCATTER = 5  # lenses. With fewer, the mean's variance is set by the scatter's prior

@@ -151,6 +151,7 @@ def image_bytes(values: np.ndarray, header: dict[str, Any]) -> bytes:
 
 def table_bytes(columns: dict[str, np.ndarray], units: dict[str, str] | None = None) -> bytes:
     buffer, units = io.BytesIO(), units or {}
-    table = [fits.Column(name, "D", units.get(name), array=v) for name, v in columns.items()]
+    kinds = {name: f"{v.itemsize}A" if v.dtype.kind == "S" else "D" for name, v in columns.items()}
+    table = [fits.Column(n, kinds[n], units.get(n), array=v) for n, v in columns.items()]
     fits.BinTableHDU.from_columns(table).writeto(buffer)
     return buffer.getvalue()

@@ -2,36 +2,48 @@
 
 import io
 import re
+from collections.abc import Mapping
 
 import numpy as np
 
 from verykool.errors import InputError
+from verykool.results.parts import Posterior
 from verykool.results.result import Result
+from verykool.sampling.priors import Prior
 
 
 def files(result: Result, notes: list[str]) -> dict[str, bytes]:
-    posterior, priors = result.posterior, result.spec.priors()
-    if posterior is None:
+    if result.posterior is None:
         raise InputError("This result has no chain, as nothing was free. Choose another --format.")
-    chain, names, ranges = io.BytesIO(), [], []
+    kind = "mcmc" if "autocorrelation_time" in result.evidence else "nested"
+    return chain(result.posterior, result.spec.priors(), kind)
+
+
+def plain(name: str) -> str:
+    """GetDist splits a name at spaces, and FITS allows a column few marks."""
+    return re.sub(r"\W", "_", name, flags=re.ASCII)
+
+
+def chain(
+    posterior: Posterior, priors: Mapping[str, Prior], kind: str = "nested"
+) -> dict[str, bytes]:
+    rows, names, ranges = io.BytesIO(), [], []
     np.savetxt(
-        chain,
+        rows,
         np.column_stack([posterior.weights, -posterior.log_likelihood, posterior.unwrapped()]),
         "%.12e",
     )
     taken: list[str] = []
     for name, sampled in zip(posterior.names, posterior.sampled, strict=True):
-        plain = re.sub(r"\W", "_", name, flags=re.ASCII)  # GetDist splits at spaces
-        plain += f"_{len(taken)}" * (plain in taken)
-        taken.append(plain)
-        label = plain.replace("_", r"\_")
-        names.append(f"{plain}{'' if sampled else '*'}\t\\mathrm{{{label}}}\n")
+        own = plain(name) + f"_{len(taken)}" * (plain(name) in taken)
+        taken.append(own)
+        label = own.replace("_", r"\_")
+        names.append(f"{own}{'' if sampled else '*'}\t\\mathrm{{{label}}}\n")
         if (prior := priors.get(name)) and not prior.period:
             low, high = (repr(end) if np.isfinite(end) else "N" for end in (prior.low, prior.high))
-            ranges.append(f"{plain}\t{low}\t{high}\n")
-    kind = "mcmc" if "autocorrelation_time" in result.evidence else "nested"
+            ranges.append(f"{own}\t{low}\t{high}\n")
     return {
-        "chain.txt": chain.getvalue(),
+        "chain.txt": rows.getvalue(),
         "chain.paramnames": "".join(names).encode(),
         "chain.ranges": "".join(ranges).encode(),
         "chain.properties.ini": f"sampler = {kind}\nburn_removed = T\n".encode(),

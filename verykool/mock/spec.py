@@ -11,6 +11,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from verykool.config.distances import CosmologySpec, Redshifts, Situated
 from verykool.config.load import validate
 from verykool.config.merge import load_tree
+from verykool.config.reader import Tree
 from verykool.config.spec import (
     MassSpec,
     Named,
@@ -257,5 +258,9 @@ def masses(components: Iterable[Component], redshifts: Redshifts | None = None) 
     return [(mass_profile(component, redshifts), numbers_of(component)) for component in components]
 
 
+def mock_tree(path: Path | None = None, settings: Iterable[str] = ()) -> Tree:
+    return load_tree(path, settings, _DEFAULTS)
+
+
 def load_mock(path: Path | None = None, settings: Iterable[str] = ()) -> MockSpec:
-    return validate(MockSpec, load_tree(path, settings, _DEFAULTS), str(path or "the mock"))
+    return validate(MockSpec, mock_tree(path, settings), str(path or "the mock"))

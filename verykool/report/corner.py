@@ -78,9 +78,7 @@ def _plot(results: Mapping[str, Result], names: list[str], truth: Mapping[str, f
         for name, log in zip(names, logs, strict=True)
     ]
     low, high = ends.min(axis=0) - pad, ends.max(axis=0) + pad
-    figure = Figure((max(1.35 * len(names) + 1.2, 4.5),) * 2)
-    margin = 1.15 / figure.get_figwidth()
-    axes = figure.add_axes((margin, margin, 0.98 - margin, 0.98 - margin), frame_on=False)
+    figure, axes = _square(len(names))
     for k, (samples, weights) in enumerate(chains):
         _draw(axes, (samples - low) / (high - low), weights, f"C{k}", filled=len(chains) == 1)
     places = (np.array(marks, dtype=float) - low) / (high - low)
@@ -89,6 +87,23 @@ def _plot(results: Mapping[str, Result], names: list[str], truth: Mapping[str, f
         keys = [Line2D([], [], color=f"C{k}") for k in range(len(chains))]
         figure.legend(keys, map(literal, results), loc="upper right", fontsize=12)
     return figure
+
+
+def posterior_plot(samples: Mapping[str, np.ndarray]) -> Figure:
+    """Of equally weighted samples, by their labels."""
+    table = np.column_stack(list(samples.values()))
+    low, high = np.quantile(table, [0.001, 0.999], axis=0)
+    low, high = low - 0.12 * (high - low), high + 0.12 * (high - low)
+    figure, axes = _square(len(samples))
+    _draw(axes, (table - low) / (high - low), np.full(len(table), 1 / len(table)), "C0", True)
+    _frame(axes, list(map(literal, samples)), low, high, np.full(len(samples), np.nan))
+    return figure
+
+
+def _square(count: int) -> tuple[Figure, Axes]:
+    figure = Figure((max(1.35 * count + 1.2, 4.5),) * 2)
+    margin = 1.15 / figure.get_figwidth()
+    return figure, figure.add_axes((margin, margin, 0.98 - margin, 0.98 - margin), frame_on=False)
 
 
 def density(points: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -1,29 +1,21 @@
 """The report on one result or several: its summary, its figures and its page."""
 
-import base64
-import io
 import os
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
-from matplotlib import style
 from matplotlib.figure import Figure
 
 from verykool.analysis.compare import compare, describe_model
 from verykool.analysis.summary import finite, summarize
 from verykool.core.diagnostics import messages
-from verykool.core.files import writable_folder, write_together
 from verykool.report import answer, colour, curves, maps, scan, scan_maps, tables, visibilities
 from verykool.report.corner import corner_plots
-from verykool.report.latex import to_latex
+from verykool.report.publish import publish
 from verykool.report.terminal import print_answer, print_tables
 from verykool.results.result import Result
-from verykool.version import __version__
 
-_DPI = 110
 # The figures that come before the tables.
 _OPENING = ("colour", "fit", "visibilities", "source", "models", "scan", "sensitivity")
 
@@ -110,22 +102,11 @@ class Report:
 
     def write(self, folder: Path) -> Path:
         """Returns the page. Beside it go each figure as PNG and PDF, and each table as LaTeX."""
-        writable_folder(folder)
-        pictures, files = {}, {}
-        with style.context("default"), warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # matplotlib's, on glyphs and on empty log axes
-            for name, figure in self._figures():
-                png = _rendered(figure, "png")
-                files[folder / f"{name}.png"] = png
-                files[folder / f"{name}.pdf"] = _rendered(figure, "pdf")
-                pictures[name] = base64.b64encode(png).decode(), round(figure.get_figwidth() * 90)
-        shown = [(table, to_latex(table)) for table in self._tables()]
-        for table, latex in shown:
-            files[folder / f"{table.name}.tex"] = latex.encode(errors="replace")
-        environment = Environment(
-            loader=PackageLoader("verykool.report", ""), autoescape=True, undefined=StrictUndefined
-        )
-        page = environment.get_template("page.html.j2").render(
+        return publish(
+            folder,
+            "page.html.j2",
+            self._figures(),
+            self._tables(),
             results=self._results,
             describe=describe_model,
             dpsi=[s["dpsi"] for s in self._summaries.values() if s["dpsi"]],
@@ -133,19 +114,8 @@ class Report:
             doubtful=any(s["poor_fit"] or not s["reliable"] for s in self._summaries.values()),
             refusal=self._comparison and self._comparison["refusal"],
             opening=_OPENING,
-            tables=shown,
-            pictures=pictures,
             truth=self._truth is not None,
-            version=__version__,
         )
-        write_together(files | {folder / "report.html": page.encode(errors="replace")})
-        return folder / "report.html"
-
-
-def _rendered(figure: Figure, kind: str) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format=kind, dpi=_DPI if kind == "png" else 200)
-    return buffer.getvalue()
 
 
 def _names(paths: Sequence[Path]) -> list[str]:

@@ -154,6 +154,9 @@ class DpsiMap:
     mass_sigma: np.ndarray | None = None
     mass_prior_sigma: np.ndarray | None = None
     wavenumbers: np.ndarray | None = None  # the lowest and highest that the data constrain
+    spectrum_log_powers: np.ndarray | None = None  # the columns of the likelihood of the spectrum
+    spectrum_slopes: np.ndarray | None = None  # and its rows
+    spectrum_log_likelihood: np.ndarray | None = None
 
     @property
     def grid(self) -> RegularGrid:

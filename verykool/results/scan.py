@@ -72,6 +72,8 @@ class Scan:
     candidates: list[Candidate]
     diagnostics: list[Diagnostic]
     redshifts: tuple[float, ...] | None = None
+    masses: np.ndarray | None = None  # in `measure`
+    by_mass: np.ndarray | None = None  # the log likelihood ratio of one more halo of each
 
     @property
     def unit(self) -> str:

@@ -3,7 +3,8 @@
 import dataclasses
 import io
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -20,6 +21,7 @@ from verykool.results.parts import BandFit, DpsiMap, Estimate, Fitted, Posterior
 from verykool.results.scan import Candidate, Scan
 
 FORMAT_VERSION = 2
+POPULATION = "population"  # the `content` of a file that holds no fit
 
 T = TypeVar("T")
 
@@ -49,10 +51,11 @@ _GROUPS: dict[str, tuple[str, type]] = {
     "dpsi": ("map/dpsi", DpsiMap),
     "weights": ("map/source_weights", Weights),
 }
+_PLACES = _ATTRIBUTES | _DATASETS | {name: place for name, (place, _) in _GROUPS.items()}
 _MAPS = "map/visibilities"
 _OPTIONAL: dict[str, Any] = {"registration": SAME_FRAME}  # with what their absence means
 _OPTIONAL |= dict.fromkeys(("light", "amplitudes", "posterior", "dpsi", "weights", "visibilities"))
-_OF_BAND = {field.name for field in dataclasses.fields(BandFit)}
+_OF_BAND = {each.name for each in dataclasses.fields(BandFit)}
 
 
 def to_bytes(result: Mapping[str, Any]) -> bytes:
@@ -70,10 +73,10 @@ def to_bytes(result: Mapping[str, Any]) -> bytes:
         bands = file.create_group("bands", track_order=True) if result["bands"] else file
         for name, band in result["bands"].items():
             _put_fields(bands.create_group(name), vars(band))
-        _put_diagnostics(file, result["diagnostics"])
+        put_diagnostics(file, result["diagnostics"])
         if scan := result["scan"]:
             _put_part(group := file.create_group("scan"), scan, "candidates", "diagnostics")
-            _put_diagnostics(group, scan.diagnostics)
+            put_diagnostics(group, scan.diagnostics)
             listed = group.create_group("candidates", track_order=True)
             for rank, candidate in enumerate(scan.candidates):
                 _put_part(own := listed.create_group(str(rank)), candidate)
@@ -86,32 +89,32 @@ def _put_fields(group: h5py.Group, fields: Mapping[str, Any]) -> None:
         if name in _ATTRIBUTES:
             group.create_group(_ATTRIBUTES[name], track_order=True).attrs.update(value)
         elif name in _DATASETS:
-            _put(group, _DATASETS[name], value)
+            put(group, _DATASETS[name], value)
         elif name in _GROUPS and value is not None:
             _put_part(group.require_group(_GROUPS[name][0]), value)
     for name, value in fields["maps"].items():
-        _put(group, f"{_MAPS}/{name}", value)
+        put(group, f"{_MAPS}/{name}", value)
 
 
 def _put_part(group: h5py.Group, part: Any, *left_out: str) -> None:
-    for key in (field.name for field in dataclasses.fields(part) if field.name not in left_out):
+    for key in (each.name for each in dataclasses.fields(part) if each.name not in left_out):
         value = getattr(part, key)
         if isinstance(value, int | float | tuple):
             group.attrs[key] = value
         elif isinstance(value, dict):
             group.create_group(key, track_order=True).attrs.update(value)
         else:
-            _put(group, key, value)
+            put(group, key, value)
 
 
-def _put_diagnostics(parent: h5py.Group, diagnostics: list[Diagnostic]) -> None:
+def put_diagnostics(parent: h5py.Group, diagnostics: list[Diagnostic]) -> None:
     group = parent.create_group("diagnostics")
-    _put(group, "code", [diagnostic.code for diagnostic in diagnostics])
-    _put(group, "message", [diagnostic.message for diagnostic in diagnostics])
-    _put(group, "doubt", np.array([diagnostic.doubt for diagnostic in diagnostics], bool))
+    put(group, "code", [diagnostic.code for diagnostic in diagnostics])
+    put(group, "message", [diagnostic.message for diagnostic in diagnostics])
+    put(group, "doubt", np.array([diagnostic.doubt for diagnostic in diagnostics], bool))
 
 
-def _put(group: h5py.Group, name: str, value: Any) -> None:
+def put(group: h5py.Group, name: str, value: Any) -> None:
     if isinstance(value, str | list):
         group.create_dataset(name, data=np.array(value, dtype=object), dtype=h5py.string_dtype())
     elif value is not None:
@@ -120,6 +123,13 @@ def _put(group: h5py.Group, name: str, value: Any) -> None:
 
 def read(path: Path) -> dict[str, Any]:
     """A result's fields."""
+    with opened(path) as file:
+        return _result(file)
+
+
+@contextmanager
+def opened(path: Path, content: str = "fit") -> Iterator[h5py.File]:
+    """A whole file with this content. Whatever cannot be read from it is an InputError."""
     if not os.path.isfile(path):
         raise InputError(f"{path}: no such file. Give the .h5 file that `verykool run` wrote.")
     try:
@@ -133,7 +143,9 @@ def read(path: Path) -> dict[str, Any]:
                 )
             if file.attrs["status"] != "complete":
                 raise InputError(f"{path} is not a complete result. Run the fit again.")
-            return _result(file)
+            if (found := file.attrs.get("content", "fit")) != content:
+                raise InputError(f"{path} holds a {found}, not a {content}. Give another file.")
+            yield file
     except InputError:
         raise
     except (OSError, KeyError, TypeError, ValueError, RuntimeError) as error:
@@ -146,23 +158,28 @@ def read(path: Path) -> dict[str, Any]:
 def _result(file: h5py.File) -> dict[str, Any]:
     fields = _fields(file, {*_ATTRIBUTES, *_DATASETS, *_GROUPS})
     fields["bands"] = {n: BandFit(**_fields(g, _OF_BAND)) for n, g in file.get("bands", {}).items()}
-    rows = _get(file["properties"]) if "properties" in file else {}
-    fields["properties"] = {name: Estimate(*row) for name, row in rows.items()}
-    fields["diagnostics"] = _diagnostics(file, fields["warnings"])
-    fields["scan"] = _scan(file["scan"]) if "scan" in file else None
+    fields |= {name: field(file, name) for name in ("properties", "diagnostics", "scan")}
     return fields | {"free": file.attrs["free"], "version": file.attrs["verykool_version"]}
 
 
+def field(group: h5py.Group, name: str) -> Any:
+    """One of a result's fields, without reading the others."""
+    if name == "properties":
+        rows = get(group[name]) if name in group else {}
+        return {key: Estimate(*row) for key, row in rows.items()}
+    if name == "diagnostics":
+        return get_diagnostics(group, [] if name in group else get(group["warnings"]))
+    if name == "scan":
+        return _scan(group[name]) if name in group else None
+    if name in _OPTIONAL and _PLACES[name] not in group:
+        return _OPTIONAL[name]
+    stored = group[_PLACES[name]]
+    return _part(stored, _GROUPS[name][1]) if name in _GROUPS else get(stored)
+
+
 def _fields(group: h5py.Group, names: set[str]) -> dict[str, Any]:
-    fields = {"maps": {name: _get(each) for name, each in group.get(_MAPS, {}).items()}}
-    places = _ATTRIBUTES | _DATASETS | {name: place for name, (place, _) in _GROUPS.items()}
-    for name in names & places.keys():
-        if name in _OPTIONAL and places[name] not in group:
-            fields[name] = _OPTIONAL[name]
-        else:
-            stored = group[places[name]]
-            fields[name] = _part(stored, _GROUPS[name][1]) if name in _GROUPS else _get(stored)
-    return fields
+    fields = {"maps": {name: get(each) for name, each in group.get(_MAPS, {}).items()}}
+    return fields | {name: field(group, name) for name in names & _PLACES.keys()}
 
 
 def _scan(group: h5py.Group) -> Scan:
@@ -171,12 +188,12 @@ def _scan(group: h5py.Group) -> Scan:
         stored = _part(group["candidates"][str(rank)], Candidate)
         estimates = {name: Estimate(*row) for name, row in stored.estimates.items()}
         candidates.append(dataclasses.replace(stored, estimates=estimates))
-    return _part(group, Scan, candidates=candidates, diagnostics=_diagnostics(group, []))
+    return _part(group, Scan, candidates=candidates, diagnostics=get_diagnostics(group, []))
 
 
-def _diagnostics(file: h5py.Group, warnings: list[str]) -> list[Diagnostic]:
+def get_diagnostics(file: h5py.Group, warnings: list[str]) -> list[Diagnostic]:
     if "diagnostics" in file:
-        columns = (_get(file["diagnostics"][name]) for name in ("code", "message", "doubt"))
+        columns = (get(file["diagnostics"][name]) for name in ("code", "message", "doubt"))
         return [Diagnostic(c, m, bool(d)) for c, m, d in zip(*columns, strict=True)]
     # Format 1 has only the messages, and does not say which of them cast doubt.
     doubt = not file["evidence"].attrs["reliable"]
@@ -184,12 +201,12 @@ def _diagnostics(file: h5py.Group, warnings: list[str]) -> list[Diagnostic]:
 
 
 def _part(group: h5py.Group, kind: type[T], **known: Any) -> T:
-    names = {field.name for field in dataclasses.fields(kind)} - set(known)  # type: ignore[arg-type]
+    names = {each.name for each in dataclasses.fields(kind)} - set(known)  # type: ignore[arg-type]
     values = {name: _plain(group.attrs[name]) for name in names & set(group.attrs)}
-    return kind(**known, **values, **{name: _get(group[name]) for name in names & set(group)})
+    return kind(**known, **values, **{name: get(group[name]) for name in names & set(group)})
 
 
-def _get(dataset: h5py.Dataset | h5py.Group) -> Any:
+def get(dataset: h5py.Dataset | h5py.Group) -> Any:
     if isinstance(dataset, h5py.Group):
         return {key: _plain(value) for key, value in dataset.attrs.items()}
     if h5py.check_string_dtype(dataset.dtype):

@@ -14,6 +14,7 @@ from verykool.inversion.solution import Solution, solve
 from verykool.inversion.uncertainty import Roots
 from verykool.model.joint import Round
 from verykool.model.joint_posterior import draw_lenses
+from verykool.model.spectrum import spectrum_likelihood
 from verykool.parameters import Values
 from verykool.results.parts import DpsiMap
 from verykool.run.reconstruct import KEPT_DRAWS, check_source_nuggets, dpsi_map
@@ -61,6 +62,7 @@ def joint_maps(
     maps = replace(
         maps, merit=np.array(last.state.merit), wavenumbers=_constrained(last, strongest)
     )
+    maps = replace(maps, **spectrum_likelihood(last))
     return solution, maps, Scenes(point, points, chart.inside(places))
 
 

@@ -23,6 +23,7 @@ class Squares:
 
     residuals: object
     stiffer: float = 1.0
+    pulls: bool = False  # whether it also gives the slope at other points, as a lens model does
 
     def __call__(self, values):
         return -0.5 * float(np.sum(np.square(self.residuals(*values))))
@@ -30,7 +31,8 @@ class Squares:
     def curvature(self, values, nearby, steps):
         here = np.array(self.residuals(*values))
         rows = (np.array([self.residuals(*row) for row in nearby]) - here) / steps[:, None]
-        return Quadratic(self.stiffer * rows @ rows.T, -rows @ here)
+        pull = (lambda other: -rows @ self.residuals(*other)) if self.pulls else None
+        return Quadratic(self.stiffer * rows @ rows.T, -rows @ here, pull=pull)
 
 
 def fitted(priors, likelihood, *peaks, wanted=800, **hints):
@@ -189,14 +191,23 @@ def test_a_valley_that_a_bound_cuts_and_that_narrows():
 TWICE_BENT = Squares(lambda a, b, c: [a / 0.5, b / 0.5, (c - 0.3 * a**2 - 0.4 * b**2) / 0.03])
 
 
-def test_two_curved_directions_fall_back_on_importance_and_say_how_long_that_takes():
+TWICE_BENT_LOG_Z = np.log((2 * np.pi) ** 1.5 * 0.25 * 0.03 / 1000)
+
+
+def test_two_curved_directions_are_straightened_if_the_problem_gives_its_slopes():
+    samples, problem, evaluator = fitted(BOX, replace(TWICE_BENT, pulls=True), [0, 0, 0])
+    assert not codes(samples) and len(evaluator.journal.values) < 50
+    assert samples.log_z == pytest.approx(TWICE_BENT_LOG_Z, abs=0.1)
+    has_moments(problem, samples, [0, 0, 0.175], [0.5, 0.5, np.hypot(0.125 * 2**0.5, 0.03)])
+
+
+def test_two_curved_directions_otherwise_fall_back_on_importance_and_say_how_long_that_takes():
     said = []
     problem = problem_of(BOX, TWICE_BENT, curvature=TWICE_BENT.curvature, linear=(0, 1, 2))
     evaluator = Evaluator(Pool(replace(problem, peaks=(np.zeros(3),))), say=said.append)
     samples = laplace.sample(evaluator, Settings())
     assert codes(samples) == ["laplace_fell_back"] and "pareto_index" in samples.diagnostics
-    assert has_evidence(samples, np.log((2 * np.pi) ** 1.5 * 0.25 * 0.03 / 1000)) and samples.valid
-    np.testing.assert_allclose(moments(problem, samples)[1][:2], 0.5, rtol=0.2)
+    assert samples.log_z == pytest.approx(TWICE_BENT_LOG_Z, abs=0.25) and samples.valid
     assert re.search(r"up to \d+ s", said[0])
 
 

@@ -23,8 +23,10 @@ LUMINOUS = 5.0  # σ of a flux, from which a candidate has light of its own
 # --- Do the posterior and log Z hold? `compare_samplers.py` --------------------------------------
 
 # The rms of exact less expanded log P over the posterior. An error of s σ in a mean gives s.
-CHECK_AGREES = 0.6  # the expansion stands; the calls of the check then halve what error is left
-CHECK_ROUGH = 1.0  # the user is told
+# Each check improves the expansion, so the scatter at which it stands rises from check to check:
+# what is left by then is the mesh's ripples, which no expansion follows.
+CHECK_AGREES = 0.6, 0.85, 1.1, 1.4, 2.0, 2.0, 2.0, 2.0
+CHECK_ROUGH = 1.4  # the user is told
 CHECK_FAILS = 2.0  # the expansion's log Z is not valid, and exact sampling takes over
 HEAVY_TAIL = 0.7  # the Pareto index past which importance sampling fails (Vehtari et al. 2024)
 FEWEST_FOR_LOG_Z = 20  # effective draws. With fewer, log Z's error is itself unknown

@@ -78,7 +78,7 @@ class Linearization:
         self.lens = self.changes(others, shifts) / steps
         self.lens_growth = self.growth(shifts) / steps
         rows = np.reshape([o.residuals for o in others], (len(others), len(point.residuals)))
-        rows = (rows - point.residuals).T / steps
+        self._term_rows = rows = (rows - point.residuals).T / steps
         self.terms = Quadratic(rows.T @ rows, -point.residuals @ rows)
 
     def _by_band(
@@ -154,6 +154,20 @@ class Linearization:
             columns
         ) - lens.slope @ follows
 
+    def pull(self, other: Point) -> np.ndarray:
+        """How `lens`'s g changes under another lens, whose deflection is taken exactly.
+
+        The source follows any affine change of its plane, so that part is undone first.
+        """
+        pairs = zip(self.bands, other.bands, strict=True)
+        shifts = np.hstack([band.unwarped_shift(own) for band, own in pairs])
+        pixels = shifts.ravel() @ self._lens_pulls
+        return -pixels - (other.residuals - self.point.residuals) @ self._term_rows
+
+    @cached_property
+    def _lens_pulls(self) -> np.ndarray:
+        return self.transposed(self.unexplained(self.lens)).reshape(-1, self.lens.shape[1])
+
     @cached_property
     def _lens_posterior(self) -> tuple[np.ndarray, Quadratic]:
         return self.unexplained(self.lens), self.curvature(self.lens) + self.terms + self.prior
@@ -195,6 +209,15 @@ class LinearBand:
         """A cell averages over a cusp. Without a core, one that lay on it would swamp F."""
         placed = self.dataset.placed(*self._centres, point.offset)
         return np.array(point.tracer.smooth.rays(*placed, self.cell_size))
+
+    def unwarped_shift(self, other: BandPoint) -> np.ndarray:
+        """Δβ under another lens, after the affine map that best undoes it on the arcs."""
+        rays = np.vstack([self.cored_rays(other), np.ones(len(self.x))])
+        weighted = rays * self._shares
+        matrix = np.linalg.lstsq(weighted @ rays.T, weighted @ self.own_cored_rays.T, rcond=1e-12)[
+            0
+        ]
+        return matrix.T @ rays - self.own_cored_rays
 
     def observed(self, by_cell: np.ndarray) -> np.ndarray:
         return self.dataset.response.times(by_cell) / self.point.noise_scale

@@ -86,7 +86,8 @@ class Target:
         linear = Linearization(self.inversions, self.point(values), 0, others, steps)
         follows = [self.model.entries[name].is_source_length for name in self.model.priors]
         found = linear.curvature(linear.lens) + linear.terms
-        return replace(found, drift=np.outer(follows, linear.lens_growth))
+        drift = np.outer(follows, linear.lens_growth)
+        return replace(found, drift=drift, pull=lambda other: linear.pull(self.point(other)))
 
     def linearized(self, u: np.ndarray, warp_order: int) -> Linearization:
         """The whole model about this point of the chart."""

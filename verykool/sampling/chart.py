@@ -4,6 +4,7 @@ A scale becomes its logarithm. An amplitude and its angle, such as shear's γ an
 components of a vector, which passes smoothly through zero where the angle has no meaning.
 """
 
+import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from verykool.sampling.priors import LogUniform, Normal, Prior, from_cube
+from verykool.sampling.shear import Shear
 
 _DECADES = 30.0  # a positive parameter whose prior spans this factor is a scale
 
@@ -42,6 +44,7 @@ class Chart:
 
     def __init__(self, priors: Mapping[str, Prior], polars: Sequence[Polar] = ()) -> None:
         self.priors, self.polars = priors, polars
+        self._shear: Shear | None = None
         self._each = each = list(priors.values())
         self.periods = np.array([prior.period for prior in each])
         self.low = np.where(self.periods > 0, -np.inf, [prior.low for prior in each])
@@ -67,6 +70,19 @@ class Chart:
         priors = {names[k]: self._each[k] for k in places.tolist()}
         return Chart(priors, [polar for polar in self.polars if polar.amplitude in kept])
 
+    def straightened(self, shear: Shear | None) -> "Chart":
+        """In whose coordinates this shear's bend is straight."""
+        other = copy.copy(self)
+        other._shear = shear
+        return other
+
+    def plain(self, u: np.ndarray) -> np.ndarray:
+        """The same points, in the chart that has no shear."""
+        return self._shear.bent(u) if self._shear else u
+
+    def from_plain(self, u: np.ndarray) -> np.ndarray:
+        return self._shear.straight(u) if self._shear else u
+
     def to_chart(self, values: np.ndarray) -> np.ndarray:
         u = np.array(values, dtype=float)
         for polar in self.polars:
@@ -77,7 +93,7 @@ class Chart:
             vector = vector * (-np.log(amplitude) if polar.ratio else amplitude)
             u[..., polar.amplitude], u[..., polar.angle] = vector.real, vector.imag
         u[..., self.logged] = np.log(u[..., self.logged])
-        return u
+        return self.from_plain(u)
 
     def to_values(self, u: np.ndarray, rng: np.random.Generator | None = None) -> np.ndarray:
         """They may lie outside the priors.
@@ -85,7 +101,7 @@ class Chart:
         An amplitude that may be negative gives a vector in two ways. This takes the one that the
         priors prefer or, with `rng`, draws one.
         """
-        values = np.array(u, dtype=float)
+        values = np.array(u := self.plain(u), dtype=float)
         values[..., self.logged] = np.exp(np.clip(u[..., self.logged], -600, 600))
         for k in np.flatnonzero(self.turning).tolist():
             values[..., k] = self._turned(u[..., k], k, self.periods[k])
@@ -136,7 +152,7 @@ class Chart:
 
     def log_prior(self, u: np.ndarray, centre: np.ndarray) -> np.ndarray:
         """The prior's density in u. An angle counts once, in the turn about the point `centre`."""
-        values = self.to_values(u)
+        values, u = self.to_values(u), self.plain(u)
         terms = np.where(self.logged, u, 0.0)
         for k in range(len(self._each)):
             terms[..., k] += self._density(k, values[..., k])

@@ -15,8 +15,9 @@ from verykool.sampling.objective import Objective
 _PROBE = 1.5  # σ between the peak and the calls that measure its slope, as ripples are smaller
 _NEAR = 3.0  # a step of fewer σ than this needs no new linearization
 _MOST_MOVES = 5
-_BENT = 2.0  # what `Expansion.bends` reaches if the exact curvature is over twice Gauss–Newton's
+_BENT = 6.0  # of `Expansion.bends`. A misjudged curvature, or the mesh's bumps, reach half of it
 _CHECKS = 16  # exact calls in each check, which give log Z to a quarter of their scatter
+_NO_WEIGHT = 5.0  # in log P
 _BATCH = 3000
 
 
@@ -27,6 +28,7 @@ class Check:
     log_z: float
     error: float
     scatter: float
+    improved: Expansion  # by these calls, but no further than they missed, as nothing checks it
 
 
 class Explorer:
@@ -34,32 +36,40 @@ class Explorer:
 
     def __init__(self, evaluator: Evaluator, u: np.ndarray, rng: np.random.Generator) -> None:
         self._evaluator, self._rng = evaluator, rng
-        self._objective = objective = Objective(evaluator.problem, evaluator.of_values)
+        plain = Objective(evaluator.problem, evaluator.of_values)
         self._u, self._heights, self._walled = np.zeros((0, len(u))), np.zeros(0), False
         self._bulk: Part | None = None
         evaluator.stage = "climbing with exact slopes"
-        u = objective.chart.within(u)
         for _ in range(_MOST_MOVES):
-            self._plain = self._probed(objective.tuned(u, 1.0, 20))
+            u = plain.tuned(plain.chart.within(u), 1.0, 20)
+            self._objective = plain.straightened(u)
+            self._plain = self._probed(u)
             bends = self._plain.bends(*self._probes)
             if bends.max(initial=0) > _BENT or (moved := self._moved()) is None:
                 break
-            u = moved
+            u = self._objective.chart.plain(moved)
+        # Only one valley can be followed. The expansion would cut a second short, unseen by checks.
+        self.too_curved = bool((bends > 3 * _BENT).sum() > 1)
         evaluator.stage = "mapping the hyper-parameters"
         centre = self._plain.centre
-        starts = [valley.straight(objective, centre, group) for group in evaluator.problem.hyper]
-        hyper = tuple(valley.walked(objective, start, 0) for start in starts)
+        starts = [valley.straight(plain, centre, group) for group in evaluator.problem.hyper]
+        hyper = tuple(valley.walked(plain, start, 0) for start in starts)
         if bends.max(initial=0) > _BENT:
             self._follow(int(bends.argmax()))
         self._plain = replace(self._plain, hyper=hyper)
 
     def _exact(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The points, moved within the priors, and log P there."""
-        u = self._objective.chart.within(u)
-        self._walled |= bool(self._objective.walls(u).any())
-        heights = self._objective.bare(u)
-        self._u, self._heights = np.vstack([self._u, u]), np.append(self._heights, heights)
+        objective, u = self._objective, self._objective.chart.within(u)
+        self._walled |= bool(objective.walls(u).any())
+        heights = objective.bare(u)
+        self._u = np.vstack([self._u, objective.chart.plain(u)])
+        self._heights = np.append(self._heights, heights)
         return u, heights
+
+    @property
+    def _calls(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._objective.chart.from_plain(self._u), self._heights
 
     def _probed(self, u: np.ndarray) -> Expansion:
         """Straight, about `u`. Exact calls are made there, and to either side along each axis."""
@@ -82,20 +92,24 @@ class Explorer:
 
     def _follow(self, axis: int) -> None:
         self._evaluator.stage = "following a curved valley"
-        tilt, self._bulk = self._plain.fitted(*self._probes).corrected.slope, None
-        walked = valley.walked(self._objective, self._plain.linear, axis, tilt)
+        walked, self._bulk = valley.walked(self._objective, self._plain.linear, axis), None
+        self._exact(np.array([node.called for node in walked.nodes]))
         self._plain = replace(self._plain, linear=walked)
 
     @property
     def expansion(self) -> Expansion:
         """Fitted to every exact call so far."""
-        return self._plain.fitted(self._u, self._heights, self._bulk.mean if self._bulk else None)
+        return self._plain.fitted(*self._calls, self._bulk.mean if self._bulk else None)
 
     @property
     def guess(self) -> list[Part]:
         """Of the posterior, in the expansion's offsets."""
         whole = self._bulk or self._plain.guess
         return [whole.scaled(0.85), whole.scaled(0.15, 2.0)]
+
+    def offsets(self, u: np.ndarray) -> np.ndarray:
+        """The expansion's, for points of the problem's own chart."""
+        return self._plain.offsets(self._objective.chart.from_plain(u))
 
     def forget_fit(self) -> None:
         """A correction that the checks do not bear out is no guide to the posterior."""
@@ -122,18 +136,20 @@ class Explorer:
         self._evaluator.stage = "checking against exact calls"
         draws = self.draws(expansion := self.expansion, 500)
         if not draws.effective:
-            return Check(-np.inf, np.inf, np.inf)
+            return Check(-np.inf, np.inf, np.inf, expansion)
         count = min(_CHECKS, 5 * len(expansion.centre) + 2)
         u, exact = self._exact(expansion.point(draws.u[draws.resampled(count, self._rng)]))
         ratios = Draws(u, np.maximum(exact - expansion(expansion.offsets(u)), -1e3))
         self._evaluator.log_z = draws.log_z + ratios.log_z
-        # Calls that all miss by much may have little scatter, but do not agree.
-        scatter = max(ratios.log_weights.std(), abs(ratios.log_weights.mean()) / 2)
-        return Check(self._evaluator.log_z, math.hypot(draws.error, ratios.error), float(scatter))
+        # A few calls that fall far short have no weight, however far. All may not.
+        misses = np.maximum(ratios.log_weights, np.quantile(ratios.log_weights, 0.75) - _NO_WEIGHT)
+        scatter = max(misses.std(), abs(misses.mean()) / 4)
+        improved = expansion.towards(self.expansion, float(np.abs(misses).max()))
+        error = math.hypot(draws.error, ratios.error)
+        return Check(self._evaluator.log_z, error, float(scatter), improved)
 
-    def mend(self) -> None:
-        """After a check that failed: follow the axis that its misses show to be curved."""
-        if self._plain.linear.soft is None and len(self._objective.linear) > 1:
-            bends = self._plain.bends(self._u, self._heights)
-            if bends.max() > _BENT:
-                self._follow(int(bends.argmax()))
+    def follow_valley(self) -> None:
+        """After a check that failed: follow any axis that the calls' misses show to be curved."""
+        bends = self._plain.bends(*self._calls)
+        if self._plain.linear.soft is None and bends.max(initial=0) > _BENT:
+            self._follow(int(bends.argmax()))

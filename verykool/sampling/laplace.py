@@ -17,7 +17,7 @@ from verykool.core.diagnostics import Diagnostic
 from verykool.sampling.chart import Chart
 from verykool.sampling.evaluator import Evaluator
 from verykool.sampling.expansion import Expansion
-from verykool.sampling.explore import Explorer
+from verykool.sampling.explore import Check, Explorer
 from verykool.sampling.importance import Draws, importance, pareto_index
 from verykool.sampling.mixture import Mixture
 from verykool.sampling.objective import Objective, Spot
@@ -26,7 +26,6 @@ from verykool.sampling.problem import Samples, Settings
 
 SAMPLES = 1000  # effective samples by default
 _FALL_BACK_SAMPLES = 200  # the most that are asked of a fallback, as each takes several calls
-_MOST_CHECKS = 4
 _NEGLIGIBLE = 10.0  # in log Z: a mode so far below the best has under 10⁻⁴ of the posterior
 _PATIENCE = 1.5  # a heavy tail, whose estimate is noisy, may raise the draws by this factor
 
@@ -92,7 +91,7 @@ def _dwarfs(first: Mode, second: Mode) -> bool:
 
 def _holds(explorer: Explorer, u: np.ndarray) -> bool:
     whole = explorer.guess[0]
-    offset = explorer.expansion.offsets(u[None])[0] - whole.mean
+    offset = explorer.offsets(u[None])[0] - whole.mean
     return bool(offset @ np.linalg.solve(whole.covariance, offset) < verdicts.SAME_MODE**2)
 
 
@@ -104,29 +103,38 @@ def _checked(
     settings: Settings,
     rng: np.random.Generator,
 ) -> Mode:
-    previous = math.inf
-    for checks in range(1, _MOST_CHECKS + 1):
-        check = explorer.check()
-        fails = not check.scatter < verdicts.CHECK_FAILS
-        # The mean of weights that scatter by s in the log may lie s²/2 above any few of them.
-        error = max(check.error, check.scatter**2 / 2) if fails else check.error
-        rippled = not fails and check.scatter > 0.7 * previous  # more calls would not help
-        done = check.scatter < verdicts.CHECK_AGREES or rippled or error < precision
-        if done or checks == _MOST_CHECKS or evaluator.asked >= (settings.max_calls or math.inf):
+    made = list[Check]()
+    for checks, enough in enumerate(verdicts.CHECK_AGREES, 1):
+        made.append(check := explorer.check())
+        fails = explorer.too_curved or not check.scatter < verdicts.CHECK_FAILS
+        log_z, error = _pooled(made)
+        done = check.scatter < enough or error < precision or explorer.too_curved
+        if done or evaluator.asked >= (settings.max_calls or math.inf):
             break
-        previous = check.scatter
-        explorer.mend()
-    draws = explorer.draws(expansion := explorer.expansion, 3 * wanted)
+        if fails and checks == len(verdicts.CHECK_AGREES) // 2 + 1:
+            explorer.follow_valley()
+    draws = explorer.draws(expansion := check.improved, 3 * wanted)
     v = draws.u[draws.resampled(count := 3 * wanted // 2, rng)]
     u, heights = expansion.point(v), expansion(v)
     best = draws.u[[draws.log_density.argmax()]]
     evaluator.of_values(expansion.chart.inside(expansion.point(best)))  # a candidate for the MAP
     effective = 1 / (1 / count + 1 / max(draws.effective, 1e-9))
     valid = bool(error < precision or (not fails and effective > wanted / 4))
-    found = Draws(u, np.zeros(count), heights)
+    found = Draws(expansion.chart.plain(u), np.zeros(count), heights)
     if fails:
         explorer.forget_fit()
-    return Mode(expansion, found, effective, check.log_z, error, valid, check.scatter, checks)
+    return Mode(expansion, found, effective, log_z, error, valid, check.scatter, checks)
+
+
+def _pooled(checks: list[Check]) -> tuple[float, float]:
+    """log Z and its error. Each check that passes is an independent estimate."""
+    last = checks[-1]
+    if not last.scatter < verdicts.CHECK_FAILS:
+        # The mean of weights that scatter by s in the log may lie s²/2 above any few of them.
+        return last.log_z, max(last.error, last.scatter**2 / 2)
+    passed = [check for check in checks if check.scatter < verdicts.CHECK_FAILS]
+    weights = np.array([max(check.error, 1e-6) ** -2 for check in passed])
+    return float(weights @ [check.log_z for check in passed] / weights.sum()), weights.sum() ** -0.5
 
 
 def _exactly(
@@ -148,13 +156,14 @@ def _exactly(
 
     def log_density(v: np.ndarray) -> np.ndarray:
         def likelihood(rows: np.ndarray) -> np.ndarray:
-            nearness = [Mixture(e.guess).log_density(e.expansion.offsets(u[rows])) for e in others]
+            nearness = [Mixture(e.guess).log_density(e.offsets(plain[rows])) for e in others]
             own = np.argmax(nearness, axis=0) == k if others else np.ones(len(rows), bool)
             heights = np.full(len(rows), -np.inf)
             heights[own] = evaluator.of_values(expansion.chart.inside(u[rows[own]]))
             return heights
 
         u, others = expansion.point(v), explorers if len(explorers) > 1 else []
+        plain = expansion.chart.plain(u)
         return expansion.chart.log_posterior(u, expansion.centre, likelihood)
 
     def enough(draws: Draws) -> bool:
@@ -179,7 +188,7 @@ def _exactly(
     u, tail = expansion.point(draws.u), pareto_index(draws.weights)
     kept = np.isfinite(draws.log_weights)
     heights = draws.log_density[kept] - expansion.chart.log_prior(u[kept], expansion.centre)
-    found = Draws(u[kept], draws.log_weights[kept], heights)
+    found = Draws(expansion.chart.plain(u[kept]), draws.log_weights[kept], heights)
     valid = draws.effective >= min(verdicts.FEWEST_FOR_LOG_Z, wanted)
     checked = mode.scatter, mode.checks
     return Mode(expansion, found, draws.effective, draws.log_z, draws.error, valid, *checked, tail)

@@ -13,6 +13,7 @@ import numpy as np
 from verykool.core import verdicts
 from verykool.sampling.optimize import Step, optimize
 from verykool.sampling.problem import Problem, Quadratic
+from verykool.sampling.shear import fit_shear
 
 _NUDGE = 1e-5  # of a prior's width: the step for a derivative that needs no call
 _DIFFERENCE = 0.005  # of a prior's width: the step for one that does. log P is smooth along these
@@ -71,31 +72,45 @@ class Objective:
             u, moving
         )
 
-    def local(self, spot: Spot, moving: np.ndarray, tilt: np.ndarray | float = 0.0) -> Step[Spot]:
-        """Newton's step. `tilt` is a known error of the slope."""
+    def local(self, spot: Spot, moving: np.ndarray) -> Step[Spot]:
+        """Newton's step."""
         here = self.spot(spot.u)
         if not (len(moving) and np.isfinite(here.height)):
             return Step(here, 0.0, lambda length: here)
-        found = self.quadratic(here.u, moving).tilted(tilt)
+        found = self.quadratic(here.u, moving)
         step, gain = self.step(here.u, moving, self.with_priors(here.u, moving, found))
         return Step(here, gain, lambda length: self.spot(here.u + length * step))
 
-    def maximum(
-        self,
-        u: np.ndarray,
-        moving: np.ndarray,
-        steps: int,
-        tolerance: float,
-        tilt: np.ndarray | float = 0.0,
-    ) -> Spot:
+    def maximum(self, u: np.ndarray, moving: np.ndarray, steps: int, tolerance: float) -> Spot:
         """Over the `moving` coordinates."""
-        return optimize(lambda spot, _: self.local(spot, moving, tilt), Spot(u), steps, tolerance)
+        return optimize(lambda spot, _: self.local(spot, moving), Spot(u), steps, tolerance)
 
     def tuned(self, u: np.ndarray, tolerance: float, steps: int = 8) -> np.ndarray:
         """With each group of hyper-parameters at its best."""
         for group in self.problem.hyper:
             u = self.maximum(u, group, steps, tolerance).u
         return u
+
+    def straightened(self, u: np.ndarray) -> "Objective":
+        """The same in a chart where the posterior about `u` is straight. `u` keeps its place."""
+        found, chart = self.quadratic(u, self.linear), self.chart
+        if found.pull is None:
+            return self
+        pull = found.pull
+
+        def pulls(points: np.ndarray) -> np.ndarray:
+            rows = chart.to_values(points)
+            inside = ((rows > chart.low) & (rows < chart.high))[:, self.linear].all(axis=1)
+            slopes = np.full((len(rows), len(self.linear)), np.nan)
+            for k in np.flatnonzero(inside):
+                slopes[k] = pull(chart.inside(points[k]))
+            return slopes
+
+        precision = self.with_priors(u, self.linear, found).matrix
+        shear = fit_shear(u, self.linear, precision, chart.widths[self.linear], pulls)
+        other = Objective(replace(self.problem, chart=chart.straightened(shear)), self._likelihood)
+        other._linearized = self._linearized
+        return other
 
     def same_mode(self, u: np.ndarray, other: np.ndarray) -> bool:
         """Whether `other` lies within the peak at `u`, judged by any linear parameters."""
@@ -120,7 +135,12 @@ class Objective:
             if found.drift is not None:
                 found = replace(found, drift=found.drift * self.chart.logged[:, None])
             self._linearized = u.copy(), found
-        return self._linearized[1].part(np.searchsorted(self.linear, moving))
+        found = self._linearized[1]
+        return (
+            found.part(np.searchsorted(self.linear, moving))
+            if len(moving) < len(self.linear)
+            else found
+        )
 
     def _from_differences(self, u: np.ndarray, moving: np.ndarray) -> Quadratic:
         """Of the likelihood, from central differences."""

@@ -17,11 +17,13 @@ class Quadratic:
     """log P near a point, as slope · x − ½ xᵀ matrix x for a step x in some of the parameters.
 
     `drift` has a row for every parameter: how the logarithms of the others best follow the step.
+    `pull` gives Gauss–Newton's slope at other values, but for a constant, with no new call.
     """
 
     matrix: np.ndarray
     slope: np.ndarray
     drift: np.ndarray | None = None
+    pull: Callable[[np.ndarray], np.ndarray] | None = None
 
     @classmethod
     def flat(cls, size: int) -> "Quadratic":

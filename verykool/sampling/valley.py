@@ -31,6 +31,7 @@ class Node:
     """A point `u` on the floor. `found` is log P's shape there, and `height` its value."""
 
     u: np.ndarray
+    called: np.ndarray  # the point near it where log P was computed
     height: float
     found: Quadratic
     posterior: np.ndarray  # the precision across the valley, priors included
@@ -89,7 +90,7 @@ class Valley:
         return self._blend(v) @ floor + self._drift(v)
 
     def _drift(self, v: np.ndarray) -> np.ndarray | float:
-        drift = self._top.found.drift
+        drift = self.top.found.drift
         return 0.0 if drift is None else v[:, self.across] @ drift.T
 
     def straightened(self, offsets: np.ndarray) -> np.ndarray:
@@ -118,14 +119,14 @@ class Valley:
         for k, node in list(enumerate(self.nodes))[1:-1] if len(self.nodes) > 3 else ():
             others = replace(self, nodes=self.nodes[:k] + self.nodes[k + 1 :])
             miss = abs(others(others.straightened((node.u - self.centre)[None]))[0] - node.height)
-            if miss > _MISS and node.log_mass > self._top.log_mass - _DEPTH / 2:
+            if miss > _MISS and node.log_mass > self.top.log_mass - _DEPTH / 2:
                 middles |= {(self._knots[j] + self._knots[j + 1]) / 2 for j in (k - 1, k)}
         v = np.zeros((len(middles), len(self.centre)))
         v[:, self.soft] = sorted(middles)
         return list(self.centre + v + self.shift(v))
 
     @property
-    def _top(self) -> Node:
+    def top(self) -> Node:
         return max(self.nodes, key=lambda node: node.log_mass)
 
     @cached_property
@@ -139,26 +140,26 @@ class Valley:
 
     @cached_property
     def gaussian(self) -> tuple[np.ndarray, np.ndarray]:
-        """The posterior's mean in v, roughly, and columns that are 1σ along its principal axes."""
-        stiffness, axes = np.linalg.eigh(self._top.posterior * np.outer(self.scales, self.scales))
+        """The posterior's rough mean in v, and columns of 1σ along its axes, softest first."""
+        stiffness, axes = np.linalg.eigh(self.top.posterior * np.outer(self.scales, self.scales))
         mean, columns = np.zeros(len(self.centre)), np.zeros((len(self.centre), len(self.moving)))
-        columns[self.across, : len(axes)] = self.scales[:, None] * axes / np.sqrt(stiffness)
+        columns[self.across, len(self.moving) - len(axes) :] = (
+            self.scales[:, None] * axes / np.sqrt(stiffness)
+        )
         if self.soft is not None:
-            mean[self.soft], columns[self.soft, -1] = self._along
+            mean[self.soft], columns[self.soft, 0] = self._along
         return mean, columns
 
 
 def straight(objective: Objective, u: np.ndarray, moving: np.ndarray) -> Valley:
     """One quadratic about `u`."""
     found = objective.quadratic(u, moving)
-    node = Node(u, 0.0, found, objective.with_priors(u, moving, found).matrix)
+    node = Node(u, u, 0.0, found, objective.with_priors(u, moving, found).matrix)
     return Valley(u, moving, (node,), objective.chart.widths[moving])
 
 
-def walked(
-    objective: Objective, start: Valley, axis: int, tilt: np.ndarray | None = None
-) -> Valley:
-    """From a straight valley, along its principal `axis`. `tilt` is a known error of its slope."""
+def walked(objective: Objective, start: Valley, axis: int) -> Valley:
+    """From a straight valley, along its principal `axis`."""
     chart, centre, found = objective.chart, start.centre, start.nodes[0].found
     direction = start.gaussian[1][start.across, axis]
     k = int(np.abs(direction / start.scales).argmax())
@@ -166,19 +167,18 @@ def walked(
     column = np.linalg.inv(start.nodes[0].posterior)[:, k]
     tangent = found.spread(column / column[k], start.across, len(centre))
     level = objective.bare(centre[None])[0]
-    lean = 0.0 if tilt is None else np.delete(tilt, k)
 
     def node_near(u: np.ndarray) -> Node | None:
-        spot = objective.maximum(u, across, 4, _TOLERANCE, lean)
+        spot = objective.maximum(u, across, 4, _TOLERANCE)
         if not np.isfinite(spot.height):
             return None
-        found = objective.quadratic(spot.u, across).tilted(lean)
+        found = objective.quadratic(spot.u, across)
         posterior = objective.with_priors(spot.u, across, found)
         step, gain = objective.step(spot.u, across, posterior)
         height = objective.bare(spot.u[None])[0] - level + float(found.gain(step[across]))
         mass = spot.height + gain - 0.5 * np.linalg.slogdet(posterior.matrix)[1]
         shape = found.tilted(-found.matrix @ step[across])
-        return Node(spot.u + step, height, shape, posterior.matrix, mass)
+        return Node(spot.u + step, spot.u, height, shape, posterior.matrix, mass)
 
     nodes = [first] if (first := node_near(centre)) else []
     longest, reach = _LONGEST * chart.widths[soft], chart.turning[soft] * chart.periods[soft] / 2

@@ -36,16 +36,22 @@ class Explorer:
 
     def __init__(self, evaluator: Evaluator, u: np.ndarray, rng: np.random.Generator) -> None:
         self._evaluator, self._rng = evaluator, rng
-        plain = Objective(evaluator.problem, evaluator.of_values)
         self._u, self._heights, self._walled = np.zeros((0, len(u))), np.zeros(0), False
+        self._expand(u, _MOST_MOVES)
+
+    def _expand(self, u: np.ndarray, moves: int) -> None:
+        evaluator, plain = (
+            self._evaluator,
+            Objective(self._evaluator.problem, self._evaluator.of_values),
+        )
         self._bulk: Part | None = None
         evaluator.stage = "climbing with exact slopes"
-        for _ in range(_MOST_MOVES):
+        for move in range(moves, 0, -1):
             u = plain.tuned(plain.chart.within(u), 1.0, 20)
             self._objective = plain.straightened(u)
             self._plain = self._probed(u)
             bends = self._plain.bends(*self._probes)
-            if bends.max(initial=0) > _BENT or (moved := self._moved()) is None:
+            if bends.max(initial=0) > _BENT or move == 1 or (moved := self._moved()) is None:
                 break
             u = self._objective.chart.plain(moved)
         # Only one valley can be followed. The expansion would cut a second short, unseen by checks.
@@ -148,8 +154,9 @@ class Explorer:
         error = math.hypot(draws.error, ratios.error)
         return Check(self._evaluator.log_z, error, float(scatter), improved)
 
-    def follow_valley(self) -> None:
-        """After a check that failed: follow any axis that the calls' misses show to be curved."""
-        bends = self._plain.bends(*self._calls)
-        if self._plain.linear.soft is None and bends.max(initial=0) > _BENT:
-            self._follow(int(bends.argmax()))
+    def recentre(self) -> None:
+        """After a check that failed: expand again about the posterior's mean, keeping every call."""
+        if self._bulk:
+            self._expand(
+                self._objective.chart.plain(self._plain.point(self._bulk.mean[None]))[0], 1
+            )

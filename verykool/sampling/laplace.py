@@ -26,6 +26,7 @@ from verykool.sampling.problem import Samples, Settings
 
 SAMPLES = 1000  # effective samples by default
 _FALL_BACK_SAMPLES = 200  # the most that are asked of a fallback, as each takes several calls
+_RECENTRED = 3  # the check after which a failure brings a new expansion
 _NEGLIGIBLE = 10.0  # in log Z: a mode so far below the best has under 10⁻⁴ of the posterior
 _PATIENCE = 1.5  # a heavy tail, whose estimate is noisy, may raise the draws by this factor
 
@@ -111,8 +112,8 @@ def _checked(
         done = check.scatter < enough or error < precision or explorer.too_curved
         if done or evaluator.asked >= (settings.max_calls or math.inf):
             break
-        if fails and checks == len(verdicts.CHECK_AGREES) // 2 + 1:
-            explorer.follow_valley()
+        if fails and checks == _RECENTRED:
+            explorer.recentre()
     draws = explorer.draws(expansion := check.improved, 3 * wanted)
     v = draws.u[draws.resampled(count := 3 * wanted // 2, rng)]
     u, heights = expansion.point(v), expansion(v)
@@ -127,14 +128,16 @@ def _checked(
 
 
 def _pooled(checks: list[Check]) -> tuple[float, float]:
-    """log Z and its error. Each check that passes is an independent estimate."""
+    """log Z and its error. Each check that comes near to passing is an independent estimate."""
     last = checks[-1]
     if not last.scatter < verdicts.CHECK_FAILS:
         # The mean of weights that scatter by s in the log may lie s²/2 above any few of them.
         return last.log_z, max(last.error, last.scatter**2 / 2)
-    passed = [check for check in checks if check.scatter < verdicts.CHECK_FAILS]
-    weights = np.array([max(check.error, 1e-6) ** -2 for check in passed])
-    return float(weights @ [check.log_z for check in passed] / weights.sum()), weights.sum() ** -0.5
+    near = [check for check in checks if check.scatter < 1.5 * verdicts.CHECK_FAILS]
+    values, weights = np.transpose([(each.log_z, max(each.error, 1e-6) ** -2) for each in near])
+    mean = float(np.average(values, weights=weights))
+    chi2 = weights @ (values - mean) ** 2 / max(len(near) - 1, 1)
+    return mean, math.sqrt(max(chi2, 1.0) / weights.sum())
 
 
 def _exactly(

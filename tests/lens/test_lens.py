@@ -101,7 +101,8 @@ def test_pseudo_jaffe():
 
 def test_every_profile_is_checked():
     by_mass = {"pseudo_jaffe_halo", "tidal_halo", "nfw_halo"}  # in test_halos.py
-    assert {case[0] for case in CASES} | {"pseudo_jaffe"} | by_mass == set(MASS_PROFILES)
+    others = {"pseudo_jaffe", "stellar", "elliptical_nfw"}  # the last two in test_composite.py
+    assert {case[0] for case in CASES} | others | by_mass == set(MASS_PROFILES)
 
 
 @pytest.mark.parametrize(("kind", "ours"), [case[:2] for case in CASES])

@@ -11,7 +11,7 @@ NOT_PROOF = (
     "The smooth model lacks something, but that need not be mass. A coarse source grid, a wrong "
     "PSF or leftover lens light can gain as much: rule those out first."
 )
-_CONDITIONS = ("data", "mask", "noise")
+_CONDITIONS = ("data", "mask", "noise", "kinematics", "constraints")
 _UNSHARED = (
     "DO NOT TRUST THIS RANKING: these fits have different weights in their source priors. Weights "
     "are made from the data, which can raise log Z by hundreds. Fit each rival again with "
@@ -33,7 +33,10 @@ def _conditions(result: Result) -> tuple[Any, ...]:
     sampled = result.posterior.names if result.posterior else []
     held = {name: value for name, value in result.parameters.items() if name not in sampled}
     scale = tuple(sorted(held.get(f"{b.prefix}noise.scale", 1.0) for b in result.spec.each_band))
-    return result.checksums["data"], result.checksums["mask"], (result.checksums["noise"], scale)
+    pixels = result.checksums["data"], result.checksums["mask"], (result.checksums["noise"], scale)
+    given, priors = result.spec.kinematics, result.spec.constraints or {}
+    measured = given and (given.velocity_dispersion, given.error)
+    return *pixels, measured, frozenset((name.lower(), prior) for name, prior in priors.items())
 
 
 def compare(results: Mapping[str, Result]) -> dict[str, Any]:

@@ -8,10 +8,13 @@ such as δψ's part, is added as scatter, and so is the source's own error at th
 import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from verykool.analysis.galaxy_light import WINGS_ERROR, GalaxyLight
 from verykool.analysis.photometry import MEASURES, Aperture
+from verykool.analysis.weighing import Weighed, judge_dispersion, weigh
 from verykool.core import linalg, verdicts
 from verykool.core.diagnostics import Diagnostic, in_band
 from verykool.errors import NumericalError
@@ -63,7 +66,7 @@ def scenes_of(model: Model, best: Values, samples: Samples | None) -> Scenes:
 def with_properties(
     result: Result, model: Model, scenes: Scenes, diagnostics: list[Diagnostic]
 ) -> Result:
-    """The result with its `properties`, and the magnification among its parameters."""
+    """The result with its `properties`, of which the `MEASURED` are parameters too."""
     rng, posterior = np.random.default_rng([model.spec.sampler.seed, 2]), result.posterior
     weights = posterior.weights if posterior else np.ones(_HELD_SAMPLES)
     tried, every = np.zeros((len(scenes.others), 0)), np.zeros((len(weights), 0))
@@ -72,10 +75,17 @@ def with_properties(
         every = chart.to_chart(posterior.samples[:, posterior.sampled])
         middle = every[weights.argmax()]
         tried, every = (chart.offsets(u, middle) for u in (chart.to_chart(scenes.values), every))
-    samples, best = _of_lens(result), {}
+    # The galaxy has a generator of its own, so that its parts do not move the source's draws.
+    of_galaxy = np.random.default_rng([model.spec.sampler.seed, 3])
+    wings = np.exp(WINGS_ERROR * of_galaxy.standard_normal(len(weights)))
+    weighed, samples, best = weigh(result, wings, of_galaxy), _of_lens(result), {}
+    follow = partial(_followed, tried, every=every, weights=weights, rng=of_galaxy)
     inversions = model.inverting(model.inversions.weights, not model.spec.joint, complete=True)
     for k, (band, inversion) in enumerate(zip(model.bands, inversions.each, strict=True)):
         points = [point.bands[k] for point in (scenes.best, *scenes.others)]
+        if light := GalaxyLight.of(result, result.views[band.spec.name], points[0]):
+            measured = light.measure(inversion, points, wings, follow, of_galaxy)
+            weighed |= _of_galaxy(band, model, measured)
         found = _without_pedestal(inversion, points, rng)
         inversion.forget()
         if found is None:
@@ -88,14 +98,21 @@ def with_properties(
         drawn[:, _LOGARITHMIC] = np.exp(drawn[:, _LOGARITHMIC])
         samples |= _of_source(band, model, dict(zip(MEASURES, drawn.T, strict=True)))
         best[band.spec.prefix + MAGNIFICATION] = math.exp(at_best[0])
-    return replace(
+    # A component that is itself called `lens` keeps its names.
+    weighed = {n: v for n, v in weighed.items() if n not in result.parameters and n not in samples}
+    columns = {name: samples[name] for name in best}
+    columns |= {name: drawn for name, (_, drawn) in weighed.items() if np.ptp(drawn)}
+    samples = {name: drawn for name, (_, drawn) in weighed.items()} | samples
+    result = replace(
         result,
-        parameters=result.parameters | best,
-        posterior=posterior and posterior.with_derived({name: samples[name] for name in best}),
+        parameters=result.parameters | best | {name: at for name, (at, _) in weighed.items()},
+        posterior=posterior and posterior.with_derived(columns),
         properties={
             n: Estimate.of(np.broadcast_to(v, weights.shape), weights) for n, v in samples.items()
         },
     )
+    diagnostics += judge_dispersion(result)
+    return result
 
 
 _UNMEASURED = Diagnostic(
@@ -182,6 +199,18 @@ def _of_source(band: Band, model: Model, drawn: dict[str, np.ndarray]) -> dict[s
     if redshifts := model.spec.redshifts:
         drawn["half_light_kpc"] = drawn["half_light_radius"] * redshifts.source_kpc
     return {f"{band.spec.prefix}source.{name}": values for name, values in drawn.items()}
+
+
+def _of_galaxy(band: Band, model: Model, measured: np.ndarray) -> Weighed:
+    """`measured` has the flux and the half-light radius, at the MAP and then for each sample."""
+    if not np.isfinite(measured).all():
+        return {}
+    drawn = dict(zip(("flux", "half_light_radius"), measured.T, strict=True))
+    if (zero_point := band.observation.zero_point) is not None:
+        drawn["magnitude"] = zero_point - 2.5 * np.log10(drawn["flux"])
+    if redshifts := model.spec.redshifts:
+        drawn["half_light_kpc"] = drawn["half_light_radius"] * redshifts.scales.kpc
+    return {f"{band.spec.prefix}lens.{name}": (float(v[0]), v[1:]) for name, v in drawn.items()}
 
 
 def _of_lens(result: Result) -> dict[str, np.ndarray]:

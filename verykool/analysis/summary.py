@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from verykool.analysis import perturbations, subhalos
+from verykool.analysis import perturbations, subhalos, weighing
 from verykool.analysis.diagnose import expected_chi2, judge_fit
+from verykool.lens.tracing import Tracer
 from verykool.results.parts import nearest
 from verykool.results.result import Result
 
@@ -50,6 +51,20 @@ def _goodness(result: Result) -> dict[str, Any]:
     }
 
 
+def _lens(result: Result) -> dict[str, Any]:
+    """What the `lens.` quantities rest on."""
+    spec, fitted, measured = result.spec, result.properties.get(weighing.DISPERSION), None
+    if (given := spec.kinematics) and fitted:
+        measured = {"velocity_dispersion": given.velocity_dispersion, "error": given.error}
+        measured["tension"] = weighing.tension(given.velocity_dispersion, given.error, fitted)
+    types = [component.type for component in spec.lens.values()]
+    return {
+        "isothermal": types[Tracer(result.lens).main] in ("sie", "sis"),
+        "free_sheet": any(name.endswith(".kappa") for name in spec.priors()),
+        "kinematics": measured,
+    }
+
+
 def summarize(result: Result) -> dict[str, Any]:
     """Everything that a report states, in types that JSON can hold."""
     return {
@@ -60,6 +75,7 @@ def summarize(result: Result) -> dict[str, Any]:
         "poor_fit": any(finding.code == "poor_fit" for finding in judge_fit(result)),
         "parameters": parameter_summary(result),
         "properties": {name: each._asdict() for name, each in result.properties.items()},
+        "lens": _lens(result),
         "terms": {name: result.terms[name] for name in _TERMS.split() if name in result.terms},
         "dpsi": perturbations.describe(result, result.dpsi) if result.dpsi else None,
         "scan": subhalos.describe(result.scan) if result.scan else None,

@@ -20,7 +20,10 @@ _PAGE_ROWS = 200  # shown at once; a browser is slow to lay out many more
 # Each column's heading, and its decimals where it has no error.
 _COLUMNS = {
     "theta_E": ("θE (″)", 3),
+    "lens.slope": ("slope", 2),
     "galaxy.slope": ("slope", 2),
+    "lens.dynamical_slope": ("dynamical slope", 2),
+    "lens.dark_fraction": ("dark fraction", 2),
     "reduced_chi2": ("χ²/N", 3),
     "log_z": ("log Z", 1),
     "time": ("time (s)", 0),
@@ -53,6 +56,8 @@ def _template() -> Template:
 
 def write_page(path: Path, title: str, roster: Roster, meter: Meter, running: bool) -> None:
     known = _COLUMNS | _SPECTRUM | _SCAN
+    # An isothermal lens has a slope too, but it is worth a column only where some were measured.
+    del known["galaxy.slope" if "lens.slope_error" in roster.units else "lens.slope"]
     columns = {name: known[name] for name in known if name in _ALWAYS or name in roster.units}
     text = _template().generate(
         title=title,

@@ -1,15 +1,17 @@
 """A result as a row of the catalogue."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from verykool.analysis import perturbations, power_law, subhalos
 from verykool.analysis.compare import own_gain
 from verykool.analysis.summary import parameter_summary
+from verykool.analysis.weighing import galaxies
 from verykool.batch.lens import DONE, DOUBTFUL, Outcome
 from verykool.core.diagnostics import Diagnostic, reliable
+from verykool.lens.galaxy import mass_within
+from verykool.parameters import RING
 from verykool.results.parts import unit_of
 from verykool.results.result import Result
 from verykool.results.scan import Scan
@@ -40,9 +42,11 @@ def outcome_of(result: Result, diagnostics: Sequence[Diagnostic]) -> Outcome:
     add("time", evidence["seconds"], unit="s")
 
     parameters, entries = parameter_summary(result), result.spec.entries()
-    main, gain = _main_lens(parameters), own_gain(result)
+    main, gain = _main_lens(result), own_gain(result)
     law = power_law.describe(result, bool(gain["detected"]))
     limit = law["log_power_upper_95"] if law else None
+    for name in (name for name in RING if name in result.properties):  # these come first
+        add(name, result.properties[name].median, result.properties[name].error or None)
     for name, summary in parameters.items():
         if limit is not None and name in (power_law.LOG_POWER, power_law.SLOPE):
             continue  # without a detection these only repeat their priors
@@ -88,9 +92,13 @@ def _add_scan(scan: Scan, add: Callable[..., None]) -> None:
         add(f"scan.area_1e{decade}", scan.area(np.array(10.0**decade)), unit="arcsec2")
 
 
-def _main_lens(parameters: Mapping[str, Any]) -> str | None:
-    """The name of its Einstein radius: that of `galaxy`, as `init` calls it, or the largest."""
+def _main_lens(result: Result) -> str | None:
+    """The name of its Einstein radius: the whole lens's, unless one component is the galaxy."""
+    parameters, galaxy = result.parameters, next(galaxies(result))
     radii = [name for name in parameters if name.endswith(_EINSTEIN_RADIUS)]
+    parts = [p for profile, p in galaxy.own if mass_within([(profile, p)], 1.0) > 1e-9]
+    if RING[0] in radii and not (len(parts) == 1 and f"galaxy{_EINSTEIN_RADIUS}" in radii):
+        return RING[0]
     if f"galaxy{_EINSTEIN_RADIUS}" in radii:
         return f"galaxy{_EINSTEIN_RADIUS}"
-    return max(radii, key=lambda name: parameters[name]["map"], default=None)
+    return max(radii, key=lambda name: parameters[name], default=None)

@@ -100,6 +100,17 @@ class _KeepsNoiseOrder(click.Command):
     show_default=True,
     help="The galaxy's mass model. Each comes with an external shear.",
 )
+@click.option(
+    "--velocity-dispersion",
+    type=float,
+    nargs=2,
+    metavar="KM_S ERROR",
+    help="Of the lens galaxy's stars, not corrected for aperture. It needs --redshifts.",
+)
+@click.option(
+    "--aperture", type=float, metavar="ARCSEC", help="Its fibre's diameter. By default 3."
+)
+@click.option("--seeing", type=float, metavar="ARCSEC", help="The FWHM there. By default 1.4.")
 @click.option("--dpsi", is_flag=True, help="Fit perturbations of the potential too.")
 @output_option("SPEC.yaml", "The spec to write. By default run.yaml.")
 @overwrite_option

@@ -103,5 +103,8 @@ def _outdated(base: Tree, over: Tree, section: str) -> set[str]:
     old, new = (str(tree.get("type")).lower() for tree in (base, over))
     table = DPSI_PRIORS if section == "regularization" else _TYPES
     if old != new and old in table and new in table:
-        dropped |= table[old].parameters.keys() - table[new].parameters.keys() | {"gaussians"}
+        dropped |= table[old].parameters.keys() - table[new].parameters.keys() | {
+            "gaussians",
+            "light",
+        }
     return dropped

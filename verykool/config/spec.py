@@ -19,6 +19,10 @@ from verykool.blocks import BLOCKS
 from verykool.blocks.base import RMS
 from verykool.config.data import AnyData, Data, VisibilityData
 from verykool.config.distances import CosmologySpec, Redshifts, Situated
+from verykool.config.kinematics import DerivedPrior, Kinematics, dotted
+from verykool.config.masses import Deflectors, MassSpec, check_names
+from verykool.config.masses import check_masses as check_masses
+from verykool.config.masses import mass_profile as mass_profile
 from verykool.config.values import (
     Component,
     FilePath,
@@ -39,7 +43,6 @@ from verykool.config.values import (
 from verykool.errors import suggest
 from verykool.grids.adaptive import MESHES
 from verykool.lens.light import LIGHT_PROFILES, Light, Mge
-from verykool.lens.mass import MASS_PROFILES, ByMass, Mass
 from verykool.parameters import POSITIVE, Domain
 from verykool.regularization import DPSI_PRIORS, REGULARIZATIONS
 from verykool.regularization.weights import EachWeights, Weights
@@ -70,20 +73,11 @@ def _named(components: Any) -> Any:
     return {str(name): value for name, value in components.items() if value is not None}
 
 
-def check_names(lens: Mapping[str, Any], light: Mapping[str, Any]) -> None:
-    for name in light.keys() & lens.keys():
-        raise Invalid("a lens component has this name too. Choose another.", "light", name)
-
-
 Side = Annotated[Whole, Field(ge=3, le=100_000)]
 Shape = Annotated[tuple[Side, Side], numbers(2)]
 Extent = Annotated[tuple[Offset, Offset, Offset, Offset], numbers(4), AfterValidator(_ordered)]
 GaussianRow = Annotated[tuple[Positive, Length, Annotated[Number, Field(gt=0, le=1)]], numbers(3)]
 Named = BeforeValidator(_named)
-
-
-class MassSpec(Component):
-    table = MASS_PROFILES
 
 
 class LightSpec(Component):
@@ -180,22 +174,6 @@ class Dpsi(Section):
 class Positions(Section):
     images: Annotated[list[Position], Field(min_length=2)]
     tolerance: Length = 0.2
-
-
-def mass_profile(component: Component, redshifts: Redshifts | None) -> Mass:
-    """The component's profile. One that is given by its mass gets the lens plane's scales."""
-    profile = MASS_PROFILES[component.type]
-    return type(profile)(redshifts.scales) if redshifts and isinstance(profile, ByMass) else profile
-
-
-def check_masses(section: str, components: Mapping[str, Any], redshifts: Redshifts | None) -> None:
-    for name, component in components.items():
-        if redshifts is None and isinstance(MASS_PROFILES[component.type], ByMass):
-            raise Invalid(
-                "a mass in M☉ needs the distances. Add redshifts: {lens: ..., source: ...}.",
-                section,
-                name,
-            )
 
 
 class Refine(Stepped):
@@ -316,6 +294,8 @@ class Spec(Situated):
     positions: Positions | None = None
     redshifts: Redshifts | None = None
     cosmology: CosmologySpec | None = None
+    kinematics: Kinematics | None = None
+    constraints: Annotated[dict[str, DerivedPrior], BeforeValidator(dotted)] | None = None
     free: Annotated[str, BeforeValidator(lambda letters: str(letters).upper())] = "FFF"
     sampler: Sampler = Sampler()
     output: FilePath | None = None
@@ -365,14 +345,14 @@ class Spec(Situated):
                 "free",
             )
         check_names(self.lens, self.light)
-        taken = {*self.lens, *(self.bands or self.light)}
+        taken = {*self.lens, *(self.bands or self.light), *["kinematics"] * bool(self.kinematics)}
         for name in self.terms.keys() & taken:
             raise Invalid("another component has this name too. Choose another.", "terms", name)
         for band in self.each_band:
             used = {*band.light, "offset"} if band.name else {*taken, *self.terms}
             for at in ((*band.key, "blocks", name) for name in band.blocks.keys() & used):
                 raise Invalid("another component has this name too. Choose another.", *at)
-        check_masses("lens", self.lens, self.redshifts)
+        self.deflectors.check()
         entries = self.entries()
         for entry in entries.values():
             link = entry.given.same_as
@@ -400,6 +380,11 @@ class Spec(Situated):
             offset = band.offset or _FREE_OFFSET if found else None
             found.append(BandSpec(name, band.data, band.light, source, offset, band.blocks))
         return found
+
+    @property
+    def deflectors(self) -> Deflectors:
+        first = self.each_band[0]
+        return Deflectors(self.lens, first.light, first.prefix, self.redshifts, self.kinematics)
 
     def with_bands(self, bands: Sequence[BandSpec]) -> Self:
         """With these in place of its own. One that has no name makes a spec without `bands`."""
@@ -452,6 +437,8 @@ class Spec(Situated):
             yield from of(name, ("lens", name), LENS, mass)
         for name, term in self.terms.items():
             yield from of(name, ("terms", name), LENS, term)
+        for short, (given, domain) in self.kinematics.parameters.items() if self.kinematics else ():
+            yield f"kinematics.{short}", Entry(("kinematics", short), LENS, given, domain)
         for band in bands:
             for name, light in band.light.items():
                 yield from of(band.prefix + name, (*band.key, "light", name), LENS, light)

@@ -239,6 +239,8 @@ class Component(Section):
                 raise Invalid(f"type {self.type} needs '{name}'. Add it.")
             given[name] = given.pop(name, Parameter.model_construct(value=domain.default))
             given[name].check_within(domain, name)
+        for name in given.keys() - self.domains.keys():
+            raise Invalid(f"does not go with the others: {', '.join(self.domains)}.", name)
         return self
 
     @property

@@ -13,6 +13,7 @@ from verykool.parameters import Values
 Pair = tuple[np.ndarray, np.ndarray]
 
 _MOST_ELLIPTICAL = 0.9  # (1 − q)/(1 + q) at q ≈ 0.05; at 1 the ellipse would be a line
+_SINES = np.sin(np.pi / 2 * (np.arange(12) + 0.5) / 12) ** 2
 
 
 def rotate(x: np.ndarray, y: np.ndarray, degrees: float) -> Pair:
@@ -30,6 +31,16 @@ def major_radius(x: np.ndarray, y: np.ndarray, p: Values) -> np.ndarray:
     """r = √(u² + v²/q²): the semi-major axis of the ellipse through each point."""
     u, v = principal_axes(x, y, p)
     return np.sqrt(u**2 + (v / p["q"]) ** 2)
+
+
+def circle_in_ellipse(q: np.ndarray | float) -> np.ndarray:
+    """The radii √(q u² + v²/q) of points on a unit circle, along a new last axis.
+
+    The points are spaced so that an ellipse's mass within the circle is the mean, over these radii,
+    of the mass that its round twin has within each.
+    """
+    ratio = np.asarray(q)[..., None]
+    return ((1 - _SINES) / ratio + ratio * _SINES) ** -0.5
 
 
 def axis_ratio_and_angle(first: float, second: float) -> tuple[float, float]:

@@ -4,13 +4,16 @@ A profile is I(x, y) = Σ aₖ fₖ(x, y). It supplies the shapes fₖ, which ar
 amplitudes aₖ are linear, so the inversion solves for them with the source and none is sampled.
 """
 
+import math
 from abc import abstractmethod
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import gammaincinv
 
 from verykool.blocks.base import Block, Cells
+from verykool.lens.gaussians import Gaussians, Row, gaussians_of, sersic_terms
 from verykool.lens.geometry import major_radius, principal_axes
 from verykool.parameters import (
     CENTRE,
@@ -60,6 +63,33 @@ class Light(Block):
     def images(self, cells: Cells, p: Values) -> np.ndarray:
         return self.pixelated(cells.x, cells.y, p, cells.cell_size)
 
+    def fitted(self, p: Values, amplitudes: np.ndarray) -> list[Row]:
+        """Its light at these amplitudes as Gaussians, for photometry. By default it has none."""
+        return []
+
+
+def reach_of(p: Values) -> float:
+    """The radius beyond which a component's light is only an estimate."""
+    return p.get("reach") or p.get("outer", math.inf)
+
+
+class Expandable(Light):
+    """A profile whose shape is known before the inversion, so that mass or orbits can follow it."""
+
+    @abstractmethod
+    def _terms(self, p: Values) -> Iterable[Sequence[float]]:
+        """The peak, σ and q of each Gaussian in its first shape."""
+
+    def expansion(self, p: Values) -> Gaussians:
+        """As Gaussians about its centre and along `theta`. Only a mock's has an `amplitude`."""
+        scale = p.get("amplitude", 1.0)
+        return gaussians_of(tuple((scale * peak, sigma, q) for peak, sigma, q in self._terms(p)))
+
+    def fitted(self, p: Values, amplitudes: np.ndarray) -> list[Row]:
+        return list(
+            self.expansion({**p, "amplitude": 1.0 if self.absolute else amplitudes[0]}).rows
+        )
+
 
 class Peaked(Light):
     """A profile with a sharp centre, near which each pixel is averaged over sub-pixels."""
@@ -77,7 +107,7 @@ class Peaked(Light):
         return shapes
 
 
-class Sersic(Peaked):
+class Sersic(Peaked, Expandable):
     """The Sérsic profile, exp(−k ((r/r_eff)^(1/n) − 1)).
 
     r is the semi-major axis through a point and n the Sérsic index. k is such that half of the
@@ -91,14 +121,21 @@ class Sersic(Peaked):
         radius = np.maximum(major_radius(x, y, p), _CUSP * p["r_eff"])
         return np.exp(-k * ((radius / p["r_eff"]) ** (1 / p["n"]) - 1))[None]
 
+    def _terms(self, p: Values) -> Iterable[Sequence[float]]:
+        peaks, sigmas = (column.tolist() for column in sersic_terms(p["n"]))
+        return ((a, p["r_eff"] * sigma, p["q"]) for a, sigma in zip(peaks, sigmas, strict=True))
 
-class Gaussian(Peaked):
+
+class Gaussian(Peaked, Expandable):
     """An elliptical Gaussian, exp(−r² / 2σ²), where σ is `sigma`, along the major axis."""
 
     parameters = {"sigma": MAJOR_AXIS, **ELLIPSE}
 
     def shapes(self, x: np.ndarray, y: np.ndarray, p: Values) -> np.ndarray:
         return np.exp(-0.5 * (major_radius(x, y, p) / p["sigma"]) ** 2)[None]
+
+    def _terms(self, p: Values) -> Iterable[Sequence[float]]:
+        return [(1.0, p["sigma"], p["q"])]
 
 
 class MultiGaussian(Light):
@@ -128,15 +165,22 @@ class MultiGaussian(Light):
             shapes += [term.real, term.imag]
         return np.concatenate(shapes)
 
+    def fitted(self, p: Values, amplitudes: np.ndarray) -> list[Row]:
+        """The harmonics hold no flux."""
+        widths = np.geomspace(p["sigma_min"], p["sigma_max"], int(p["count"]))
+        return [(peak, sigma, p["q"]) for peak, sigma in zip(amplitudes, widths, strict=False)]
+
 
 @dataclass(frozen=True)
-class Mge(Light):
+class Mge(Expandable):
     """A multi-Gaussian expansion G that is known already, with the departures that galaxies show.
 
     `gaussians` has a row of peak, σ and q for each. The shapes are G, and G times
     ε cos(πnt) exp(imφ), where t runs from 0 at the centre to 1 at `outer`, as ln(1 + r/`inner`).
     Each ε is a few per cent or less. So isophotes may twist, drift and be boxy, but the galaxy can
     make no ring or arc that is much brighter than itself. `freedom` scales every ε.
+
+    G was fitted out to `reach`, or else to `outer`. Its light beyond is only an estimate.
     """
 
     gaussians: tuple[tuple[float, float, float], ...] = ()
@@ -145,16 +189,22 @@ class Mge(Light):
         "inner": LENGTH,
         "outer": LENGTH,
         "freedom": Domain(0, 100, default=1.0),
+        "reach": Domain(0, unit="arcsec", default=0.0, setting=True),
         "theta": ORIENTATION,
         **CENTRE,
     }
 
-    def shapes(self, x: np.ndarray, y: np.ndarray, p: Values) -> np.ndarray:
+    def whole(self, x: np.ndarray, y: np.ndarray, p: Values) -> np.ndarray:
+        """G."""
         u, v = principal_axes(x, y, p)
-        whole = sum(
-            peak * np.exp(np.maximum(-0.5 * (u**2 + (v / q) ** 2) / sigma**2, _LEAST_EXPONENT))
-            for peak, sigma, q in self.gaussians
-        )
+        total = np.zeros_like(u)
+        for peak, sigma, q in self.gaussians:
+            exponent = -0.5 * (u**2 + (v / q) ** 2) / sigma**2
+            total += peak * np.exp(np.maximum(exponent, _LEAST_EXPONENT))
+        return total
+
+    def shapes(self, x: np.ndarray, y: np.ndarray, p: Values) -> np.ndarray:
+        (u, v), whole = principal_axes(x, y, p), self.whole(x, y, p)
         peaks, sigmas, ratios = np.transpose(self.gaussians)
         shares = peaks * np.minimum(sigmas, p["outer"] / 2) ** 2  # of the light near the arcs
         q = float(shares @ ratios / shares.sum())
@@ -173,6 +223,9 @@ class Mge(Light):
                     wave = (broad / (1 + (n / knee) ** 2) + least) * waves[n]
                     shapes += [wave * pattern.real, wave * pattern.imag] if m else [wave]
         return np.array(shapes)
+
+    def _terms(self, p: Values) -> Iterable[Sequence[float]]:
+        return self.gaussians
 
 
 class Sky(Light):

@@ -7,8 +7,9 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.special import hyp2f1
 
+from verykool.lens.composite import EllipticalNfw, Stellar
 from verykool.lens.geometry import Pair, major_radius, principal_axes, rotate
-from verykool.lens.profile import TINY, Hessian, Mass, Place, centre_of, hessian_from, offset_of
+from verykool.lens.profile import TINY, Hessian, Mass, Place, Radii, hessian_from, offset_of
 from verykool.lens.profile import Circular as Circular
 from verykool.lens.spheres import ByMass as ByMass
 from verykool.lens.spheres import (
@@ -57,9 +58,7 @@ class _ScaleFree(Elliptical):
         kappa = (1 - t / 2) * (p["b"] / (p["q"] * major_radius(x, y, p) + TINY)) ** t
         return _scale_free_hessian(offset_of(x, y, p), self.deflection(x, y, p), kappa, t)
 
-    def mean_convergence(self, radius: float, centre: Place, p: Values) -> float:
-        if centre != centre_of(p):
-            return super().mean_convergence(radius, centre, p)
+    def centred_mean(self, radius: Radii, p: Values) -> Radii:
         t = p.get("slope", 2.0) - 1
         return (p["b"] / radius) ** t * float(hyp2f1(t / 2, 0.5, 1.0, 1 - p["q"] ** 2))
 
@@ -111,9 +110,9 @@ class _Uniform(Mass):
         xx, xy, yy = (np.full(np.shape(x), value) for value in self._second_derivatives(p))
         return xx, xy, yy
 
-    def mean_convergence(self, radius: float, centre: Place, p: Values) -> float:
+    def mean_convergence(self, radius: Radii, centre: Place, p: Values) -> Radii:
         xx, _, yy = self._second_derivatives(p)
-        return (xx + yy) / 2
+        return (xx + yy) / 2 + 0 * radius
 
 
 class Shear(_Uniform):
@@ -175,6 +174,8 @@ MASS_PROFILES: dict[str, Mass] = {
     "point_mass": PointMass(),
     "pseudo_jaffe": PseudoJaffe(),
     "nfw": Nfw(),
+    "elliptical_nfw": EllipticalNfw(),
+    "stellar": Stellar(),
     "pseudo_jaffe_halo": PseudoJaffeHalo(),
     "tidal_halo": TidalHalo(),
     "nfw_halo": NfwHalo(),

@@ -7,6 +7,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from verykool.parameters import Parametric, Values
 Deflection = Callable[[np.ndarray, np.ndarray], Pair]  # at (x, y)
 Hessian = tuple[np.ndarray, np.ndarray, np.ndarray]
 Place = tuple[float, float]
+Radii = Any  # one number or an array, and what is returned has the same shape
 
 TINY = 1e-12  # added to radii, so that the centre deflects by zero
 _STEP = 1e-5  # arcsec, of central differences
@@ -51,10 +53,11 @@ def potential_of(deflection: Deflection, x: np.ndarray, y: np.ndarray, centre: P
     return total
 
 
-def mean_convergence_of(deflection: Deflection, radius: float, centre: Place) -> float:
+def mean_convergence_of(deflection: Deflection, radius: Radii, centre: Place) -> Radii:
     """Within a circle. By Gauss's theorem it is the mean outward deflection over the radius."""
-    alpha_x, alpha_y = deflection(centre[0] + radius * _COS, centre[1] + radius * _SIN)
-    return float(alpha_x @ _COS + alpha_y @ _SIN) / (len(_RING) * radius)
+    r = np.asarray(radius)[..., None]
+    alpha_x, alpha_y = deflection(centre[0] + r * _COS, centre[1] + r * _SIN)
+    return (alpha_x @ _COS + alpha_y @ _SIN) / (len(_RING) * radius)
 
 
 def hessian_from(kappa: np.ndarray, gamma: np.ndarray) -> Hessian:
@@ -86,8 +89,14 @@ class Mass(Parametric, ABC):
         (xx, xy), (yx, yy) = gradient_of(lambda x, y: self.deflection(x, y, p), x, y)
         return xx, (xy + yx) / 2, yy
 
-    def mean_convergence(self, radius: float, centre: Place, p: Values) -> float:
-        """The mean κ within a circle."""
+    def centred_mean(self, radius: Radii, p: Values) -> Radii:
+        """The mean κ within a circle about the profile's own centre."""
+        return mean_convergence_of(lambda x, y: self.deflection(x, y, p), radius, centre_of(p))
+
+    def mean_convergence(self, radius: Radii, centre: Place, p: Values) -> Radii:
+        """The mean κ within any circle."""
+        if centre == centre_of(p):
+            return self.centred_mean(radius, p)
         return mean_convergence_of(lambda x, y: self.deflection(x, y, p), radius, centre)
 
     def derived(self, p: Values) -> dict[str, float]:
@@ -130,7 +139,7 @@ class Circular(Mass):
         """The projected mass within this radius, in κ arcsec²."""
         return math.pi * radius * float(self.radial(np.array([radius]), p)[0])
 
-    def mean_convergence(self, radius: float, centre: Place, p: Values) -> float:
-        if centre != centre_of(p):
-            return super().mean_convergence(radius, centre, p)
-        return self.enclosed(radius, p) / (math.pi * radius**2)
+    def centred_mean(self, radius: Radii, p: Values) -> Radii:
+        return (
+            self.radial(np.atleast_1d(radius).astype(float), p).reshape(np.shape(radius)) / radius
+        )

@@ -159,7 +159,8 @@ def _crossing(mean: Callable[[float], float]) -> tuple[float, float]:
     value = height(at)
     for _ in range(100):
         if abs(value) < 1e-10:
-            return math.exp(at), 1 + (value - height(at + 1e-6)) / 1e-6
+            # Rounded to the difference's accuracy, so that a fixed slope comes back exactly.
+            return math.exp(at), round(1 + (value - height(at + 1e-6)) / 1e-6, 7)
         low, high = (at, high) if value > 0 else (low, at)
         step = min(max(value / max(fall, 1e-3), -1.0), 1.0)
         new = at + step if low < at + step < high else (low + high) / 2

@@ -79,7 +79,7 @@ def simulate(spec: MockSpec, diagnostics: list[Diagnostic], name: str | None = N
     if spec.dpsi:
         rng = field_rng if spec.dpsi.seed is None else np.random.default_rng(spec.dpsi.seed)
         field = Field(spec.dpsi, first.shape, first.pixel_scale, rng)
-    lens = masses([*spec.lens.values(), *spec.subhalos.values()], spec.redshifts)
+    lens = [*spec.deflectors.at(spec.values), *masses(spec.subhalos.values(), spec.redshifts)]
     sources = [_brightness(name, component) for name, component in (band.source or {}).items()]
     lights = [_brightness(name, component) for name, component in (band.light or {}).items()]
 

@@ -9,18 +9,12 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from verykool.config.distances import CosmologySpec, Redshifts, Situated
+from verykool.config.kinematics import Spectrograph
 from verykool.config.load import validate
+from verykool.config.masses import Deflectors, MassSpec, check_masses, check_names, mass_profile
 from verykool.config.merge import load_tree
 from verykool.config.reader import Tree
-from verykool.config.spec import (
-    MassSpec,
-    Named,
-    Shape,
-    check_band_names,
-    check_masses,
-    check_names,
-    mass_profile,
-)
+from verykool.config.spec import Named, Shape, check_band_names
 from verykool.config.values import (
     Component,
     FilePath,
@@ -37,7 +31,7 @@ from verykool.config.values import (
     rectangular,
 )
 from verykool.core import limits
-from verykool.lens.light import LIGHT_PROFILES
+from verykool.lens.light import LIGHT_PROFILES, Light
 from verykool.lens.mass import MASS_PROFILES, Circular
 from verykool.lens.tracing import Lens
 from verykool.mock.galaxies import PICTURES
@@ -63,6 +57,10 @@ class Subhalo(Component):
 class LensLight(Component):
     table = {name: kind for name, kind in LIGHT_PROFILES.items() if not kind.absolute}
     extra_domains = _AMPLITUDE
+
+    @property
+    def profile(self) -> Light:
+        return LIGHT_PROFILES[self.type]
 
 
 class SourceLight(Component):
@@ -206,6 +204,7 @@ class MockSpec(Situated):
     dpsi: MockDpsi | None = None
     redshifts: Redshifts | None = None
     cosmology: CosmologySpec | None = None
+    kinematics: Spectrograph | None = None
     bands: (
         Annotated[dict[str, MockBand], BeforeValidator(check_band_names), Field(min_length=1)]
         | None
@@ -230,6 +229,21 @@ class MockSpec(Situated):
         """That whose frame the lens and δψ are in."""
         return next(iter(self.each_band.values())).data
 
+    @property
+    def deflectors(self) -> Deflectors:
+        name, band = next(iter(self.each_band.items()))
+        prefix = f"{name}." * bool(name)
+        return Deflectors(self.lens, band.light or {}, prefix, self.redshifts, self.kinematics)
+
+    @property
+    def values(self) -> dict[str, float]:
+        """The parameters of the `deflectors`, named as in a fit."""
+        own = self.deflectors
+        parts = [*self.lens.items(), *((own.prefix + n, part) for n, part in own.light.items())]
+        values = {f"{n}.{key}": v for n, part in parts for key, v in numbers_of(part).items()}
+        orbits = self.kinematics.parameters if self.kinematics else {}
+        return values | {f"kinematics.{key}": p.value or 0.0 for key, (p, _) in orbits.items()}
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         owners: dict[tuple[str, ...], Section] = {(): self}
@@ -249,8 +263,11 @@ class MockSpec(Situated):
                 raise Invalid(
                     "needs this band and the first to be images.", "bands", name, "rotation"
                 )
-        for section in ("lens", "subhalos"):
-            check_masses(section, getattr(self, section), self.redshifts)
+        for short, (given, _) in self.kinematics.parameters.items() if self.kinematics else ():
+            if given.value is None:
+                raise Invalid("needs a number in a mock.", "kinematics", short)
+        check_masses("subhalos", self.subhalos, self.redshifts)
+        self.deflectors.check()
         return self
 
 

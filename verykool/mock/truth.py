@@ -13,16 +13,19 @@ from scipy.interpolate import RectBivariateSpline
 from verykool.analysis import perturbations, power_law
 from verykool.analysis.fields import without_plane
 from verykool.config.load import validate
+from verykool.config.masses import MainGalaxy
 from verykool.config.reader import read_file
-from verykool.config.spec import mass_profile
 from verykool.config.values import Component, numbers_of
 from verykool.data import frame
 from verykool.data.fits import Image, read_image
 from verykool.data.registration import Registration
 from verykool.data.wcs import read_wcs
 from verykool.errors import InputError
+from verykool.lens.galaxy import Galaxy
+from verykool.lens.gaussians import Gaussians
 from verykool.lens.tracing import Lens
-from verykool.mock.spec import MockBand, MockSpec, masses
+from verykool.mock.spec import MockBand, MockSpec
+from verykool.parameters import RING, owned_by
 from verykool.results.parts import DpsiMap, nearest
 from verykool.results.result import Result
 
@@ -45,6 +48,7 @@ class Truth:
     pixel_scale: float | None = None
     properties: dict[str, float] = field(default_factory=dict)
     bands: dict[str, "Truth"] = field(default_factory=dict)
+    galaxy: Galaxy | None = None
 
     def _spline(self, result: Result) -> RectBivariateSpline:
         assert self.dpsi is not None
@@ -88,13 +92,24 @@ class Truth:
         pairs = zip(power.tolist(), power_law.kappa_variance(k, power).tolist(), strict=True)
         return [{"power": s, "kappa_variance": variance} for s, variance in pairs]
 
+    def _stars_as_in(self, result: Result) -> dict[str, float]:
+        """A fit's sersic or gaussian has no amplitude, so `mass_to_light` includes it."""
+        spec, known = result.spec.deflectors, self.parameters
+        return {
+            key: known[key] * known.get(f"{spec.prefix}{light}.amplitude", 1.0)
+            for name, part in spec.lens.items()
+            if (key := f"{name}.mass_to_light") in known
+            and (light := (part.light or "").removeprefix(spec.prefix))
+            and not spec.light[light].profile.absolute
+        }
+
     def beside(self, result: Result, fitted: dict[str, dict[str, Any]]) -> dict[str, Any]:
         """The truth for a summary whose parameters are `fitted`. Angles take the nearest turn."""
         periods = {name: e.domain.period or 0 for name, e in result.spec.entries().items()}
         summary: dict[str, Any] = {
             "parameters": {
                 name: float(nearest(value, fitted[name]["map"], periods.get(name, 0)))
-                for name, value in self.parameters.items()
+                for name, value in (self.parameters | self._stars_as_in(result)).items()
                 if name in fitted
             },
             "properties": self.properties,
@@ -127,6 +142,7 @@ def read_truth(folder: Path, result: Result) -> Truth:
         dpsi=read_image(folder / dpsi, None, "--truth").values if dpsi in listed else None,
         properties={name: float(value) for name, value in tree.get("properties", {}).items()},
         bands=own if spec.bands else {},
+        galaxy=MainGalaxy(spec.deflectors, spec.values).at(spec.values),
     )
 
 
@@ -149,7 +165,7 @@ def _of_band(folder: Path, name: str, spec: MockSpec, result: Result) -> Truth:
     rows, columns = (frame.axis(size, pixel) for size in source.values.shape)
     areas = (fitted.pixel_scale / given.pixel_scale) ** 2 if given.visibilities else 1.0
     return Truth(
-        lens=masses(spec.lens.values(), spec.redshifts),
+        lens=spec.deflectors.at(spec.values),
         noiseless=None if given.visibilities else read("noiseless.fits").values,
         source=source.values * areas,
         source_axes=(columns - sky.reference[0], rows - sky.reference[1]),
@@ -170,16 +186,35 @@ def own_light(component: Component, band: MockBand) -> dict[str, float]:
     return values | ({"theta": values["theta"] - band.rotation} if "theta" in values else {})
 
 
+def true_weights(spec: MockSpec) -> dict[str, float]:
+    """The `lens.` quantities of a result, for the smooth lens and each band's galaxy."""
+    main = MainGalaxy(spec.deflectors, spec.values)
+    found = {name: float(compute()) for name, compute in main.at(spec.values).quantities().items()}
+    for name, band in spec.each_band.items():
+        parts = ((part.profile, numbers_of(part)) for part in (band.light or {}).values())
+        own = ((light, p, np.full(int(p.get("count", 1)), p["amplitude"])) for light, p in parts)
+        rows = [row for light, p, each in own if main.is_own(p) for row in light.fitted(p, each)]
+        if rows and (light := Gaussians(tuple(rows))).flux > 0:
+            prefix = f"{name}." * bool(name)
+            found[f"{prefix}lens.flux"] = light.flux / band.data.pixel_scale**2
+            found[f"{prefix}lens.half_light_radius"] = light.half_light_radius
+    return {name: value for name, value in found.items() if math.isfinite(value)}
+
+
 def true_parameters(spec: MockSpec) -> dict[str, float]:
-    parts = {}
-    for name, component in spec.lens.items():
-        values = numbers_of(component)
-        parts[name] = values | mass_profile(component, spec.redshifts).derived(values)
+    parts: dict[str, dict[str, float]] = {}
     for k, (name, band) in enumerate(spec.each_band.items()):
         prefix = f"{name}." * bool(name)
         parts |= {prefix + key: own_light(part, band) for key, part in (band.light or {}).items()}
         parts |= {f"{prefix}offset": dict(zip("xy", band.offset, strict=True))} if k else {}
     truth = {f"{name}.{short}": v for name, values in parts.items() for short, v in values.items()}
+    values = spec.values
+    for name, (profile, p) in zip(spec.lens, spec.deflectors.at(values), strict=True):
+        truth |= {
+            f"{name}.{k}": v for k, v in (owned_by(name, values) | profile.derived(p)).items()
+        }
+    truth |= {name: v for name, v in values.items() if name.startswith("kinematics.")}
+    truth = {name: v for name, v in true_weights(spec).items() if name in RING} | truth
     if spec.dpsi and not spec.dpsi.file and not spec.subhalos:
         area = math.prod(spec.first.shape) * spec.first.pixel_scale**2
         truth |= dict(zip(("dpsi.log_power", "dpsi.slope"), spec.dpsi.spectrum(area), strict=True))

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from verykool.config import suggested
+from verykool.config.kinematics import Spectrograph
 from verykool.config.load import to_yaml
 from verykool.config.values import Component, numbers_of
 from verykool.core.diagnostics import Diagnostic, in_band
@@ -20,7 +21,7 @@ from verykool.data.fits import image_bytes
 from verykool.data.wcs import Sky
 from verykool.mock.simulate import Mock, simulate
 from verykool.mock.spec import MockBand, MockSpec
-from verykool.mock.truth import band_file, own_light, true_parameters
+from verykool.mock.truth import band_file, own_light, true_parameters, true_weights
 from verykool.parameters import Domain
 
 _SOMEWHERE = Sky(150.0, 2.0)  # bands are placed by their WCS, so they need a place on the sky
@@ -41,7 +42,7 @@ def write_mock(spec: MockSpec, folder: Path, overwrite: bool, warn: Callable[[st
         warn(diagnostic.message)
     truth = {
         "parameters": true_parameters(spec),
-        "properties": properties,
+        "properties": true_weights(spec) | properties,
         "files": list(files),
         "mock": spec.model_dump(mode="json", exclude_none=True),
     }
@@ -110,14 +111,28 @@ def run_spec(spec: MockSpec, *mocks: Mock) -> dict[str, Any]:
     pairs = zip(spec.each_band.items(), mocks, strict=True)
     bands = {name: _band(name, band, mock, radius) for (name, band), mock in pairs}
     lens = {name: _component(component, radius) for name, component in spec.lens.items()}
+    for name, component in spec.lens.items():
+        if component.light:  # a fit's light has no amplitude, so the ratio includes it
+            p = spec.deflectors.light_at(component.light, spec.values)[1]
+            ratio = {"mass_to_light": numbers_of(component)["mass_to_light"] * p["amplitude"]}
+            lens[name] = _component(component, radius, ratio) | {"light": component.light}
     run: dict[str, Any] = {"bands": bands} if spec.bands else {"data": bands[""]["data"]}
     run |= {"lens": lens} | bands.get("", {})
     if mocks[0].dpsi is not None:
         run["dpsi"] = suggested.dpsi(max(np.ptp(x), np.ptp(y)), pixel)
     run["redshifts"] = spec.redshifts and spec.redshifts.model_dump()
     run["cosmology"] = spec.cosmology and spec.cosmology.model_dump(exclude_none=True)
+    run["kinematics"] = spec.kinematics and _measured(spec, spec.kinematics)
     run["sampler"] = {"type": "laplace"}
     return {key: section for key, section in run.items() if section}
+
+
+def _measured(spec: MockSpec, spectrograph: Spectrograph) -> dict[str, Any]:
+    """The `kinematics` of a fit: the true dispersion with its noise, and the true orbits."""
+    noise = np.random.default_rng([spec.seed, 1]).normal() if spec.first.noise.add else 0.0
+    value = true_weights(spec)["lens.velocity_dispersion"] + noise * spectrograph.error
+    given = spectrograph.model_dump(mode="json", exclude_none=True)
+    return {"velocity_dispersion": suggested.rounded(value, 5), **given}
 
 
 def _band(name: str, band: MockBand, mock: Mock, radius: float) -> dict[str, Any]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from verykool.blocks import BLOCKS
 from verykool.config.load import load_spec
-from verykool.config.spec import BandSpec, Spec, mass_profile
+from verykool.config.spec import BandSpec, Spec
 from verykool.core.diagnostics import Diagnostic, in_band, messages
 from verykool.data.observation import Observation
 from verykool.data.observe import observe
@@ -28,10 +28,12 @@ from verykool.lens.tracing import Tracer
 from verykool.model.adapt import ROUNDS, read_weights, weights_from
 from verykool.model.band import Band
 from verykool.model.cost import measure, refuse_if_too_big
-from verykool.parameters import MAGNIFICATION, Values, owned_by
+from verykool.model.galaxy_terms import galaxy_terms
+from verykool.parameters import MEASURED, Values, owned_by
 from verykool.regularization import DPSI_PRIORS
 from verykool.regularization.weights import EachWeights, Weights
 from verykool.terms import TERMS
+from verykool.terms.base import Term
 
 _DITHERS = 6
 
@@ -58,7 +60,6 @@ class Model:
             | {name: BLOCKS[block.type] for name, block in band.blocks.items()}
             for band in specs
         ]
-        self.terms = {name: TERMS[term.type] for name, term in spec.terms.items()}
         self.diagnostics = [
             Diagnostic(code, f"{text} If it is settled, delete doubts.{code} from the spec.", True)
             for code, text in (spec.doubts or {}).items()
@@ -68,6 +69,7 @@ class Model:
         placed = placed or register(by_name, self.diagnostics)
         self._check_frames(placed)
         self.defaults = self._defaults()
+        self.terms = self._terms()
         self.size = measure(spec, seen)
         refuse_if_too_big(self.size, jobs=1)  # before the blur is built
         self.datasets: list[Dataset] = [
@@ -179,6 +181,7 @@ class Model:
         other.spec, other.entries, other.priors = spec, spec.entries(), spec.priors()
         other.diagnostics, other.perturbation = [], self.perturbation if spec.dpsi else None
         other.defaults = other._defaults()
+        other.terms = other._terms()
         return other
 
     @property
@@ -210,7 +213,7 @@ class Model:
         """Every parameter but the derived ones."""
         values = dict(self.defaults)
         for name, value in (parameters or {}).items():
-            if name.endswith(MAGNIFICATION):  # so that a result's parameters can be given back
+            if name not in values and name.endswith(MEASURED):  # as a result's parameters have
                 continue
             if name not in values:
                 raise InputError(f"No parameter '{name}' can be set. {suggest(name, values)}.")
@@ -221,10 +224,7 @@ class Model:
 
     def point(self, parameters: Values | None = None) -> Point:
         values, spec, field = self.values(parameters), self.spec, self.perturbation
-        lens = [
-            (mass_profile(c, spec.redshifts), owned_by(n, values)) for n, c in spec.lens.items()
-        ]
-        tracer = Tracer(lens)
+        tracer = Tracer(spec.deflectors.at(values))
         dpsi = field.regularization.with_strength(owned_by("dpsi", values)) if field else {}
         bands = tuple(
             BandPoint(
@@ -248,6 +248,10 @@ class Model:
             for name, (profile, p) in zip(self.spec.lens, masses, strict=True)
             for short, value in profile.derived(p).items()
         }
+
+    def _terms(self) -> dict[str, Term]:
+        listed = {name: TERMS[term.type] for name, term in self.spec.terms.items()}
+        return listed | galaxy_terms(self.spec, self.values())
 
     def _defaults(self) -> dict[str, float]:
         defaults = {}

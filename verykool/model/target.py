@@ -70,7 +70,10 @@ class Target:
 
     def penalty(self, point: Point) -> float:
         # With the lens held, a penalty would be a constant that only spoilt log Z.
-        return self.guard.penalty(point) if self.model.lens_is_free else 0.0
+        if not self.model.lens_is_free:
+            return 0.0
+        walls = (term.wall(point.tracer.smooth, p) for term, p in point.terms)
+        return self.guard.penalty(point) + sum(walls)
 
     def wall(self, values: np.ndarray) -> float:
         return self.penalty(self.point(values))

@@ -6,6 +6,12 @@ from dataclasses import dataclass
 
 Values = Mapping[str, float]
 MAGNIFICATION = "source.magnification"  # among a result's parameters, though no spec has it
+RING = "lens.theta_E", "lens.slope"  # and so are these, of the whole lens
+_OF_GALAXY = (
+    "einstein_mass stellar_mass dark_mass dark_fraction velocity_dispersion dynamical_slope "
+    "flux magnitude half_light_radius half_light_kpc"
+)
+MEASURED = (MAGNIFICATION, *RING, *(f"lens.{name}" for name in _OF_GALAXY.split()))
 
 
 @dataclass(frozen=True)

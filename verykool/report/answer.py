@@ -1,10 +1,12 @@
 """The few plain sentences that open a report: θE, whether the fit is good, whether to trust it."""
 
 import re
-from typing import Any
+from functools import partial
 
 from verykool.analysis.compare import NOT_PROOF
 from verykool.analysis.power_law import LOG_POWER, SLOPE
+from verykool.analysis.weighing import DISPERSION
+from verykool.parameters import RING
 from verykool.report.tables import Summary, rounded, with_error
 
 # Fitting the source takes some χ² away, but seldom leaves less than this share of the noise's.
@@ -15,8 +17,14 @@ _TIE = 1.0  # in log Z: odds under 3 to 1 favour neither model
 def sentences(summary: Summary) -> list[str]:
     """The answer for one result, from `analysis.summary.summarize`."""
     of_dpsi = [_detection(summary["dpsi"]), _spectrum(summary)] if summary["dpsi"] else []
-    said = [_einstein_radius(summary["parameters"]), _goodness(summary), *of_dpsi, *_trust(summary)]
-    said.append(_source(summary))
+    said = [
+        _einstein_radius(summary),
+        _slope(summary),
+        _goodness(summary),
+        *of_dpsi,
+        *_trust(summary),
+    ]
+    said += [_source(summary), *_weighed(summary)]
     return [sentence for sentence in said if sentence]
 
 
@@ -37,23 +45,63 @@ def on_ranking(comparison: Summary) -> list[str]:
     return said or ["No two of these results can be ranked by their evidence."]
 
 
-def _einstein_radius(parameters: dict[str, dict[str, Any]]) -> str:
+def _einstein_radius(summary: Summary) -> str:
+    parameters, whole = summary["parameters"], RING[0] in summary["properties"]
     names = [name for name in parameters if name.endswith(".theta_E")]
     if not names:
         return "No component of this lens has an Einstein radius among its parameters."
-    name = max(names, key=lambda name: parameters[name]["map"])
-    p, opening = parameters[name], f"The Einstein radius of ‘{name.removesuffix('.theta_E')}’"
+    if whole:
+        p, opening = parameters[RING[0]], "The Einstein radius of the whole lens"
+    else:  # an older file
+        name = max(names, key=lambda name: parameters[name]["map"])
+        p, opening = parameters[name], f"The Einstein radius of ‘{name.removesuffix('.theta_E')}’"
     if "mean" not in p:
         return f"{opening} was not fitted: the spec holds it at θE = {p['map']:.4g}″."
     mean, sigma = (rounded(p[key], p["sigma"]) for key in ("mean", "sigma"))
     return f"{opening} is θE = {mean}″ ± {sigma}″."
 
 
-def _source(summary: Summary) -> str:
-    def stated(name: str) -> str:
-        p = summary["properties"][name]
-        return with_error({"mean": p["median"], "sigma": p["error"]})
+def _stated(summary: Summary, name: str, unit: float = 1.0) -> str:
+    p = summary["properties"][name]
+    if not p["error"]:
+        return f"{p['median'] / unit:.3g}"
+    return with_error({"mean": p["median"] / unit, "sigma": p["error"] / unit})
 
+
+def _slope(summary: Summary) -> str:
+    lens = summary["lens"]
+    if RING[1] not in summary["properties"]:
+        return ""
+    said = f"Its density slope there is {_stated(summary, RING[1])}"
+    if lens["isothermal"] and not lens["free_sheet"]:
+        return f"{said}, which the isothermal profile assumes and does not measure."
+    if not summary["properties"][RING[1]]["error"]:
+        return f"{said}, which the spec holds."
+    if not lens["kinematics"]:
+        return f"{said}. Without kinematics, that holds only up to the mass-sheet degeneracy."
+    return f"{said}, {'allowing for a' if lens['free_sheet'] else 'with no free'} mass sheet."
+
+
+def _weighed(summary: Summary) -> list[str]:
+    known, said = summary["properties"], []
+    if measured := summary["lens"]["kinematics"]:
+        said.append(
+            f"The model's stars have a dispersion of {_stated(summary, DISPERSION)} km/s, where "
+            f"{measured['velocity_dispersion']:g} ± {measured['error']:g} was measured."
+        )
+    if "lens.dynamical_slope" in known:
+        slope = _stated(summary, "lens.dynamical_slope")
+        said.append(f"θE and that measurement alone give a power law a slope of {slope}.")
+    if "lens.dark_fraction" in known:
+        share = _stated(summary, "lens.dark_fraction")
+        said.append(f"The dark fraction, projected within the half-light radius, is {share}.")
+    if "lens.stellar_mass" in known:
+        said.append(f"The stars weigh {_stated(summary, 'lens.stellar_mass', 1e11)} × 10¹¹ M☉.")
+    return said
+
+
+def _source(summary: Summary) -> str:
+    stated = partial(_stated, summary)
     each = []
     for band in summary["bands"] or [""]:
         source = f"{band}.source" if band else "source"

@@ -10,7 +10,17 @@ from matplotlib.figure import Figure
 from verykool.analysis.compare import compare, describe_model
 from verykool.analysis.summary import finite, summarize
 from verykool.core.diagnostics import messages
-from verykool.report import answer, colour, curves, maps, scan, scan_maps, tables, visibilities
+from verykool.report import (
+    answer,
+    colour,
+    curves,
+    maps,
+    mass,
+    scan,
+    scan_maps,
+    tables,
+    visibilities,
+)
 from verykool.report.corner import corner_plots
 from verykool.report.publish import publish
 from verykool.report.terminal import print_answer, print_tables
@@ -93,6 +103,8 @@ class Report:
                 yield "dpsi", maps.perturbation(result, result.dpsi, truth)
                 yield "constraints", maps.constraints(result, result.dpsi)
             yield "lens", maps.lens(planes, truth)
+            if "lens.dark_fraction" in whole.properties:
+                yield "mass", mass.profiles(whole, truth)
             yield "correlations", curves.correlations(result, truth)
         else:
             yield "models", maps.side_by_side(results, truth)

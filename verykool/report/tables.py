@@ -9,11 +9,11 @@ import numpy as np
 from verykool.analysis.perturbations import MASKED
 from verykool.analysis.power_law import LOG_POWER, SLOPE
 from verykool.core.verdicts import PEAK_SIGMA
-from verykool.parameters import MAGNIFICATION
+from verykool.parameters import RING
 from verykool.results.parts import unit_of
 
 Summary = dict[str, Any]
-_SETTINGS = (".count", ".harmonics", ".flat_below")
+_SETTINGS = (".count", ".harmonics", ".flat_below", ".reach")
 
 
 @dataclass(frozen=True)
@@ -47,11 +47,12 @@ def with_error(p: Summary) -> str:
 
 
 def _listed(summary: Summary) -> dict[str, Summary]:
-    """The parameters, less numerical settings, `properties` and a nugget that is not in use."""
-    return {
+    """The whole lens's, then the rest, less settings, `properties` and an unused nugget."""
+    every, properties = summary["parameters"], summary["properties"]
+    return {name: every[name] for name in RING if name in properties and name in every} | {
         name: p
-        for name, p in summary["parameters"].items()
-        if not name.endswith((*_SETTINGS, MAGNIFICATION))
+        for name, p in every.items()
+        if not (name.endswith(_SETTINGS) or name in properties)
         and (p["map"] or not name.endswith(".nugget"))
     }
 
@@ -86,6 +87,9 @@ def properties(summary: Summary) -> Table:
     truth, rows = summary.get("truth", {}).get("properties"), []
     for name, p in summary["properties"].items():
         sigma, unit = p["error"], unit_of(name).replace("solMass", "M☉")
+        if name.endswith(".velocity_dispersion"):
+            stars = name == "lens.velocity_dispersion" and summary["lens"]["kinematics"]
+            unit += ", of the stars in the aperture" if stars else ", of an SIS, not of the stars"
         ends = [[p[f"{end}_{level}"] for end in ("low", "high")] for level in (68, 95)]
         rows.append([f"{name} ({unit})" if unit else name, rounded(p["median"], sigma)])
         rows[-1] += [_interval(each, sigma) if sigma else "" for each in ends]
@@ -94,7 +98,8 @@ def properties(summary: Summary) -> Table:
     note = (
         "The source is measured where it stands out of the noise, so fainter wings are left out. "
         "Its flux is in the image's unit, or Jy. All of these hold only for this mass profile: a "
-        "mass sheet or another slope changes them."
+        "mass sheet or another slope changes them. The lens galaxy's flux and size include its "
+        "wings, beyond the pixels that were fitted."
     )
     return Table("properties", "The source and the lens", header, rows, note)
 

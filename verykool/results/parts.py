@@ -11,10 +11,10 @@ from verykool.data.wcs import Sky
 from verykool.grids.regular import RegularGrid
 from verykool.regularization.weights import Weights
 
-_UNITS = dict.fromkeys(("half_light_radius", "x", "y"), "arcsec") | {
+_UNITS = dict.fromkeys(("half_light_radius", "x", "y", "theta_E"), "arcsec") | {
     "half_light_kpc": "kpc",
     "magnitude": "mag",
-    "einstein_mass": "solMass",
+    **dict.fromkeys(("einstein_mass", "stellar_mass", "dark_mass"), "solMass"),
     "velocity_dispersion": "km/s",
 }
 

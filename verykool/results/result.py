@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from verykool.config.spec import BandSpec, Spec, mass_profile
+from verykool.config.spec import BandSpec, Spec
 from verykool.config.stored import stored_spec
 from verykool.core import files
 from verykool.core.diagnostics import Diagnostic, messages, reliable
@@ -18,7 +18,6 @@ from verykool.data.psf import Psf
 from verykool.data.registration import SAME_FRAME, Registration
 from verykool.data.wcs import Sky
 from verykool.lens.tracing import Lens
-from verykool.parameters import owned_by
 from verykool.regularization.weights import Weights
 from verykool.results import storage
 from verykool.results.parts import BandFit, DpsiMap, Estimate, Fitted, Posterior, SourceMap
@@ -126,6 +125,7 @@ class Result:
         )
         alone = self.spec.with_bands([replace(band, name="", offset=None)])
         vars(view)["spec"] = alone.with_weights([fit.weights])
+        vars(view)["lens"] = self.lens  # its stars follow the first band's light
         return view
 
     @property
@@ -154,13 +154,10 @@ class Result:
         """x and y of every pixel, in the lens's frame."""
         return self.registration(*self.observation.coordinates)
 
-    @property
+    @cached_property
     def lens(self) -> Lens:
         """The mass profiles at the MAP."""
-        return [
-            (mass_profile(component, self.spec.redshifts), owned_by(name, self.parameters))
-            for name, component in self.spec.lens.items()
-        ]
+        return self.spec.deflectors.at(self.parameters)
 
     @property
     def lensed(self) -> np.ndarray:

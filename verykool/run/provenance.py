@@ -9,6 +9,7 @@ from importlib import metadata
 import numpy as np
 
 from verykool.data.observation import checksum
+from verykool.lens.mass import ByMass
 from verykool.model import Model
 from verykool.model.band import Band
 from verykool.version import __version__
@@ -29,7 +30,9 @@ def fingerprint(model: Model, sampler: str) -> str:
     """Of all that decides which points are asked for and their likelihoods. Paths play no part."""
     later = {"sampler": {"type", "max_calls", "refine"}, "dpsi": {"iterate", "aperture"}}
     files = {"data": True, "bands": {"__all__": {"data"}}, "output": True}
-    ignored = {**files, "redshifts": True, **later}
+    weighed = model.spec.kinematics or model.spec.constraints
+    weighed = weighed or any(isinstance(mass, ByMass) for mass, _ in model.point().tracer.masses)
+    ignored = {**files, **later, **({} if weighed else {"redshifts": True, "cosmology": True})}
     content = [
         sampler,
         model.spec.joint,

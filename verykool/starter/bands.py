@@ -7,6 +7,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from verykool.config.data import Data
 from verykool.config.spec import WCS_ERROR
 from verykool.core.diagnostics import Diagnostic, in_band
@@ -15,13 +17,23 @@ from verykool.data.registration import Registration, register
 from verykool.errors import InputError
 from verykool.starter.hints import Hints, read_hints
 from verykool.starter.inputs import Inputs, file_choices, noise_choices, read_inputs
+from verykool.starter.neighbours import NAMES, find_neighbours, follow_neighbours, unmasked
 from verykool.starter.places import Place
 from verykool.starter.render import Draft, Findings, mask_choices
 from verykool.starter.survey import NoLens, Survey, follow, promise, survey
 from verykool.starter.trials import Trial
 
 _FILTER_CARDS = "FILTER", "FILTER1", "FILTER2", "BAND"
-_TAKEN = {"galaxy", "shear", "data"}  # names that a band cannot have
+_TAKEN = {
+    "galaxy",
+    "shear",
+    "data",
+    "stars",
+    "halo",
+    "lens",
+    "kinematics",
+    *NAMES,
+}  # names that a band cannot have
 
 
 def from_images(
@@ -55,13 +67,17 @@ def from_images(
         for name in names
     }
     first, drafts = found[names[0]], list[Draft]()
+    beside = find_neighbours(bands[names[0]], first)
     for name, inputs in bands.items():
         pixel = inputs.observation.pixel_scale
+        places = [_beside(each.light.centre, first, found[name], frames[name]) for each in beside]
+        lit = follow_neighbours(inputs, found[name], places) if drafts else [*beside]
+        found[name] = unmasked(found[name], lit)
         choices = mask_choices(found[name], pixel) | file_choices(inputs, folder, said[name])
         with in_band(name, diagnostics):
             choices |= noise_choices(inputs, choices, said[name], diagnostics)
         offset = _offset(found[name], frames[name], first, pixel) if drafts else {}
-        drafts.append(Draft("image", found[name], pixel, choices, name, offset))
+        drafts.append(Draft("image", found[name], pixel, choices, name, offset, lit))
         remarks += [f"{name} {line}".strip() for line in said[name]]
     if best:
         remarks.append(f"lens: found in {best}, and placed in the frame of {names[0]}")
@@ -114,6 +130,12 @@ def _where(data: Data, first: Inputs, place: dict[str, Any]) -> dict[str, Any]:
 def _at(frame: Registration, place: Any) -> Place:
     x, y = frame(place[0], place[1])
     return float(x), float(y)
+
+
+def _beside(place: Place, first: Survey, own: Survey, frame: Registration) -> Place:
+    """Where a place in the first band lies in another, measured from the lens in each."""
+    step = _at(Registration(frame.matrix).inverse, np.subtract(place, first.centre))
+    return own.centre[0] + step[0], own.centre[1] + step[1]
 
 
 def _hints_in(frame: Registration, hints: Hints) -> Hints:

@@ -11,8 +11,10 @@ from scipy.linalg import block_diag
 from verykool.config.suggested import rounded
 from verykool.data.observation import Observation
 from verykool.inversion.blur import Blur
+from verykool.lens.gaussians import Rows
 from verykool.lens.geometry import axis_ratio_and_angle, principal_axes
 from verykool.lens.light import Mge
+from verykool.starter.wings import with_wings
 
 _COUNT = 15  # widths of Gaussian
 _FLATTENINGS = (1.35, 1.0, 0.75, 0.5, 0.3)  # axis ratios, over the galaxy's own: bulge to thin disc
@@ -24,19 +26,25 @@ _CORE = 2.0  # pixels: the `inner` scale of the departures
 
 @dataclass(frozen=True)
 class Galaxy:
-    """Its light, as a spec has it. `image` includes the sky."""
+    """Its light, as a spec has it. `image` includes the sky, whose σ is `noise`."""
 
     profile: Mge
     values: dict[str, float]
     image: np.ndarray
+    noise: float
+
+    @cached_property
+    def whole_table(self) -> Rows:
+        """Its Gaussians, continued beyond the pixels that were fitted."""
+        return with_wings(self.profile.gaussians, self.values["reach"], self.noise)
 
     @property
     def centre(self) -> tuple[float, float]:
         return self.values["x0"], self.values["y0"]
 
-    def spec(self, outer: float) -> dict[str, Any]:
+    def spec(self, outer: float, whole: bool = False) -> dict[str, Any]:
         """As a component of `light`, for a mask that reaches this far from it."""
-        rows = [list(row) for row in self.profile.gaussians]
+        rows = [list(row) for row in (self.whole_table if whole else self.profile.gaussians)]
         values = {name: round(float(value), 4) + 0.0 for name, value in self.values.items()}
         return {"type": "mge", **values, "outer": rounded(outer, 3), "gaussians": rows}
 
@@ -88,7 +96,8 @@ class GalaxyFit:
         self.error = np.hypot(view.sigma[view.mask] / self.unit, 0.02 * self.data)
         self.widths = np.geomspace(_NARROWEST * pixel, np.abs(self.blur.x).max(), _COUNT)
         x, y = (axis[view.mask] for axis in view.coordinates)
-        self._nucleus = np.hypot(x - centre[0], y - centre[1]) < 3 * pixel
+        distance = np.hypot(x - centre[0], y - centre[1])
+        self._nucleus, self._reach = distance < 3 * pixel, float(np.quantile(distance, 0.9))
         self.weights = self._ignoring(self._lopsided(centre))
         start = np.array([0.01, 0.01, *centre])
         reach = np.array([0.45, 0.45, 3 * pixel, 3 * pixel])
@@ -196,6 +205,7 @@ class GalaxyFit:
         profile = Mge(tuple((rounded(peak), rounded(sigma), rounded(q)) for peak, sigma, q in rows))
         values = {k: round(v, 4) + 0.0 for k, v in _shape(self._ellipse).items() if k != "q"}
         values |= {"inner": _CORE * view.pixel_scale, "outer": self.widths[-1], "freedom": 1.0}
+        values |= {"reach": rounded(self._reach, 3)}
         shapes = profile.shapes(self.blur.x.astype("f4"), self.blur.y.astype("f4"), values)
         columns = self.columns(shapes.astype("f4") / self.unit)
         prior = np.diag([0.0, *[1.0] * (len(shapes) - 1), 0.0]) + 1e-9 * np.eye(len(columns))
@@ -206,4 +216,4 @@ class GalaxyFit:
             self.weights = self._ignoring(self.data - fitted)
         image = np.zeros(view.mask.shape)
         image[view.mask] = fitted * self.unit
-        return Galaxy(profile, values, image)
+        return Galaxy(profile, values, image, self.unit)

@@ -1,25 +1,38 @@
 """The mass models that `init --profile` can write. To add one, give it an entry in `PROFILES`."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from verykool.errors import InputError, suggest
+
+if TYPE_CHECKING:
+    from verykool.starter.survey import Survey
 
 Lens = dict[str, dict[str, Any]]  # a spec's `lens` section
 
 
-def _isothermal(lens: Lens) -> Lens:
+def _isothermal(lens: Lens, found: "Survey") -> Lens:
     return lens
 
 
-def _power_law(lens: Lens) -> Lens:
+def _power_law(lens: Lens, found: "Survey") -> Lens:
     """At a slope of 2 this is the SIE with the same b, so the coarse fit's values carry over."""
     slope = {"value": 2.0, "uniform": [1.5, 2.5]}
     return lens | {"galaxy": lens["galaxy"] | {"type": "power_law", "slope": slope}}
 
 
+def _composite(lens: Lens, found: "Survey") -> Lens:
+    from verykool.starter.composite import stars_and_halo  # `--help` needs only the names
+
+    return stars_and_halo(lens, found)
+
+
 # Each makes its `lens` section from the SIE with shear that the coarse fit found.
-PROFILES: dict[str, Callable[[Lens], Lens]] = {"sie": _isothermal, "power_law": _power_law}
+PROFILES: dict[str, Callable[[Lens, "Survey"], Lens]] = {
+    "sie": _isothermal,
+    "power_law": _power_law,
+    "composite": _composite,
+}
 DEFAULT_PROFILE = "sie"
 
 

@@ -12,6 +12,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from verykool.config import suggested
+from verykool.starter.neighbours import NAMES, Neighbour
 from verykool.starter.places import Place
 from verykool.starter.profiles import DEFAULT_PROFILE, PROFILES
 from verykool.starter.survey import Survey
@@ -27,6 +28,7 @@ class Draft:
     choices: dict[str, Any]
     name: str = ""
     offset: dict[str, Any] = field(default_factory=dict)
+    neighbours: Sequence[Neighbour | None] = ()  # as the first band lists them, if they show here
 
 
 @dataclass(frozen=True)
@@ -53,14 +55,17 @@ def spec_text(
     profile: str = DEFAULT_PROFILE,
     **options: Any,
 ) -> str:
-    """With this source grid for each band. The options are redshifts, doubts and perturbed."""
+    """With this source grid for each band, and redshifts, kinematics, doubts and perturbed."""
     found, bands = findings.lens, findings.bands
     width = 2 * max(band.found.outline.annulus[1] for band in bands)
+    lens = PROFILES[profile](_lens(found, options["perturbed"]), found)
+    beside = zip(NAMES, bands[0].neighbours, strict=False)
+    lens |= {name: each.mass(found.lens.radius) for name, each in beside if each}
     return _filled(
         "spec",
         bands=[_band(band, grid) for band, grid in zip(bands, grids, strict=True)],
         radius=round(found.lens.radius, 2),
-        lens=PROFILES[profile](_lens(found, options["perturbed"])),
+        lens=lens,
         marks=np.round(findings.marks, 3).tolist(),
         dpsi=suggested.dpsi(width, min(band.pixel_scale for band in bands)),
         **options,
@@ -69,7 +74,10 @@ def spec_text(
 
 def _band(band: Draft, grid: dict[str, Any]) -> dict[str, Any]:
     found = band.found
-    light = found.galaxy and found.galaxy.spec(found.outline.annulus[1])
+    light = {"stars": found.galaxy.spec(found.outline.annulus[1], True)} if found.galaxy else {}
+    for name, each in zip(NAMES, band.neighbours, strict=False):
+        if each:
+            light[f"{name}_light"] = each.light.spec(each.light.values["reach"], True)
     prior = suggested.source_prior("exponential", found.outline.peak, found.lens.radius)
     return {
         "name": band.name,

@@ -166,10 +166,14 @@ def _findings(found: Survey, sought: bool) -> list[Diagnostic]:
 
 
 def _view(observation: Observation, at: Place) -> tuple[Observation, Place]:
-    """A cut-out about this place, and exactly where its middle is."""
+    return cut_out(observation, at, min(_VIEW, 2 * VIEW_PIXELS * observation.pixel_scale))
+
+
+def cut_out(observation: Observation, at: Place, reach: float) -> tuple[Observation, Place]:
+    """The pixels within about `reach` arcsec of this place, and exactly where their middle is."""
     pixel, shape = observation.pixel_scale, np.array(observation.mask.shape)
     steps = np.rint(np.array(at[::-1]) / pixel).astype(int)
-    half = max(min(_VIEW / pixel, 2 * VIEW_PIXELS), 20)
+    half = max(reach / pixel, 20)
     cuts = np.maximum((shape / 2 - half).astype(int), 0)
     # Beyond the frame's edge the view is filled with unusable pixels.
     rows, columns = (np.arange(c, n - c) + s for c, n, s in zip(cuts, shape, steps, strict=True))

@@ -20,6 +20,7 @@ from verykool.model import Model
 from verykool.starter.bands import from_images
 from verykool.starter.cubes import bands_of
 from verykool.starter.inputs import data_section
+from verykool.starter.kinematics import NO_STARS, kinematics_section
 from verykool.starter.profiles import DEFAULT_PROFILE, check_profile
 from verykool.starter.render import spec_text
 
@@ -54,6 +55,9 @@ def write_spec(
     radius: float | None = None,
     images: str | None = None,
     profile: str = DEFAULT_PROFILE,
+    velocity_dispersion: tuple[float, float] | None = None,
+    aperture: float | None = None,
+    seeing: float | None = None,
     dpsi: bool = False,
     noise_order: Sequence[str] = (),
     remark: Callable[[str], None] = lambda line: None,
@@ -83,6 +87,7 @@ def write_spec(
     if redshifts:
         distances = dict(zip(("lens", "source"), redshifts, strict=True))
         distances = validate(Redshifts, distances, "--redshifts").model_dump(exclude_unset=True)
+    kinematics = kinematics_section(velocity_dispersion, aperture, seeing, bool(redshifts))
 
     place = {"centre": centre, "size": size, "radius": radius, "images": images}
     if seen:
@@ -91,10 +96,12 @@ def write_spec(
         findings = from_visibilities(seen, folder, place, remarks, noted)
     else:
         findings = from_images(sections, folder, place, remarks, noted)
+    if kinematics and not findings.lens.galaxy:
+        raise InputError(NO_STARS)
     writable_folder(folder)
     doubts = {each.code: each.message for each in noted if each.doubt}
     options: dict[str, Any] = {"redshifts": distances, "perturbed": dpsi, "doubts": doubts}
-    options["profile"] = profile
+    options |= {"profile": profile, "kinematics": kinematics}
     # The grids follow from the finished masks and lens light, so a draft is read back.
     draft = spec_text(findings, [{"type": "regular", "shape": [3, 3]}] * len(every), **options)
     model = Model(validate(Spec, parse(draft, str(output), folder.absolute()), str(output)))
@@ -113,10 +120,13 @@ def write_spec(
     about = "({:.2f}, {:.2f})".format(*np.round(found.centre, 2) + 0.0)
     if not found.clear:
         return f"Found no lens about {about}. The spec is only a form to fill in."
+    modelled = len(findings.bands[0].neighbours)
     return (
         f"Found a ring of {found.lens.radius:.2f}″ about {about}, "
         f"{'with' if found.galaxy else 'without'} lens light, and left out "
         f"{len(found.outline.neighbours)} neighbour(s)."
+        + f" {modelled} bright neighbour(s) have light and mass of their own."
+        * bool(modelled)
     )
 
 
@@ -196,6 +206,7 @@ def _remarks(tree: dict[str, Any], model: Model) -> list[str]:
         return ", ".join(f"{key} {value}" for key, value in plain.items())
 
     lines = [f"lens {name}: {values(part)}" for name, part in tree["lens"].items()]
+    lines += [f"kinematics: {values(tree['kinematics'])}"] if "kinematics" in tree else []
     for band, own in zip(model.bands, tree.get("bands", {"": tree}).values(), strict=True):
         said = [
             f"mask: {values(own['data']['mask'])}: {band.lensed.size:,} pixels",

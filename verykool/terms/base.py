@@ -24,5 +24,9 @@ class Term(Parametric, ABC):
         """−Σ ln(σ √2π), which matters only to log Z."""
         return 0.0
 
+    def wall(self, tracer: Tracer, p: Values) -> float:
+        """A further part of log P: zero up to some limit, and −½ r² for a residual r past it."""
+        return 0.0
+
 
 Terms = Sequence[tuple[Term, Values]]

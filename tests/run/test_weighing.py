@@ -26,7 +26,12 @@ SHAPES = [
     "lens.halo={r_s: 9, q: 0.8, theta: 40, x0: 0, y0: 0}",
     "lens.shear={gamma: 0.03, phi: -40}",
 ]
-ONE_RADIUS = [*QUICK, "lens.galaxy={q: 0.8, theta: -135, x0: 0, y0: 0}", SHAPES[2]]
+ONE_RADIUS = [
+    *QUICK,
+    "sampler.effective_samples=500",
+    "lens.galaxy={q: 0.8, theta: -135, x0: 0, y0: 0}",
+    SHAPES[2],
+]
 
 
 @pytest.fixture(scope="module")

@@ -67,11 +67,11 @@ def test_a_blanked_neighbour_keeps_its_mass_and_stays_out_of_the_fit(pair, tmp_p
 @pytest.mark.parametrize("pedestal", [0.0, 0.05])
 def test_wings_restore_a_cut_galaxy(pedestal):
     whole = LIGHT_PROFILES["sersic"].expansion({"r_eff": 2.0, "n": 4.0, "q": 0.7})
-    rows = [row for row in whole.rows if 0.01 < row[1] < 5] + [(pedestal, 30.0, 1.0)]
+    rows = [row for row in whole.rows if 0.01 < row[1] < 9] + [(pedestal, 30.0, 1.0)]
     cut = Gaussians(tuple(row for row in rows if row[0] > 0))
-    assert abs(cut.flux / whole.flux - 1) > 0.1
+    assert abs(cut.flux / whole.flux - 1) > 0.05
     restored = Gaussians(with_wings(cut.rows, 4.0, 0.01))
-    assert restored.flux == pytest.approx(whole.flux, rel=0.05)
+    assert restored.flux == pytest.approx(whole.flux, rel=0.025)
 
 
 @pytest.mark.parametrize(

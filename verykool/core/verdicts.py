@@ -49,7 +49,7 @@ COUNTER_IMAGE = 5.0  # σ. A search of a galaxy with no arcs reaches about 4
 POOR_FIT = 0.2  # the excess in χ², as a share of the noise's, that real lenses stay under
 ARCS_LEFT = 7.0  # σ of a smoothed residual that is an object
 ARCS_CUT = 0.8  # of the arcs' peak: the mask's edge must not run through brighter light
-# σ between a measured dispersion and the lens's. Chance gives more once in 16,000 (`composites.py`).
+# σ between a measured dispersion and the lens's: once in 16,000 by chance (`composites.py`).
 DISPERSION_APART = 4.0
 AT_GUARD = 0.95  # of the guard's limit: the wall, and not the data, may be holding the fit
 UNLENSED = 0.7  # the source's spread over the ring's radius, which is about 1 with no lens at all

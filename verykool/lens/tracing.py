@@ -45,19 +45,6 @@ def trace(lens: Lens, x: np.ndarray, y: np.ndarray, core: float = 0.0) -> Pair:
     return source_x, source_y
 
 
-def trace_perturbed(
-    lens: Lens, dpsi: Deflection | None, x: np.ndarray, y: np.ndarray, core: float = 0.0
-) -> Pair:
-    """As `trace`, through δψ too. Raises NumericalError if a ray is not finite."""
-    source_x, source_y = trace(lens, x, y, core)
-    if dpsi is not None:
-        alpha_x, alpha_y = dpsi(x, y)
-        source_x, source_y = source_x - alpha_x, source_y - alpha_y
-    if not np.abs(source_x).max() + np.abs(source_y).max() < _FARTHEST:
-        raise NumericalError("the deflection is not finite")
-    return source_x, source_y
-
-
 @dataclass(frozen=True)
 class Tracer:
     """The whole lens: its mass profiles with their parameters, and any δψ that is traced too."""
@@ -66,8 +53,17 @@ class Tracer:
     field: Deflection | None = None
 
     def rays(self, x: np.ndarray, y: np.ndarray, core: float = 0.0) -> Pair:
-        """Where rays through (x, y) meet the source plane. `core` is as for `trace`."""
-        return trace_perturbed(self.masses, self.field, x, y, core)
+        """Where rays through (x, y) meet the source plane. `core` is as for `trace`.
+
+        Raises NumericalError if one is not finite.
+        """
+        source_x, source_y = trace(self.masses, x, y, core)
+        if self.field is not None:
+            alpha_x, alpha_y = self.field(x, y)
+            source_x, source_y = source_x - alpha_x, source_y - alpha_y
+        if not np.abs(source_x).max() + np.abs(source_y).max() < _FARTHEST:
+            raise NumericalError("the deflection is not finite")
+        return source_x, source_y
 
     @property
     def smooth(self) -> "Tracer":

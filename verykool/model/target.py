@@ -19,6 +19,7 @@ from verykool.regularization.weights import EachWeights
 from verykool.sampling.chart import Chart, Polar
 from verykool.sampling.objective import Objective
 from verykool.sampling.problem import Problem, Quadratic
+from verykool.terms.base import Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +134,8 @@ class Target:
     def problem(self) -> Problem:
         groups = tuple(tuple(group.tolist()) for group in self.groups)
         linear = tuple(self.lens.tolist())
-        return Problem(self.chart, self, self.curvature, linear, groups, self.wall)
+        walled = any(type(term).wall is not Term.wall for term in self.model.terms.values())
+        return Problem(self.chart, self, self.curvature, linear, groups, self.wall, walled=walled)
 
 
 def polars(model: Model) -> tuple[Polar, ...]:

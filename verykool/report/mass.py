@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 
 from verykool.analysis.weighing import galaxies
 from verykool.lens.galaxy import Galaxy, mass_within
-from verykool.report.panels import sheet
 from verykool.results.result import Result
 
 if TYPE_CHECKING:
@@ -41,7 +40,8 @@ def profiles(result: Result, truth: Truth | None) -> Figure:
     bands = np.quantile(drawn, [0.5, 0.16, 0.84, 0.025, 0.975], axis=0)
     true = truth.galaxy if truth and truth.galaxy and truth.galaxy.stellar else None
 
-    figure, ((left, right),) = sheet(1, 2, 6.2, 4.2, bars=False)
+    figure = Figure((12.4, 4.6), layout="constrained")
+    left, right = figure.subplots(1, 2)
     for k, (label, colour) in enumerate([*_PARTS, ("", "C0")]):
         axes, (median, *ends) = left if label else right, bands[:, k]
         axes.plot(radii, median, color=colour, label=label)

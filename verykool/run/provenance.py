@@ -30,8 +30,8 @@ def fingerprint(model: Model, sampler: str) -> str:
     """Of all that decides which points are asked for and their likelihoods. Paths play no part."""
     later = {"sampler": {"type", "max_calls", "refine"}, "dpsi": {"iterate", "aperture"}}
     files = {"data": True, "bands": {"__all__": {"data"}}, "output": True}
-    weighed = model.spec.kinematics or model.spec.constraints
-    weighed = weighed or any(isinstance(mass, ByMass) for mass, _ in model.point().tracer.masses)
+    by_mass = any(isinstance(mass, ByMass) for mass, _ in model.point().tracer.masses)
+    weighed = by_mass or model.spec.kinematics or model.spec.constraints
     ignored = {**files, **later, **({} if weighed else {"redshifts": True, "cosmology": True})}
     content = [
         sampler,

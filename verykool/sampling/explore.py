@@ -36,7 +36,8 @@ class Explorer:
 
     def __init__(self, evaluator: Evaluator, u: np.ndarray, rng: np.random.Generator) -> None:
         self._evaluator, self._rng = evaluator, rng
-        self._u, self._heights, self._walled = np.zeros((0, len(u))), np.zeros(0), False
+        self._u, self._heights = np.zeros((0, len(u))), np.zeros(0)
+        self._walled = evaluator.problem.walled
         self._expand(u, _MOST_MOVES)
 
     def _expand(self, u: np.ndarray, moves: int) -> None:

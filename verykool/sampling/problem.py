@@ -66,6 +66,7 @@ class Problem:
         linear: The parameters that `curvature` knows. The others are hyper-parameters.
         groups: Sets of hyper-parameters that hardly correlate with any outside them.
         wall: A cheap part of log P, zero but for a penalty past some limit. `curvature` omits it.
+        walled: Whether the wall is part of the stated prior, and so must cut even a far tail.
         peaks: The values at the maxima that are known already.
     """
 
@@ -76,6 +77,7 @@ class Problem:
     groups: tuple[tuple[int, ...], ...] = ()
     wall: Callable[[np.ndarray], float] | None = None
     peaks: tuple[np.ndarray, ...] = ()
+    walled: bool = False
 
     @property
     def priors(self) -> Mapping[str, Prior]:

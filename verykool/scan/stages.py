@@ -81,9 +81,8 @@ def _redshifts(result: Result, given: tuple[float, float] | None) -> Redshifts |
 
 
 def _einstein_radius(fit: Fit) -> float:
-    """The main lens's or, if no profile has one, the ring's radius."""
-    derived = fit.target.model.derived(fit.best)
-    radius = max((v for name, v in derived.items() if name.endswith(".theta_E")), default=0.0)
+    """The whole lens's or, if it has none, the ring's radius."""
+    radius = fit.target.model.point(fit.best).tracer.einstein_radius
     radius = radius if radius > fit.target.model.observation.pixel_scale else fit.target.guard.size
     if not math.isfinite(radius):
         raise InputError(

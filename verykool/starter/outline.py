@@ -13,6 +13,7 @@ from verykool.starter.trials import Trial
 
 _SIGNIFICANT = 4.0  # σ of the smoothed image
 _FARTHEST = 2.1  # Einstein radii: light farther out is imaged once, and says nothing of the lens
+_HIDDEN = 1.5  # and from here on the galaxy may hide a counter-image
 _FAINT = 0.12  # of the arcs' peak: fainter wings cost time, and add little
 # Light is not taken for arcs if its odd part has under this share of its power, and its faintest
 # sector under this share of the brightest. A bar may lie in a disc, but is then very symmetric.
@@ -87,6 +88,10 @@ def neighbours(arcs: Arcs, seen: CounterImages, radius: np.ndarray) -> list[Circ
     matched = (seen.predicted > 0.5 * smooth) & (seen.predicted > 3 * seen.error) & (radius > 1)
     bright = arcs.significance > _SIGNIFICANT
     apart = ~ndimage.binary_propagation(bright & matched, mask=bright) & (radius > _FARTHEST - 0.1)
+    if (images := bright & matched).sum() > 5:  # then the lens stands without a nearer one too
+        strong = bright & (smooth > _FAINT * smooth[images].max())
+        outshines = (smooth > smooth[images].max()) & (radius > _HIDDEN)
+        apart |= outshines & ~ndimage.binary_propagation(images & strong, mask=strong)
     lone = tops & (radius > 1.1) & (radius < 3) & ((most < 0.3 * smooth) | apart)
     circles = [round_object(arcs, row, column) for row, column in np.argwhere(lone).tolist()]
     return [circle for circle in circles if circle]

@@ -40,6 +40,8 @@ def expected():
 
 def test_a_mocks_truth_is_the_analytic_one(double):
     truth = yaml.safe_load((double / "truth.yaml").read_text())["properties"]
+    assert (truth["lens.theta_E"], truth["lens.slope"]) == pytest.approx((1, 2))
+    truth = {name: value for name, value in truth.items() if name.startswith("source.")}
     assert truth == pytest.approx(expected() | {"source.axis_ratio": 1}, rel=0.004)
 
 

@@ -59,6 +59,7 @@ def _lens(result: Result) -> dict[str, Any]:
         measured["tension"] = weighing.tension(given.velocity_dispersion, given.error, fitted)
     types = [component.type for component in spec.lens.values()]
     return {
+        "sole_component": weighing.sole_component(result),
         "isothermal": types[Tracer(result.lens).main] in ("sie", "sis"),
         "free_sheet": any(name.endswith(".kappa") for name in spec.priors()),
         "kinematics": measured,

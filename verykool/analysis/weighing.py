@@ -9,7 +9,7 @@ from verykool.config.masses import MainGalaxy
 from verykool.core import verdicts
 from verykool.core.diagnostics import Diagnostic
 from verykool.lens.dynamics import Orbits, power_law_dispersions
-from verykool.lens.galaxy import Galaxy
+from verykool.lens.galaxy import Galaxy, mass_within
 from verykool.lens.light import reach_of
 from verykool.results.parts import Estimate
 from verykool.results.result import Result
@@ -34,6 +34,14 @@ def galaxies(result: Result, rows: np.ndarray | slice = slice(None)) -> Iterator
     held = {name: result.parameters[name] for name in entries}
     for row in posterior.samples[rows][:, list(moving.values())].tolist():
         yield main.at(held | dict(zip(moving, row, strict=True)))
+
+
+def sole_component(result: Result) -> str | None:
+    """The name of the main lens, if the galaxy has no other mass and it has an Einstein radius."""
+    galaxy = next(galaxies(result))
+    name = list(result.spec.lens)[galaxy.tracer.main]
+    alone = sum(mass_within([part], 1.0) > 1e-9 for part in galaxy.own) == 1  # a multipole has none
+    return name if alone and f"{name}.theta_E" in result.parameters else None
 
 
 def weigh(result: Result, wings: np.ndarray, rng: np.random.Generator) -> Weighed:

@@ -7,10 +7,9 @@ import numpy as np
 from verykool.analysis import perturbations, power_law, subhalos
 from verykool.analysis.compare import own_gain
 from verykool.analysis.summary import parameter_summary
-from verykool.analysis.weighing import galaxies
+from verykool.analysis.weighing import sole_component
 from verykool.batch.lens import DONE, DOUBTFUL, Outcome
 from verykool.core.diagnostics import Diagnostic, reliable
-from verykool.lens.galaxy import mass_within
 from verykool.parameters import RING
 from verykool.results.parts import unit_of
 from verykool.results.result import Result
@@ -94,11 +93,6 @@ def _add_scan(scan: Scan, add: Callable[..., None]) -> None:
 
 def _main_lens(result: Result) -> str | None:
     """The name of its Einstein radius: the whole lens's, unless one component is the galaxy."""
-    parameters, galaxy = result.parameters, next(galaxies(result))
-    radii = [name for name in parameters if name.endswith(_EINSTEIN_RADIUS)]
-    parts = [p for profile, p in galaxy.own if mass_within([(profile, p)], 1.0) > 1e-9]
-    if RING[0] in radii and not (len(parts) == 1 and f"galaxy{_EINSTEIN_RADIUS}" in radii):
-        return RING[0]
-    if f"galaxy{_EINSTEIN_RADIUS}" in radii:
-        return f"galaxy{_EINSTEIN_RADIUS}"
-    return max(radii, key=lambda name: parameters[name], default=None)
+    if name := sole_component(result):
+        return name + _EINSTEIN_RADIUS
+    return RING[0] if RING[0] in result.parameters else None

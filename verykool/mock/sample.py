@@ -12,7 +12,6 @@ from pydantic import Field, model_validator
 
 from verykool.config.load import to_yaml, validate
 from verykool.config.reader import Tree
-from verykool.config.spec import mass_profile
 from verykool.config.values import (
     PRIORS,
     Invalid,
@@ -22,15 +21,15 @@ from verykool.config.values import (
     Section,
     Seed,
     Whole,
-    numbers_of,
 )
 from verykool.core import interrupts
 from verykool.core.files import write_all
 from verykool.errors import InputError
 from verykool.lens.mass_function import MassFunction, density_at_ring
+from verykool.lens.tracing import Tracer
 from verykool.mock.spec import MockSpec
-from verykool.mock.truth import band_file, true_parameters
-from verykool.mock.write import write_mock
+from verykool.mock.truth import band_file, true_parameters, true_weights
+from verykool.mock.write import measured_kinematics, write_mock
 from verykool.parameters import Domain
 
 TABLE, TRUTHS = "lenses.csv", "truth.csv"
@@ -124,16 +123,14 @@ def _follow_links(tree: Tree) -> None:
 
 
 def _halos(given: Halos, spec: MockSpec, rng: np.random.Generator, name: str) -> dict[str, Any]:
-    main = next(iter(spec.lens.values()))
-    values = numbers_of(main)
-    radius = mass_profile(main, spec.redshifts).derived(values).get("theta_E")
-    if spec.redshifts is None or radius is None:
-        raise InputError(
-            f"{name}: halos: needs `redshifts`, and an sie, sis or power_law first under `lens`."
-        )
+    tracer = Tracer(spec.deflectors.at(spec.values))
+    profile, p = tracer.masses[tracer.main]
+    radius = profile.derived(p).get("theta_E", tracer.einstein_radius)
+    if spec.redshifts is None or not radius > 0:
+        raise InputError(f"{name}: halos: needs `redshifts`, and a lens with an Einstein radius.")
     function = MassFunction(given.mass_slope, *given.mass_range)
     sides = np.array(spec.first.shape[::-1]) * spec.first.pixel_scale
-    density = density_at_ring(values.get("slope", 2.0), spec.redshifts.scales)
+    density = density_at_ring(tracer.slope, spec.redshifts.scales)
     total = given.f_sub * density * math.prod(sides)
     if (count := total * function.between(*given.mass_range)) > _MOST_HALOS:
         raise InputError(
@@ -158,7 +155,8 @@ def write_sample(
         return folder / "run.yaml"
     names, said = [f"lens_{k:03d}" for k in range(1, len(specs) + 1)], set[str]()
     rows = [_row(*each) for each in zip(names, specs, strict=True)]
-    truths = [[("name", n), *true_parameters(s).items()] for n, s in zip(names, specs, strict=True)]
+    known = (true_weights(spec) | true_parameters(spec) for spec in specs)
+    truths = [[("name", n), *each.items()] for n, each in zip(names, known, strict=True)]
     files = {TABLE: _csv(rows), TRUTHS: _csv(truths)}
     files["sample.yaml"] = to_yaml(_plain(tree)).encode()
     write_all(folder, files, overwrite)
@@ -186,6 +184,12 @@ def _row(name: str, spec: MockSpec) -> list[tuple[str, Any]]:
         cells += [(kind, f"{name}/{band_file(band, file)}") for kind, file in files.items()]
     if redshifts := spec.redshifts:
         cells.append(("redshifts", f"{redshifts.lens} {redshifts.source}"))
+    if seen := spec.kinematics:
+        if isinstance(seen.aperture, tuple):
+            raise InputError("kinematics.aperture: a sample's table holds a fibre, not a slit.")
+        speed = measured_kinematics(spec, seen)["velocity_dispersion"]
+        cells += [("velocity_dispersion", f"{speed} {seen.error}")]
+        cells += [("aperture", seen.aperture), ("seeing", seen.seeing)]
     return cells
 
 

@@ -122,12 +122,12 @@ def run_spec(spec: MockSpec, *mocks: Mock) -> dict[str, Any]:
         run["dpsi"] = suggested.dpsi(max(np.ptp(x), np.ptp(y)), pixel)
     run["redshifts"] = spec.redshifts and spec.redshifts.model_dump()
     run["cosmology"] = spec.cosmology and spec.cosmology.model_dump(exclude_none=True)
-    run["kinematics"] = spec.kinematics and _measured(spec, spec.kinematics)
+    run["kinematics"] = spec.kinematics and measured_kinematics(spec, spec.kinematics)
     run["sampler"] = {"type": "laplace"}
     return {key: section for key, section in run.items() if section}
 
 
-def _measured(spec: MockSpec, spectrograph: Spectrograph) -> dict[str, Any]:
+def measured_kinematics(spec: MockSpec, spectrograph: Spectrograph) -> dict[str, Any]:
     """The `kinematics` of a fit: the true dispersion with its noise, and the true orbits."""
     noise = np.random.default_rng([spec.seed, 1]).normal() if spec.first.noise.add else 0.0
     value = true_weights(spec)["lens.velocity_dispersion"] + noise * spectrograph.error

@@ -19,7 +19,6 @@ def sentences(summary: Summary) -> list[str]:
     of_dpsi = [_detection(summary["dpsi"]), _spectrum(summary)] if summary["dpsi"] else []
     said = [
         _einstein_radius(summary),
-        _slope(summary),
         _goodness(summary),
         *of_dpsi,
         *_trust(summary),
@@ -46,19 +45,31 @@ def on_ranking(comparison: Summary) -> list[str]:
 
 
 def _einstein_radius(summary: Summary) -> str:
-    parameters, whole = summary["parameters"], RING[0] in summary["properties"]
-    names = [name for name in parameters if name.endswith(".theta_E")]
-    if not names:
-        return "No component of this lens has an Einstein radius among its parameters."
-    if whole:
-        p, opening = parameters[RING[0]], "The Einstein radius of the whole lens"
-    else:  # an older file
-        name = max(names, key=lambda name: parameters[name]["map"])
-        p, opening = parameters[name], f"The Einstein radius of ‘{name.removesuffix('.theta_E')}’"
+    """The whole lens's, which older files lack, and then an ellipsoid's own."""
+    parameters, name, said = summary["parameters"], summary["lens"]["sole_component"], []
+    if RING[0] in summary["properties"]:
+        said += [f"The Einstein radius of the whole lens {_radius(parameters[RING[0]])}."]
+        said += [_slope(summary)]
+    if name and said:
+        own = parameters[f"{name}.theta_E"]
+        if abs(own["map"] / parameters[RING[0]]["map"] - 1) > 1e-4:
+            said.append(f"‘{name}’ alone has {_arcsec(own)}, along its intermediate axis.")
+    elif name:
+        said.append(f"The Einstein radius of ‘{name}’ {_radius(parameters[f'{name}.theta_E'])}.")
+    return " ".join(filter(None, said)) or "This result has no Einstein radius of the whole lens."
+
+
+def _radius(p: Summary) -> str:
+    return (
+        f"is {_arcsec(p)}" if "mean" in p else f"was not fitted: the spec holds it at {_arcsec(p)}"
+    )
+
+
+def _arcsec(p: Summary) -> str:
     if "mean" not in p:
-        return f"{opening} was not fitted: the spec holds it at θE = {p['map']:.4g}″."
+        return f"θE = {p['map']:.4g}″"
     mean, sigma = (rounded(p[key], p["sigma"]) for key in ("mean", "sigma"))
-    return f"{opening} is θE = {mean}″ ± {sigma}″."
+    return f"θE = {mean}″ ± {sigma}″"
 
 
 def _stated(summary: Summary, name: str, unit: float = 1.0) -> str:

@@ -19,6 +19,7 @@ _NUDGE = 1e-5  # of a prior's width: the step for a derivative that needs no cal
 _DIFFERENCE = 0.005  # of a prior's width: the step for one that does. log P is smooth along these
 _REACH = 1.0  # the longest step, in the priors' widths
 _BOUND = 1e8  # how much stiffer than the likelihood a bound is
+_LEANING = 1.0  # how far into a wall that is, in the wall's own σ
 _TRIED = 24  # draws from the prior, among which a plateau's edge is sought
 
 
@@ -179,7 +180,9 @@ class Objective:
         pulls = chart.pulls(chart.to_values(u))
         rows = (chart.pulls(others) - pulls) / steps[:, None]
         flat = np.where(rows.any(axis=1), 0.0, chart.widths[moving] ** -2)
-        if (wall := self.problem.wall) and (depth := np.sqrt(-2 * wall(chart.inside(u)))):
+        # A posterior that only leans on a prior's edge is as wide as the likelihood makes it.
+        least = _LEANING * self.problem.walled
+        if (wall := self.problem.wall) and (depth := np.sqrt(-2 * wall(chart.inside(u)))) > least:
             row = (np.sqrt([-2 * wall(other) for other in others]) - depth) / steps
             rows, pulls = np.column_stack([rows, row]), np.append(pulls, depth)
         matrix = found.matrix + rows @ rows.T + np.diag(flat + 1e-3 * chart.widths[moving] ** -2)

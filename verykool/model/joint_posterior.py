@@ -209,7 +209,8 @@ def sample_directly(last: Round, source: SourceFactor, rng: np.random.Generator)
     inside = np.isfinite(log_weights)
     values = chart.to_values(u[inside], rng)
     walls = np.zeros(len(values))
-    if any(map(last.target.wall, values[:: 5 * _LENSES])):  # seldom, and each costs a ray trace
+    # The guard is seldom reached, and each look at it costs a ray trace.
+    if last.target.problem.walled or any(map(last.target.wall, values[:: 5 * _LENSES])):
         walls = np.array([last.target.wall(row) for row in values])
     draws = Draws(values, log_weights[inside] + walls)
     count = min(draws.effective, priors.effective) if len(dpsi) else draws.effective

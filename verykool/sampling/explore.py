@@ -156,7 +156,7 @@ class Explorer:
         return Check(self._evaluator.log_z, error, float(scatter), improved)
 
     def recentre(self) -> None:
-        """After a check that failed: expand again about the posterior's mean, keeping every call."""
+        """After a failed check: expand again about the posterior's mean, keeping every call."""
         if self._bulk:
             self._expand(
                 self._objective.chart.plain(self._plain.point(self._bulk.mean[None]))[0], 1

@@ -20,6 +20,7 @@ from verykool.data.wcs import Sky
 from verykool.lens.tracing import Lens
 from verykool.regularization.weights import Weights
 from verykool.results import storage
+from verykool.results.explanations import Explanations
 from verykool.results.parts import BandFit, DpsiMap, Estimate, Fitted, Posterior, SourceMap
 from verykool.results.scan import Scan
 
@@ -56,6 +57,7 @@ class Result:
     registration: Registration = SAME_FRAME
     visibilities: Gridded | None = None
     maps: dict[str, np.ndarray] = field(default_factory=dict)
+    explanations: Explanations | None = None
 
     def __post_init__(self) -> None:
         """What follows from the diagnostics is derived here, so that `replace` keeps it true."""

@@ -1,12 +1,14 @@
 """A search for subhalos, as a result keeps it. docs/scan.md describes each field."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from verykool.core import verdicts
 from verykool.core.diagnostics import Diagnostic
-from verykool.results.parts import Estimate
+from verykool.results.explanations import Explanations
+from verykool.results.parts import BandFit, Estimate
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,8 @@ class Candidate:
     flux_error: float
     shares: dict[str, float] = field(default_factory=dict)  # each band's part of the rise in log P
     flux_band: str = ""
+    mass_gain: float = math.nan  # with every other explanation in both models; NaN if not tried
+    compact_gain: float = math.nan  # the halo against a random δψ
 
     @property
     def x(self) -> float:
@@ -35,6 +39,13 @@ class Candidate:
     @property
     def detected(self) -> bool:
         return not self.objections
+
+    @property
+    def shape(self) -> str:
+        """Of a detected mass: ``compact``, ``spread``, or ``undecided``."""
+        if abs(self.compact_gain) > verdicts.COMPACT:
+            return "compact" if self.compact_gain > 0 else "spread"
+        return "undecided"
 
     @property
     def has_light(self) -> bool:
@@ -74,6 +85,8 @@ class Scan:
     redshifts: tuple[float, ...] | None = None
     masses: np.ndarray | None = None  # in `measure`
     by_mass: np.ndarray | None = None  # the log likelihood ratio of one more halo of each
+    explanations: Explanations | None = None
+    fitted: dict[str, BandFit] = field(default_factory=dict)  # by band, if any halo is detected
 
     @property
     def unit(self) -> str:

@@ -55,6 +55,7 @@ _PLACES = _ATTRIBUTES | _DATASETS | {name: place for name, (place, _) in _GROUPS
 _MAPS = "map/visibilities"
 _OPTIONAL: dict[str, Any] = {"registration": SAME_FRAME}  # with what their absence means
 _OPTIONAL |= dict.fromkeys(("light", "amplitudes", "posterior", "dpsi", "weights", "visibilities"))
+_APART = "candidates", "diagnostics", "explanations", "fitted"  # of a scan's fields
 _OF_BAND = {each.name for each in dataclasses.fields(BandFit)}
 
 
@@ -75,7 +76,7 @@ def to_bytes(result: Mapping[str, Any]) -> bytes:
             _put_fields(bands.create_group(name), vars(band))
         put_diagnostics(file, result["diagnostics"])
         if scan := result["scan"]:
-            _put_part(group := file.create_group("scan"), scan, "candidates", "diagnostics")
+            _put_part(group := file.create_group("scan"), scan, *_APART)
             put_diagnostics(group, scan.diagnostics)
             listed = group.create_group("candidates", track_order=True)
             for rank, candidate in enumerate(scan.candidates):

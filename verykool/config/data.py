@@ -5,6 +5,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, TypeAdapter, field_validator, model_validator
 
+from verykool.config.filters import Wavelength
 from verykool.config.values import (
     File,
     FilePath,
@@ -139,6 +140,7 @@ class Data(Section):
     image: File
     pixel_scale: Length | None = None
     zero_point: Annotated[Number, Field(ge=-100, le=100)] | None = None  # AB, of a flux of one
+    wavelength: Wavelength | None = None  # microns
     noise: Noise
     psf: PsfFile | PsfProfile
     cutout: Cutout | None = None

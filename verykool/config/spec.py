@@ -19,6 +19,7 @@ from verykool.blocks import BLOCKS
 from verykool.blocks.base import RMS
 from verykool.config.data import AnyData, Data, VisibilityData
 from verykool.config.distances import CosmologySpec, Redshifts, Situated
+from verykool.config.filters import filter_wavelength
 from verykool.config.kinematics import DerivedPrior, Kinematics, dotted
 from verykool.config.masses import Deflectors, MassSpec, check_names
 from verykool.config.masses import check_masses as check_masses
@@ -271,6 +272,13 @@ class BandSpec:
     def key(self) -> tuple[str, ...]:
         """Its place in the spec."""
         return ("bands", self.name) if self.name else ()
+
+    @property
+    def wavelength(self) -> float | None:
+        """In microns, from the spec or else from the band's name. Visibilities have none."""
+        if isinstance(self.data, VisibilityData):
+            return None
+        return self.data.wavelength or filter_wavelength(self.name)
 
     def offset_in(self, values: Mapping[str, float]) -> tuple[float, float]:
         if self.offset is None:

@@ -21,6 +21,7 @@ from verykool.lens.geometry import Pair
 from verykool.lens.light import LIGHT_PROFILES
 from verykool.lens.tracing import trace
 from verykool.mock import instrument
+from verykool.mock.dust import DUST
 from verykool.mock.galaxies import PICTURES, Picture, Procedural
 from verykool.mock.potential import Field
 from verykool.mock.spec import Instrument, LensLight, MockSpec, SourceLight, masses
@@ -90,16 +91,26 @@ def simulate(spec: MockSpec, diagnostics: list[Diagnostic], name: str | None = N
         x, y = trace(lens, x, y)
         return _total(sources, x - alpha_x, y - alpha_y)
 
+    def through_dust(columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        x, y = placed(*np.meshgrid(columns, rows))
+        depth = sum(DUST[part.type].depth(x, y, numbers_of(part)) for part in spec.dust.values())
+        return through_lens(columns, rows) * np.exp(-reddening * depth)
+
     def unlensed(columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
         return _total(lights, *placed(*np.meshgrid(columns, rows)))
 
+    reddening = spec.reddening(list(bands)[number])
+    arcs = through_dust if reddening else through_lens
     observe = _by_array if data.visibilities else _by_telescope
     with np.errstate(all="ignore"):
-        seen = observe(data, through_lens, unlensed, noise_rng, diagnostics)
+        seen = observe(data, arcs, unlensed, noise_rng, diagnostics)
         x, y = frame.coordinates(data.shape, data.pixel_scale)
         axes = _source_axes(*trace(lens, *placed(x[seen["mask"]], y[seen["mask"]])))
         source = _total(sources, *np.meshgrid(*axes))
         flux = seen["lensed"].sum() + _beyond(data, through_lens)
+        if reddening:  # the magnification counts the light that the dust took
+            fine = [frame.axis(3 * size, data.pixel_scale / 3) for size in data.shape[::-1]]
+            flux += (through_lens(*fine) - through_dust(*fine)).sum() / 9
         properties = _properties(data, partial(_total, sources), source, axes, flux)
     bumps = [profile.potential(x, y, p) for profile, p in lens[len(spec.lens) :]]
     bumps += [field.on_grid(x[0], y[:, 0])] if field else []

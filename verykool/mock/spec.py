@@ -9,6 +9,7 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from verykool.config.distances import CosmologySpec, Redshifts, Situated
+from verykool.config.filters import Wavelength, filter_wavelength
 from verykool.config.kinematics import Spectrograph
 from verykool.config.load import validate
 from verykool.config.masses import Deflectors, MassSpec, check_masses, check_names, mass_profile
@@ -31,9 +32,11 @@ from verykool.config.values import (
     rectangular,
 )
 from verykool.core import limits
+from verykool.errors import suggest
 from verykool.lens.light import LIGHT_PROFILES, Light
 from verykool.lens.mass import MASS_PROFILES, Circular
 from verykool.lens.tracing import Lens
+from verykool.mock.dust import DUST, extinction
 from verykool.mock.galaxies import PICTURES
 from verykool.parameters import Domain
 
@@ -46,7 +49,7 @@ source:
   first: {type: gaussian, x0: -0.05, y0: 0.05, sigma: 0.1, q: 0.6, theta: -70}
   second: {type: gaussian, x0: -0.4, y0: 0.25, sigma: 0.1, q: 1, theta: 0, amplitude: 0.7}
 """
-_SECTIONS = "lens", "subhalos", "light", "source"
+_SECTIONS = "lens", "subhalos", "light", "source", "dust"
 _AMPLITUDE = {"amplitude": Domain(-1e30, 1e30, default=1.0)}
 
 
@@ -61,6 +64,10 @@ class LensLight(Component):
     @property
     def profile(self) -> Light:
         return LIGHT_PROFILES[self.type]
+
+
+class MockDust(Component):
+    table = DUST
 
 
 class SourceLight(Component):
@@ -139,6 +146,7 @@ class Instrument(Section):
     shape: Shape = (80, 80)
     pixel_scale: Length = 0.04375
     oversampling: Annotated[Whole, Field(ge=1, le=50)] = 10
+    wavelength: Wavelength | None = None  # microns
     psf: MockPsf = MockPsf()
     noise: MockNoise = MockNoise()
     mask: MockMask = MockMask()
@@ -201,6 +209,8 @@ class MockSpec(Situated):
     subhalos: Annotated[dict[str, Subhalo], Named] = {}
     light: Annotated[dict[str, LensLight], Named] = {}
     source: Annotated[dict[str, SourceLight], Named, Field(min_length=1)]
+    dust: Annotated[dict[str, MockDust], Named] = {}
+    unmodelled: list[str] = []  # components of `lens` and `light` that run.yaml leaves out
     dpsi: MockDpsi | None = None
     redshifts: Redshifts | None = None
     cosmology: CosmologySpec | None = None
@@ -228,6 +238,20 @@ class MockSpec(Situated):
     def first(self) -> Instrument:
         """That whose frame the lens and δψ are in."""
         return next(iter(self.each_band.values())).data
+
+    @property
+    def wavelengths(self) -> dict[str, float | None]:
+        """Of each band that is an image."""
+        images = {n: band.data for n, band in self.each_band.items() if not band.data.visibilities}
+        return {name: data.wavelength or filter_wavelength(name) for name, data in images.items()}
+
+    def reddening(self, band: str) -> float:
+        """Dust's optical depth in this band over that in the first image. Radio waves pass."""
+        known, stretch = self.wavelengths, 1 + (self.redshifts.lens if self.redshifts else 0)
+        if not self.dust or band not in known:
+            return 0.0
+        own, first = known[band], next(iter(known.values()))
+        return extinction(own / stretch) / extinction(first / stretch) if own and first else 1.0
 
     @property
     def deflectors(self) -> Deflectors:
@@ -268,6 +292,28 @@ class MockSpec(Situated):
                 raise Invalid("needs a number in a mock.", "kinematics", short)
         check_masses("subhalos", self.subhalos, self.redshifts)
         self.deflectors.check()
+        return self
+
+    @model_validator(mode="after")
+    def _check_nuisances(self) -> Self:
+        known = self.wavelengths
+        if self.dust and not known:
+            raise Invalid("dims only images, and this mock has none. Leave it out.", "dust")
+        for name in (n for n in known if self.dust and len(known) > 1 and not known[n]):
+            message = "is needed for the dust's colour. Give it in microns."
+            raise Invalid(message, "bands", name, "data", "wavelength")
+        names = [*self.lens, *(n for band in self.each_band.values() for n in band.light or {})]
+        for name in (name for name in self.unmodelled if name not in names):
+            raise Invalid(
+                f"'{name}' is not in lens or light. {suggest(name, names)}.", "unmodelled"
+            )
+        kept = [part for name, part in self.lens.items() if name not in self.unmodelled]
+        if not kept:
+            raise Invalid("leaves run.yaml no lens. Keep one component.", "unmodelled")
+        for light in (
+            p.light for p in kept if p.light and p.light.split(".")[-1] in self.unmodelled
+        ):
+            raise Invalid(f"a mass follows '{light}', so the fit needs it.", "unmodelled")
         return self
 
 

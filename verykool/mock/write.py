@@ -55,16 +55,18 @@ def _files(mock: Mock, band: MockBand, sky: Sky) -> dict[str, bytes]:
     scale, (cos, _, sin, _) = band.data.pixel_scale, band.turn
     turned = replace(sky, matrix=(0.0 - cos, sin, sin, cos))
 
-    def centred(values: np.ndarray, pixel: float = scale) -> bytes:
+    def centred(values: np.ndarray, pixel: float = scale, **cards: Any) -> bytes:
         rows, columns = (frame.axis(max(size, 2), pixel) for size in values.shape)
-        return image_bytes(values, turned.header(columns, rows))
+        return image_bytes(values, turned.header(columns, rows) | cards)
 
     if seen := mock.visibilities:
         table = io.BytesIO()
         np.savetxt(table, seen.table, "%.9e", header="u v real imaginary weight")
         files = {"uv.txt": table.getvalue()}
     else:
-        files = {"image.fits": centred(mock.image), "sigma.fits": centred(mock.sigma)}
+        pivot = {"PHOTPLAM": 1e4 * band.data.wavelength} if band.data.wavelength else {}
+        files = {"image.fits": centred(mock.image, scale, **pivot)}
+        files["sigma.fits"] = centred(mock.sigma)
         files["psf.fits"] = centred(mock.psf.centred())
     files["mask.fits"] = centred(mock.mask.astype(np.uint8))
     files["noiseless.fits"] = centred(mock.lensed + mock.light)
@@ -109,9 +111,10 @@ def run_spec(spec: MockSpec, *mocks: Mock) -> dict[str, Any]:
     x, y = (axis[mask] for axis in frame.coordinates(mask.shape, pixel))
     radius = float(np.median(np.hypot(x, y))) + pixel
     pairs = zip(spec.each_band.items(), mocks, strict=True)
-    bands = {name: _band(name, band, mock, radius) for (name, band), mock in pairs}
-    lens = {name: _component(component, radius) for name, component in spec.lens.items()}
-    for name, component in spec.lens.items():
+    bands = {name: _band(name, band, mock, radius, spec.unmodelled) for (name, band), mock in pairs}
+    masses = {name: part for name, part in spec.lens.items() if name not in spec.unmodelled}
+    lens = {name: _component(component, radius) for name, component in masses.items()}
+    for name, component in masses.items():
         if component.light:  # a fit's light has no amplitude, so the ratio includes it
             p = spec.deflectors.light_at(component.light, spec.values)[1]
             ratio = {"mass_to_light": numbers_of(component)["mass_to_light"] * p["amplitude"]}
@@ -135,7 +138,9 @@ def measured_kinematics(spec: MockSpec, spectrograph: Spectrograph) -> dict[str,
     return {"velocity_dispersion": suggested.rounded(value, 5), **given}
 
 
-def _band(name: str, band: MockBand, mock: Mock, radius: float) -> dict[str, Any]:
+def _band(
+    name: str, band: MockBand, mock: Mock, radius: float, left_out: list[str]
+) -> dict[str, Any]:
     given, file = band.data, partial(band_file, name)
     data: dict[str, Any]
     if given.visibilities:
@@ -146,6 +151,7 @@ def _band(name: str, band: MockBand, mock: Mock, radius: float) -> dict[str, Any
         psf = {"file": file("psf.fits"), "size": len(mock.psf.centred())}
         data = {"image": file("image.fits"), "noise": {k: v for k, v in noise.items() if v}}
         data["psf"] = psf
+        data |= {"wavelength": given.wavelength} if given.wavelength else {}
     data |= {"mask": file("mask.fits"), "subpixels": suggested.subpixels(radius, given.pixel_scale)}
     bright = ndimage.binary_dilation(mock.lensed > 2 * mock.sigma)
     source = {
@@ -155,5 +161,6 @@ def _band(name: str, band: MockBand, mock: Mock, radius: float) -> dict[str, Any
     light = {
         key: _component(part, radius, own_light(part, band))
         for key, part in (band.light or {}).items()
+        if key not in left_out
     }
     return {"data": data, **({"light": light} if light else {}), "source": source}

@@ -19,6 +19,7 @@ from verykool.data.observation import Observation
 from verykool.data.observe import read_observation
 from verykool.data.psf import enough_size
 from verykool.data.psf_file import read_psf
+from verykool.data.wavelength import header_wavelength
 from verykool.data.zero_point import header_zero_point
 
 _CUT = 15.0  # arcsec: the largest ring that is looked for, with sky around it
@@ -135,6 +136,7 @@ def file_choices(inputs: Inputs, folder: Path, remarks: list[str]) -> dict[str, 
         return relative(given.file, folder) + (f"[{exposure.selector(plane)}]" if plane else "")
 
     kind = data.noise.kind
+    wavelength, stated_by = header_wavelength(exposure.image)
     choices = {
         "image": name(data.image, "data.image"),
         "noise_kind": exposure.noise_kind,
@@ -143,11 +145,14 @@ def file_choices(inputs: Inputs, folder: Path, remarks: list[str]) -> dict[str, 
         "flags": _flags(data.flags, folder),
         "pixel_scale": suggested.rounded(exposure.pixel_scale, 10),
         "zero_point": data.zero_point,
+        "wavelength": wavelength,
         "cutout": data.cutout and data.cutout.model_dump(mode="json"),
     }
     remarks.append(f"image: {choices['image']}")
     remarks.append(f"noise: {choices['noise']}, read as {exposure.noise_kind}")
     remarks.append(f"zero point: {_zero_point(inputs)}")
+    if wavelength:
+        remarks.append(f"wavelength: {wavelength:g} microns, from {stated_by}")
     if data.cutout:
         rows, columns = exposure.box
         remarks.append(

@@ -106,9 +106,9 @@ class Surroundings:
         with np.errstate(all="ignore"):
             light = GalaxyFit(view, (0.0, 0.0)).galaxy()
         stars = Gaussians(light.profile.gaussians)
-        misfit = np.linalg.norm((view.image - light.image)[core])
+        misfit = np.abs(view.image - light.image)
         allowed = np.hypot(_MISFIT * (light.image - light.image[view.mask].min()), 2 * view.sigma)
-        if not misfit < np.linalg.norm(allowed[core]):
+        if not np.median(misfit[core] / allowed[core]) < 1:  # a cosmic ray may have hit it
             return None
         if stars.radius_holding(stars.within(_CORE * pixel) / 2) < _STAR * pixel:
             return None
@@ -116,7 +116,8 @@ class Surroundings:
         light = replace(light, values=light.values | {"x0": x0 + dx, "y0": y0 + dy})
         flux, host = (Gaussians(each.whole_table).flux for each in (light, self._galaxy))
         rough = view.mask & (GALAXY_FAULTS * light.image > self._noise)
-        return Neighbour(light, flux / host, float(radius[rough].max(initial=0)))
+        rough |= core & (misfit > 2 * allowed)
+        return Neighbour(light, flux / host, float((radius[rough] + pixel).max(initial=0)))
 
 
 def find_neighbours(inputs: Inputs, found: Survey) -> list[Neighbour]:

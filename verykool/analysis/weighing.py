@@ -51,7 +51,7 @@ def weigh(result: Result, wings: np.ndarray, rng: np.random.Generator) -> Weighe
     reach = min((reach_of(p) for _, p in best.stellar), default=math.inf)
     at_best = {name: float(compute()) for name, compute in best.quantities().items()}
     kinematics, rows, curves = result.spec.kinematics, [], []
-    drawn = every if result.posterior else [best] * len(wings)
+    drawn = every if result.posterior else [best] * len(wings)  # the wings still vary
     for galaxy, factor in zip(drawn, wings.tolist(), strict=True):
         rows.append([compute() for compute in galaxy.quantities(reach, factor).values()])
         if kinematics:

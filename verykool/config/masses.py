@@ -135,12 +135,12 @@ class MainGalaxy:
         self.deflectors, self._reference = deflectors, reference
         tracer = Tracer(deflectors.at(reference))
         radius, self._main, self._centre = tracer.einstein_radius, tracer.main, tracer.centre
-        self._reach = _OWN * (radius if radius > 0 else 1.0)
+        self._radius = radius if radius > 0 else 1.0
         self._own = [k for k, (_, p) in enumerate(tracer.masses) if self.is_own(p)]
 
     def is_own(self, p: Values, centre: tuple[float, float] | None = None) -> bool:
         """Whether a component with these parameters lies at the galaxy's `centre`."""
-        return "x0" in p and math.dist(centre_of(p), centre or self._centre) < self._reach
+        return "x0" in p and math.dist(centre_of(p), centre or self._centre) < _OWN * self._radius
 
     @cached_property
     def _traced(self) -> list[str]:
@@ -172,4 +172,4 @@ class MainGalaxy:
             spectrum = Spectrum(self.stars(values), orbits, spec.kinematics.opening)
         masses, scales = spec.at(values), spec.redshifts.scales if spec.redshifts else None
         centre, own = centre_of(masses[self._main][1]), [masses[k] for k in self._own]
-        return Galaxy(Tracer(masses), centre, own, scales, spectrum)
+        return Galaxy(Tracer(masses), centre, own, scales, spectrum, self._radius)

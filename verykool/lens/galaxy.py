@@ -32,6 +32,7 @@ class Galaxy:
         tracer: The whole lens, with any neighbours, shear and sheet.
         centre: That of the main lens.
         own: The masses that are the galaxy's own. Each is weighed about its own centre.
+        guess: Of the Einstein radius.
     """
 
     tracer: Tracer
@@ -39,11 +40,12 @@ class Galaxy:
     own: Lens
     scales: Scales | None = None
     spectrum: Spectrum | None = None
+    guess: float = 1.0
 
     @cached_property
     def ring(self) -> tuple[float, float]:
         """The Einstein radius and the slope of the whole lens."""
-        return self.tracer.ring(self.centre)
+        return self.tracer.ring(self.centre, self.guess)
 
     @cached_property
     def stellar(self) -> Lens:

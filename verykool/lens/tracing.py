@@ -13,6 +13,7 @@ from verykool.lens.profile import Deflection as Deflection
 from verykool.lens.profile import (
     Mass,
     Place,
+    Radii,
     centre_of,
     gradient_of,
     mean_convergence_of,
@@ -24,6 +25,8 @@ Lens = Sequence[tuple[Mass, Values]]
 
 _FARTHEST = 1e30  # arcsec; the squares of larger numbers overflow later on
 _RADII = math.log(1e-4), math.log(1e4)  # in arcsec, between which an Einstein radius is sought
+_STEP, _NEAR = 1e-3, 5e-3  # in ln r: of differences, and a last step towards it
+_STENCIL = np.exp([-_STEP, 0, _STEP])
 _CENTRED = 0.3  # arcsec: about how well a frame is centred on its ring
 
 
@@ -95,14 +98,14 @@ class Tracer:
         """The Fermat potential ½|θ − β|² − ψ of a source at β, in arcsec² and up to a constant."""
         return ((x - source[0]) ** 2 + (y - source[1]) ** 2) / 2 - self.potential(x, y)
 
-    def mean_convergence(self, radius: float, centre: Place) -> float:
+    def mean_convergence(self, radius: Radii, centre: Place) -> Radii:
         """The mean κ within a circle."""
         total = sum(profile.mean_convergence(radius, centre, p) for profile, p in self.masses)
         return total + (mean_convergence_of(self.field, radius, centre) if self.field else 0.0)
 
-    def ring(self, centre: Place) -> tuple[float, float]:
+    def ring(self, centre: Place, guess: float = 1.0) -> tuple[float, float]:
         """The Einstein radius about this centre, and the slope there. NaN if there is none."""
-        return _crossing(lambda radius: self.mean_convergence(radius, centre))
+        return _crossing(lambda radius: self.mean_convergence(radius, centre), guess)
 
     @cached_property
     def main(self) -> int:
@@ -142,26 +145,22 @@ class Tracer:
         return self.ring(self.centre)[1]
 
 
-def _crossing(mean: Callable[[float], float]) -> tuple[float, float]:
+def _crossing(mean: Callable[[np.ndarray], np.ndarray], guess: float) -> tuple[float, float]:
     """Where a mean κ falls through 1, and 1 − d ln κ / d ln r there.
 
-    The secant method in the logarithms finds a power law's in two steps. A bracket keeps it safe.
+    Each step fits a parabola in the logarithms, which is exact for a power law. A bracket keeps
+    it safe.
     """
-
-    def height(at: float) -> float:
-        return math.log(max(mean(math.exp(at)), 1e-30))
-
-    (low, high), at, fall = _RADII, 0.0, 1.0
-    value = height(at)
-    for _ in range(100):
-        if abs(value) < 1e-10:
-            # Rounded to the difference's accuracy, so that a fixed slope comes back exactly.
-            return math.exp(at), round(1 + (value - height(at + 1e-6)) / 1e-6, 7)
+    (low, high), at = _RADII, math.log(guess)
+    for _ in range(60):
+        inner, value, outer = np.log(np.maximum(mean(math.exp(at) * _STENCIL), 1e-30)).tolist()
+        fall, bend = (inner - outer) / (2 * _STEP), (inner - 2 * value + outer) / _STEP**2
+        step = value / max(fall, 1e-3)
+        if abs(step) < _NEAR and abs(bend * step) < _NEAR * fall:
+            step *= 1 + bend * step / (2 * fall)
+            # Rounded to the differences' accuracy, so that a fixed slope comes back exactly.
+            return math.exp(at + step), round(1 + fall - bend * step, 10)
         low, high = (at, high) if value > 0 else (low, at)
-        step = min(max(value / max(fall, 1e-3), -1.0), 1.0)
-        new = at + step if low < at + step < high else (low + high) / 2
-        if not abs(new - at) > 1e-13:
-            break
-        before, value = value, height(new)
-        at, fall = new, (before - value) / (new - at)
+        at += min(max(step, -1.0), 1.0)
+        at = at if low < at < high else (low + high) / 2
     return math.nan, math.nan

@@ -5,9 +5,11 @@ import pytest
 from astropy import constants, units
 from astropy.cosmology import Planck18
 from scipy import special, stats
+from scipy.interpolate import CubicSpline
 
 from tests.population.simulated import assert_same, population, save, summary, template
 from verykool import Result
+from verykool.model.spectrum import FLATS
 
 POWERS, SLOPES = np.linspace(-11, -4, 71), np.linspace(-8, -3, 41)
 COVARIANCE = np.array([[0.2**2, -0.04], [-0.04, 0.4**2]])
@@ -17,11 +19,14 @@ NODES = np.stack(np.meshgrid(POWERS, SLOPES), axis=-1)
 def lens(path, heights, gain=50.0, redshifts=None, grid=True):
     """With samples from this log-likelihood on `NODES`, and the grid itself unless it is older."""
     rng = np.random.default_rng(list(path.name.encode()))
-    points = rng.choice(NODES.reshape(-1, 2), 1500, p=special.softmax(heights.ravel()))
+    points = rng.choice(
+        NODES.reshape(-1, 2), 1500, p=special.softmax(heights.ravel()[: NODES.size // 2])
+    )
     points += rng.uniform(-0.5, 0.5, points.shape) * [0.1, 0.125]
     points = points[((points > [-11, -8]) & (points < [-4, -3])).all(axis=1)]
     base, columns = template("joint"), {"dpsi.log_power": points[:, 0], "dpsi.slope": points[:, 1]}
-    axes = {"spectrum_log_powers": POWERS, "spectrum_slopes": SLOPES}
+    axes = {"spectrum_log_powers": POWERS, "spectrum_slopes": SLOPES, "spectrum_flats": FLATS}
+    heights = heights + np.zeros((len(FLATS), 1, 1))
     dpsi = replace(base.dpsi, **axes, spectrum_log_likelihood=heights) if grid else base.dpsi
     evidence = {"smooth_log_z": base.evidence["log_z"] - gain}
     spec = {"redshifts": redshifts and dict(zip(("lens", "source"), redshifts, strict=True))}
@@ -57,6 +62,17 @@ def test_gaussian_likelihoods_have_the_analytic_answer(tmp_path, grid):
     assert_same(spectrum["scatter"], summary(scatters, joint.sum(axis=(1, 2))), within)
     assert (spectrum["units"], spectrum["upper_limit"]) == ("angular", False)
     assert ("spectrum_from_samples" in str(found["diagnostics"])) != grid
+
+
+def test_where_the_spectrum_turns_flat_is_marginalized(tmp_path):
+    """The lenses prefer 0.2, and their slopes move with it."""
+    logs = np.log(FLATS / 0.2)
+    heights = np.array([peak(-6.7, -6.5 - 0.5 * u) - 0.5 * (u / 0.4) ** 2 for u in logs])
+    for k in range(9):
+        lens(tmp_path / f"{k}.h5", heights)
+    found = population(tmp_path, "--spectrum")["spectrum"]
+    assert found["flat_below"]["median"] == pytest.approx(0.2, abs=0.005)
+    assert_same(found["slope"], {"median": -6.5, "error": np.hypot(0.4, 0.5 * 0.4) / 3})
 
 
 def test_lenses_without_a_detection_count(tmp_path):
@@ -106,7 +122,8 @@ def test_one_spectrum_of_mass_at_many_redshifts_has_no_scatter(tmp_path):
 def test_a_fit_stores_the_likelihood_that_its_samples_are_from(joint):
     result = Result.load(joint / "run.h5")
     dpsi, posterior = result.dpsi, result.posterior
-    density = special.softmax(dpsi.spectrum_log_likelihood)
+    own = np.log(result.parameters["dpsi.flat_below"])
+    density = special.softmax(CubicSpline(np.log(FLATS), dpsi.spectrum_log_likelihood)(own))
     axes = {"log_power": (dpsi.spectrum_log_powers, 0), "slope": (dpsi.spectrum_slopes, 1)}
     for name, (nodes, other) in axes.items():
         values = posterior.samples[:, posterior.names.index(f"dpsi.{name}")]

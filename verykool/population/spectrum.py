@@ -1,5 +1,8 @@
 """The spectrum of δψ that the lenses share: one slope, and a normal spread of `log_power`.
 
+They also share `flat_below`, the wavenumber below which the spectrum is flat. A wrong one would
+bias a steep slope, so it is marginalized.
+
 With redshifts, what the lenses share is the spectrum of their projected mass, in M☉ and kpc. For a
 lens where an arcsec is D kpc, and an arcsec² at κ = 1 holds M, that has the logarithm
 
@@ -35,7 +38,10 @@ _EDGE = 0.02  # of a prior's range
 
 
 class Sample:
-    """The likelihoods of all lenses. A population is a row of `log_power`, slope and scatter."""
+    """The likelihoods of all lenses.
+
+    A population is a row of `log_power`, the slope, the scatter and the log of `flat_below`.
+    """
 
     def __init__(self, grids: Sequence[Grid], physical: bool) -> None:
         self._grids, self.logs = grids, np.zeros((len(grids), 2))
@@ -49,7 +55,8 @@ class Sample:
                 "The lenses' priors on dpsi.log_power and dpsi.slope have no range in common. "
                 "Fit them again under the same priors."
             )
-        self.ends = np.vstack([common, (0, WIDEST_SCATTER)])
+        self._flats = np.log(max((grid.flats for grid in grids), key=len))
+        self.ends = np.vstack([common, (0, WIDEST_SCATTER), self._flats[[0, -1]]])
         self._own = np.arange(common[0, 0] - _BEYOND, common[0, 1] + _BEYOND, _STEP)
 
     def offset(self, k: int, slopes: np.ndarray) -> np.ndarray:
@@ -58,19 +65,19 @@ class Sample:
         return 2 * mass + (2 + slopes) * length
 
     def _heights(self, k: int, slopes: np.ndarray) -> np.ndarray:
-        """A lens's log L, with a row for each of the `slopes`, at `_own` in the reference lens."""
+        """A lens's log L at its `flat_below`s, these slopes, and `_own` in the reference lens."""
         grid = self._grids[k]
-        rows, axis = grid.log_likelihood.astype(float), grid.log_powers
-        rows = CubicSpline(grid.slopes, rows)(slopes) if len(rows) > 1 else rows[[0] * len(slopes)]
+        rows, axis = _between(grid.slopes, slopes) @ grid.log_likelihood, grid.log_powers
         wanted = self._own + self.offset(k, slopes)[:, None]
         inside = wanted.clip(axis[0], axis[-1])
         piece = np.searchsorted(axis[1:-1], inside)
         cubics = CubicSpline(axis, rows.T).c[:, piece, np.arange(len(slopes))[:, None]]
-        heights = np.polynomial.polynomial.polyval(inside - axis[piece], cubics[::-1], tensor=False)
+        offsets = (inside - axis[piece])[..., None]
+        heights = np.polynomial.polynomial.polyval(offsets, cubics[::-1], tensor=False)
         # Beyond the grid it goes on falling, or else stays level, as it does where δψ is unseen.
-        first, last = (np.diff(rows[:, ends]) / (axis[1] - axis[0]) for ends in ([1, 0], [-2, -1]))
-        beyond = np.where(wanted < inside, first, last).clip(max=0) * np.abs(wanted - inside)
-        return heights + beyond
+        first, last = (np.diff(rows[..., ends]).clip(max=0) for ends in ([1, 0], [-2, -1]))
+        beyond = (wanted - inside) / (axis[1] - axis[0])
+        return np.moveaxis(heights, 2, 0) + last * beyond.clip(0) - first * beyond.clip(max=0)
 
     def _kernel(self, means: np.ndarray, scatters: np.ndarray) -> np.ndarray:
         """The population's share at each of `_own`, along a new last axis."""
@@ -85,15 +92,15 @@ class Sample:
         slopes = np.linspace(steep, shallow, count)
         kernel = self._kernel(*np.meshgrid(means, _SCATTERS, indexing="ij"))
         kernel = np.where(kernel > 1e-150, kernel, 0).reshape(-1, len(self._own))
-        total = np.zeros((len(kernel), len(slopes)))
+        total = np.zeros((len(self._flats), len(slopes), len(kernel)))
         for k in range(len(self._grids)):
             heights = self._heights(k, slopes)
-            top = heights.max(axis=1)
-            total += top + np.log(kernel @ np.exp((heights.T - top).clip(-300)))
-        values = total.reshape(len(means), len(_SCATTERS), -1).transpose(0, 2, 1) - total.max()
-        free, knots = [0, 1, 2] if count > 1 else [0, 2], list[np.ndarray]()
-        values = values if count > 1 else values[:, 0]
-        for k, axis in enumerate([means, slopes, _SCATTERS][each] for each in free):
+            top = heights.max(axis=2, keepdims=True)
+            total += top + np.log(np.exp((heights - top).clip(-300)) @ kernel.T)
+        values = total.reshape(*total.shape[:2], len(means), -1).transpose(2, 1, 3, 0).squeeze()
+        axes = [means, slopes, _SCATTERS, self._flats]
+        free, knots = [k for k, axis in enumerate(axes) if len(axis) > 1], list[np.ndarray]()
+        for k, axis in enumerate(axes[each] for each in free):
             along = make_interp_spline(axis, values, axis=k)
             values, knots = np.moveaxis(along.c, 0, k), [*knots, along.t]
         spline = NdBSpline(tuple(knots), values, 3)
@@ -103,12 +110,15 @@ class Sample:
         """Each lens's `log_power` as the reference lens would have it, under these populations."""
         kernel, slope = self._kernel(rows[:, 0], rows[:, 2]), np.median(rows[:, 1])
         variances = rows[:, 2] ** 2 + (0.5 * _STEP) ** 2
-        slopes = np.linspace(rows[:, 1].min(), rows[:, 1].max() + 1e-9, 12)
-        between = CubicSpline(slopes, np.eye(len(slopes)))(rows[:, 1])
+        slopes = np.linspace(rows[:, 1].min(), rows[:, 1].max() + 1e-9, 8)
+        mixing = (
+            _between(self._flats, rows[:, 3])[..., None] * _between(slopes, rows[:, 1])[:, None]
+        )
         alone, pooled = np.zeros((2, len(self._grids), 6))
         logs, counts, information = np.zeros((len(rows), len(alone))), *np.zeros((2, len(alone)))
         for k, grid in enumerate(self._grids):
-            heights = between @ self._heights(k, slopes)
+            shares = mixing if len(grid.flats) > 1 else mixing.sum(axis=1, keepdims=True)
+            heights = np.tensordot(shares, self._heights(k, slopes), 2)
             top = heights.max(axis=1)
             joint = kernel * np.exp((heights.T - top).clip(-300)).T
             total = joint.sum(axis=1)
@@ -127,6 +137,13 @@ class Sample:
         return float((relative * joint).sum(axis=1).mean())
 
 
+def _between(nodes: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The matrix that interpolates from these nodes."""
+    if len(nodes) == 1:
+        return np.ones((len(wanted), 1))
+    return CubicSpline(nodes, np.eye(len(nodes)))(wanted)
+
+
 @dataclass(frozen=True)
 class Spectrum(Question):
     """With `angular`, the lenses are combined in arcsec even if they have redshifts."""
@@ -137,10 +154,8 @@ class Spectrum(Question):
         return read_grid(member)
 
     def model(self, member: Member) -> dict[str, Hashable]:
-        found: dict[str, Hashable] = {"dpsi.flat_below": member.parameters.get("dpsi.flat_below")}
-        if (redshifts := member.spec.redshifts) and not self.angular:
-            found["the cosmology"] = str(redshifts.cosmology)
-        return found
+        redshifts = None if self.angular else member.spec.redshifts
+        return {"the cosmology": str(redshifts.cosmology)} if redshifts else {}
 
     def answer(self, likelihoods: Sequence[Grid], diagnostics: list[Diagnostic]) -> Answer:
         without = sum(grid.scales is None for grid in likelihoods)
@@ -153,7 +168,8 @@ class Spectrum(Question):
             diagnostics.append(Diagnostic("redshifts_missing", message))
         sample = Sample(likelihoods, physical)
         rows = sample.posterior()
-        samples = dict(zip(("log_power", "slope", "scatter"), rows.T, strict=True))
+        samples = dict(zip(("log_power", "slope", "scatter"), rows.T, strict=False))
+        samples |= {"flat_below": np.exp(rows[:, 3])} if np.ptp(rows[:, 3]) else {}
         lenses = sample.under(rows[:_POOLED])
         lenses["detected"] = detected = np.array([grid.detected for grid in likelihoods])
         facts: dict[str, Any] = {"units": "physical" if physical else "angular"}

@@ -22,7 +22,7 @@ _DRAWS = 1500
 
 @dataclass(frozen=True)
 class Grid:
-    """`log_likelihood` has a row for each of the `slopes`, and a column for each `log_power`.
+    """`log_likelihood` has axes of `flats` (the values of `flat_below`), `slopes` and `log_powers`.
 
     Attributes:
         gain: The log Bayes factor of δψ, and `detected` the fit's verdict.
@@ -31,6 +31,7 @@ class Grid:
 
     log_powers: np.ndarray
     slopes: np.ndarray
+    flats: np.ndarray
     log_likelihood: np.ndarray
     alone: Estimate
     gain: float
@@ -49,8 +50,9 @@ def read_grid(member: Member) -> Grid:
     verdict, scales = own_gain(member), spec.redshifts.scales if spec.redshifts else None
     known = alone, verdict["gain"] or 0.0, bool(verdict["detected"]), scales
     if (heights := member.array("map/dpsi/spectrum_log_likelihood")) is not None:
-        powers, slopes = (member.array(f"map/dpsi/spectrum_{n}") for n in ("log_powers", "slopes"))
-        return Grid(powers, slopes, heights.astype(np.float32), *known)
+        names = "log_powers", "slopes", "flats"
+        powers, slopes, flats = (member.array(f"map/dpsi/spectrum_{name}") for name in names)
+        return Grid(powers, slopes, flats, heights, *known)
     count = member.independence / float(posterior.weights @ posterior.weights)
     if count < verdicts.FEWEST_FOR_POSTERIOR:
         raise Lacks(
@@ -58,7 +60,8 @@ def read_grid(member: Member) -> Grid:
             "make one from. Fit it again with this verykool."
         )
     powers, slopes, heights = _from_samples(member, count)
-    return Grid(powers, slopes, heights, *known, count)
+    flats = np.array([member.parameters["dpsi.flat_below"]])
+    return Grid(powers, slopes, flats, heights[None], *known, count)
 
 
 def _from_samples(member: Member, count: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -154,9 +154,10 @@ class DpsiMap:
     mass_sigma: np.ndarray | None = None
     mass_prior_sigma: np.ndarray | None = None
     wavenumbers: np.ndarray | None = None  # the lowest and highest that the data constrain
-    spectrum_log_powers: np.ndarray | None = None  # the columns of the likelihood of the spectrum
-    spectrum_slopes: np.ndarray | None = None  # and its rows
-    spectrum_log_likelihood: np.ndarray | None = None
+    spectrum_log_powers: np.ndarray | None = None
+    spectrum_slopes: np.ndarray | None = None
+    spectrum_flats: np.ndarray | None = None
+    spectrum_log_likelihood: np.ndarray | None = None  # with axes of those three, in reverse
 
     @property
     def grid(self) -> RegularGrid:

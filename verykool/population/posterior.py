@@ -5,7 +5,6 @@ from itertools import product
 
 import numpy as np
 from scipy import optimize, special
-from scipy.interpolate import CubicSpline
 
 from verykool.errors import RunError
 from verykool.results.parts import Estimate
@@ -58,14 +57,6 @@ def _covariance(log_density: Callable[[np.ndarray], np.ndarray], peak: np.ndarra
 
 
 _SIGNS = np.array([(1, 1), (1, -1), (-1, 1), (-1, -1)])
-
-
-def on_nodes(nodes: np.ndarray, log_likelihood: np.ndarray) -> np.ndarray:
-    """Samples of one positive parameter, whose log-likelihood is smooth in its logarithm."""
-    logs = np.linspace(np.log(nodes[0]), np.log(nodes[-1]), 100 * len(nodes))
-    below = special.softmax(CubicSpline(np.log(nodes), log_likelihood)(logs) + logs).cumsum()
-    levels = np.random.default_rng(0).permutation((np.arange(SAMPLES) + 0.5) / SAMPLES)
-    return np.exp(np.interp(levels, below, logs))
 
 
 def on_grid(nodes: np.ndarray, density: np.ndarray) -> Estimate:

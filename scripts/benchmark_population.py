@@ -28,10 +28,7 @@ def copies(template: Path, folder: Path, count: int) -> list[Path]:
             file["data/image"][0, 0] = k
             file["provenance/checksums"].attrs["data"] = str(k)
             if k < 100:
-                names, samples = (
-                    list(file["posterior/names"].asstr()),
-                    file["posterior/samples"][()],
-                )
+                names, samples = file["posterior/names"].asstr()[()], file["posterior/samples"][()]
                 sizes = [n for n, name in enumerate(names) if name.endswith((".b", ".theta_E"))]
                 samples[:, sizes] *= rng.normal(1, 0.03)
                 file["posterior/samples"][...] = samples
@@ -58,10 +55,8 @@ def main() -> None:
             if status:
                 sys.exit("verykool population failed")
             seconds = used.ru_utime + used.ru_stime, time.monotonic() - start
-            row = (
-                f"| {count:,} | {seconds[0]:.0f} | {seconds[1]:.0f} | {used.ru_maxrss / 1e3:.0f} |"
-            )
-            print(row, flush=True)
+            cells = (f"{each:,.0f}" for each in (count, *seconds, used.ru_maxrss / 1e3))
+            print(f"| {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -55,7 +55,7 @@ class Ring:
         needed, logs = math.log(2 * (verdicts.DETECTION + _PRICE)), np.log(MASSES)
         self.limit = np.exp([np.interp(needed, np.log(s), logs) for s in self._squares.T])
 
-    def _seen(self, deflections: np.ndarray) -> np.ndarray:
+    def _seen(self, deflections: np.ndarray | complex) -> np.ndarray:
         return (deflections * self._gradient.conj()).real
 
     def signals(self, places: np.ndarray, masses: np.ndarray) -> np.ndarray:
@@ -87,7 +87,7 @@ class Ring:
         masses = MassFunction().draw(f_sub * CRITICAL / 2 * side**2, rng)
         places = side * (rng.random((len(masses), 2)) - 0.5) @ [1, 1j]
         data = left = self.signals(places, masses).sum(axis=0) + rng.standard_normal(_KEPT)
-        halos, gains, squares = np.zeros((0, 3)), [], self._squares
+        halos, gains, squares = np.zeros((0, 3)), list[float](), self._squares
         while True:
             ratios = self.templates @ left.astype(np.float32) - 0.5 * squares
             gain = float(special.logsumexp(ratios)) - math.log(ratios.size)

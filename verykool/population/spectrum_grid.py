@@ -47,9 +47,18 @@ def read_grid(member: Member) -> Grid:
     if posterior is None or LOG_POWER not in posterior.names:
         raise Lacks(f"holds {LOG_POWER}, so it measures no spectrum. Free it, and fit again.")
     alone = Estimate.of(posterior.samples[:, posterior.names.index(LOG_POWER)], posterior.weights)
-    verdict, scales = own_gain(member), spec.redshifts.scales if spec.redshifts else None
-    known = alone, verdict["gain"] or 0.0, bool(verdict["detected"]), scales
-    if (heights := member.array("map/dpsi/spectrum_log_likelihood")) is not None:
+    heights = member.array("map/dpsi/spectrum_log_likelihood")
+    gain = own_gain(member)["gain"]
+    if gain is None:  # a strong δψ leaves the smooth model too poor for its log Z to be measured
+        gain = 0.0 if heights is None else special.logsumexp(heights) - math.log(heights.size)
+    explained = member.field("explanations")
+    light = explained is not None and explained.mass_gain <= verdicts.DETECTION
+    detected, scales = (
+        gain > verdicts.DETECTION and not light,
+        spec.redshifts and spec.redshifts.scales,
+    )
+    known = alone, float(gain), bool(detected), scales or None
+    if heights is not None:
         names = "log_powers", "slopes", "flats"
         powers, slopes, flats = (member.array(f"map/dpsi/spectrum_{name}") for name in names)
         return Grid(powers, slopes, flats, heights, *known)

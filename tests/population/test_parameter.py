@@ -53,6 +53,21 @@ def test_a_derived_quantity_has_the_prior_that_the_sampled_ones_give_it(tmp_path
     assert_same(found["mean"], gaussian_toy(values, errors)[0])
 
 
+def test_a_constraint_is_a_prior_too(tmp_path):
+    values, errors, _ = draw(12)
+    spec = {"constraints": {"lens.slope": {"normal": [1.8, 0.2]}}}
+    for k, (value, error) in enumerate(zip(values, errors, strict=True)):
+        precision = error**-2 + 0.2**-2
+        slopes = normal((value / error**2 + 1.8 / 0.2**2) / precision, precision**-0.5)
+        galaxy = {"type": "power_law", "slope": {"uniform": [1, 3]}}
+        save(
+            tmp_path / f"{k}.h5", {"galaxy.slope": slopes, "lens.slope": slopes}, galaxy, spec=spec
+        )
+    found = population(tmp_path, "--parameter", "galaxy.slope", "--parameter", "lens.slope")
+    for each in found["parameters"].values():
+        assert_same(each["mean"], gaussian_toy(values, errors)[0])
+
+
 def test_a_curved_function_has_its_jacobian(tmp_path):
     """Under a flat prior on b, the prior on b³ leans to low values."""
     values, errors, _ = draw(12, 0.1, 1.0)

@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import h5py
 import numpy as np
 import pytest
 from astropy import constants, units
@@ -73,6 +74,13 @@ def test_where_the_spectrum_turns_flat_is_marginalized(tmp_path):
     found = population(tmp_path, "--spectrum")["spectrum"]
     assert found["flat_below"]["median"] == pytest.approx(0.2, abs=0.005)
     assert_same(found["slope"], {"median": -6.5, "error": np.hypot(0.4, 0.5 * 0.4) / 3})
+
+
+def test_a_strong_field_is_detected_though_the_smooth_model_has_no_log_z(tmp_path):
+    lens(path := tmp_path / "strong.h5", peak(-6.7, -5.5) + 500)
+    with h5py.File(path, "r+") as file:
+        file["evidence"].attrs["smooth_log_z_valid"] = False
+    assert not population(tmp_path, "--spectrum")["spectrum"]["upper_limit"]
 
 
 def test_lenses_without_a_detection_count(tmp_path):

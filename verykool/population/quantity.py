@@ -27,6 +27,8 @@ _SPEC_KEYS["velocity_dispersion"] = "kinematics.velocity_dispersion"
 _STANDS_FOR = {"theta_E": ".b", "slope": ".slope"}  # the parameter whose place a quantity takes
 _CURVED = 4  # parameters, in which a derived quantity is fitted as a cubic
 _EXPLAINED = 0.9  # of its variance, below which it is no function of the sampled parameters
+_SAME = 0.995  # the squared correlation of two names for one quantity
+_CONSTANT = 1e-6  # the relative range of a quantity that varies only by rounding
 _FROM_INTERVALS = 500  # samples, which stand for a quantity that has only an `Estimate`
 
 
@@ -56,9 +58,10 @@ def read_quantity(member: Member, name: str, exact: bool = False, taken: str = "
         return Quantity(value * one, one, 0 * one, Domain())
     if posterior and name in posterior.names:
         found = _from_posterior(member, posterior, name, taken)
-        if exact or np.ptp(found.values) > 0:
+        if exact or np.ptp(found.values) > _CONSTANT * np.abs(found.values).max():
             return found
-    if (estimate := member.properties.get(name)) and estimate.high_68 > estimate.low_68:
+    estimate = member.properties.get(name)
+    if estimate and estimate.high_68 - estimate.low_68 > _CONSTANT * abs(estimate.median):
         return _from_intervals(estimate, name)
     held = estimate.median if estimate else member.parameters.get(name, _in_spec(member, name))
     if held is not None and exact:
@@ -112,14 +115,26 @@ def _from_posterior(member: Member, posterior: Posterior, name: str, taken: str)
     values = posterior.unwrapped()[:, column] if posterior.periods[column] else samples[:, column]
     if not np.isfinite(values).all():
         raise Lacks(f"has samples of {name} that are not numbers. Check its fit.")
+    constraints = _constraints(member, posterior, values)
     if name in priors:
         log_prior, domain = priors[name].log_density(values), member.spec.entries()[name].domain
-        return Quantity(values, weights, log_prior, domain, name, True)
+        return Quantity(values, weights, log_prior + constraints, domain, name, True)
     domain = Domain(unit="arcsec" if name.endswith(".theta_E") else unit_of(name))
     domain = Domain(0, 1) if name.endswith("_fraction") else domain
     sampled = {n: prior for n, prior in priors.items() if n in posterior.names}
     replaces, log_prior = _induced(posterior, name, sampled, taken)
-    return Quantity(values, weights, log_prior, domain, replaces, True)
+    return Quantity(values, weights, log_prior + constraints, domain, replaces, True)
+
+
+def _constraints(member: Member, posterior: Posterior, values: np.ndarray) -> np.ndarray:
+    """The log of any prior that `constraints` puts on this quantity, under whichever name."""
+    total = np.zeros(len(values))
+    for name, given in (member.spec.constraints or {}).items():
+        if name in posterior.names and (prior := given.prior(Domain())):
+            column = posterior.samples[:, posterior.names.index(name)]
+            (xx, xy), (_, yy) = np.cov(values, column, aweights=posterior.weights)
+            total += prior.log_density(column) if xy**2 > _SAME * xx * yy else 0.0
+    return total
 
 
 def _induced(

@@ -48,16 +48,12 @@ def read_grid(member: Member) -> Grid:
         raise Lacks(f"holds {LOG_POWER}, so it measures no spectrum. Free it, and fit again.")
     alone = Estimate.of(posterior.samples[:, posterior.names.index(LOG_POWER)], posterior.weights)
     heights = member.array("map/dpsi/spectrum_log_likelihood")
-    gain = own_gain(member)["gain"]
+    gain, detected = (own_gain(member)[key] for key in ("gain", "detected"))
     if gain is None:  # a strong δψ leaves the smooth model too poor for its log Z to be measured
         gain = 0.0 if heights is None else special.logsumexp(heights) - math.log(heights.size)
-    explained = member.field("explanations")
-    light = explained is not None and explained.mass_gain <= verdicts.DETECTION
-    detected, scales = (
-        gain > verdicts.DETECTION and not light,
-        spec.redshifts and spec.redshifts.scales,
-    )
-    known = alone, float(gain), bool(detected), scales or None
+        detected = gain > verdicts.DETECTION
+    scales = spec.redshifts.scales if spec.redshifts else None
+    known = alone, float(gain), bool(detected), scales
     if heights is not None:
         names = "log_powers", "slopes", "flats"
         powers, slopes, flats = (member.array(f"map/dpsi/spectrum_{name}") for name in names)

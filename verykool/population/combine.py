@@ -110,9 +110,12 @@ def _read(listed: Listed, questions: Sequence[Question]) -> _Read:
 def _too_few(count: int, least: int, unusable: list[str], left_out: dict[str, str]) -> str:
     start = f"Only {count} lens can be used, and a scatter takes {least}." if count else ""
     doubtful = [name for name, reason in left_out.items() if reason.startswith("doubtful")]
-    reasons = unusable or [f"{n} is left out ({r.rstrip('.')})." for n, r in left_out.items()]
+    # One example of each kind of reason.
+    kinds = {each.partition(".h5")[2][:30]: each for each in unusable[::-1]}
+    reasons = [*kinds.values()][::-1]
+    reasons += [f"{n} is left out ({r})" for n, r in left_out.items() if r not in unusable][:1]
     cure = "Pass --doubtful to use the doubtful fits." if doubtful else ""
-    return " ".join([start or "No lens can be used.", *reasons[:1], cure]).strip()
+    return "\n".join([start or "No lens can be used.", *reasons[:_NAMED], cure]).strip()
 
 
 def _some(names: Sequence[str]) -> str:

@@ -17,6 +17,7 @@ from verykool.data.registration import SAME_FRAME, Registration
 from verykool.data.wcs import Sky
 from verykool.errors import InputError
 from verykool.regularization.weights import Weights
+from verykool.results.explanations import Explanations, FittedPatch
 from verykool.results.parts import BandFit, DpsiMap, Estimate, Fitted, Posterior, SourceMap
 from verykool.results.scan import Candidate, Scan
 
@@ -53,9 +54,11 @@ _GROUPS: dict[str, tuple[str, type]] = {
 }
 _PLACES = _ATTRIBUTES | _DATASETS | {name: place for name, (place, _) in _GROUPS.items()}
 _MAPS = "map/visibilities"
+_PATCHES = "without_mass", "with_mass"
 _OPTIONAL: dict[str, Any] = {"registration": SAME_FRAME}  # with what their absence means
 _OPTIONAL |= dict.fromkeys(("light", "amplitudes", "posterior", "dpsi", "weights", "visibilities"))
 _APART = "candidates", "diagnostics", "explanations", "fitted"  # of a scan's fields
+_WHOLE = "properties", "diagnostics", "scan", "explanations"  # of a result, and of no band
 _OF_BAND = {each.name for each in dataclasses.fields(BandFit)}
 
 
@@ -75,14 +78,45 @@ def to_bytes(result: Mapping[str, Any]) -> bytes:
         for name, band in result["bands"].items():
             _put_fields(bands.create_group(name), vars(band))
         put_diagnostics(file, result["diagnostics"])
+        _put_explanations(file, result["explanations"])
         if scan := result["scan"]:
             _put_part(group := file.create_group("scan"), scan, *_APART)
             put_diagnostics(group, scan.diagnostics)
+            _put_explanations(group, scan.explanations)
+            for name, band in scan.fitted.items():
+                _put_fields(_for_band(group.require_group("fitted"), name), vars(band))
             listed = group.create_group("candidates", track_order=True)
             for rank, candidate in enumerate(scan.candidates):
                 _put_part(own := listed.create_group(str(rank)), candidate)
                 own.attrs["detected"] = candidate.detected
     return buffer.getvalue()
+
+
+def _for_band(group: h5py.Group, name: str) -> h5py.Group:
+    """A fit's only image lies in `group` itself, and each named band under it."""
+    if name and "bands" not in group:
+        group.create_group("bands", track_order=True)
+    return group["bands"].create_group(name) if name else group
+
+
+def _by_band(group: h5py.Group) -> dict[str, h5py.Group]:
+    return dict(group["bands"].items()) if "bands" in group else {"": group}
+
+
+def _put_explanations(parent: h5py.Group, found: Explanations | None) -> None:
+    if found is None:
+        return
+    group = parent.create_group("explanations")
+    group.attrs["extinction_law"] = bool(found.extinction_law)
+    group.create_group("gains", track_order=True).attrs.update(found.gains)
+    for key in _PATCHES:
+        listed = group.create_group(key, track_order=True)
+        for number, patch in enumerate(getattr(found, key)):
+            listed.create_group(str(number)).attrs.update(vars(patch))
+    for name, maps in found.maps.items():
+        own = _for_band(group.require_group("maps"), name)
+        for kind, image in maps.items():
+            put(own, kind, image)
 
 
 def _put_fields(group: h5py.Group, fields: Mapping[str, Any]) -> None:
@@ -159,7 +193,7 @@ def opened(path: Path, content: str = "fit") -> Iterator[h5py.File]:
 def _result(file: h5py.File) -> dict[str, Any]:
     fields = _fields(file, {*_ATTRIBUTES, *_DATASETS, *_GROUPS})
     fields["bands"] = {n: BandFit(**_fields(g, _OF_BAND)) for n, g in file.get("bands", {}).items()}
-    fields |= {name: field(file, name) for name in ("properties", "diagnostics", "scan")}
+    fields |= {name: field(file, name) for name in _WHOLE}
     return fields | {"free": file.attrs["free"], "version": file.attrs["verykool_version"]}
 
 
@@ -172,6 +206,8 @@ def field(group: h5py.Group, name: str) -> Any:
         return get_diagnostics(group, [] if name in group else get(group["warnings"]))
     if name == "scan":
         return _scan(group[name]) if name in group else None
+    if name == "explanations":
+        return _explanations(group[name]) if name in group else None
     if name in _OPTIONAL and _PLACES[name] not in group:
         return _OPTIONAL[name]
     stored = group[_PLACES[name]]
@@ -189,7 +225,22 @@ def _scan(group: h5py.Group) -> Scan:
         stored = _part(group["candidates"][str(rank)], Candidate)
         estimates = {name: Estimate(*row) for name, row in stored.estimates.items()}
         candidates.append(dataclasses.replace(stored, estimates=estimates))
-    return _part(group, Scan, candidates=candidates, diagnostics=get_diagnostics(group, []))
+    bands = _by_band(group["fitted"]) if "fitted" in group else {}
+    return _part(
+        group,
+        Scan,
+        candidates=candidates,
+        diagnostics=get_diagnostics(group, []),
+        explanations=field(group, "explanations"),
+        fitted={name: BandFit(**_fields(own, _OF_BAND)) for name, own in bands.items()},
+    )
+
+
+def _explanations(group: h5py.Group) -> Explanations:
+    patches = {key: [_part(own, FittedPatch) for own in group[key].values()] for key in _PATCHES}
+    bands = _by_band(group["maps"]) if "maps" in group else {}
+    maps = {name: {kind: get(image) for kind, image in own.items()} for name, own in bands.items()}
+    return _part(group, Explanations, **patches, maps=maps)
 
 
 def get_diagnostics(file: h5py.Group, warnings: list[str]) -> list[Diagnostic]:

@@ -63,6 +63,7 @@ def test_gaussian_likelihoods_have_the_analytic_answer(tmp_path, grid):
     assert_same(spectrum["scatter"], summary(scatters, joint.sum(axis=(1, 2))), within)
     assert (spectrum["units"], spectrum["upper_limit"]) == ("angular", False)
     assert ("spectrum_from_samples" in str(found["diagnostics"])) != grid
+    assert "spectrum_not_mass" in str(found["diagnostics"])  # these fits did not try dust
 
 
 def test_where_the_spectrum_turns_flat_is_marginalized(tmp_path):

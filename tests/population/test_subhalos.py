@@ -61,6 +61,13 @@ def test_the_counts_are_poisson(tmp_path, slope):
     assert found["found"] == 3 and "peaks_rejected" in str(whole["diagnostics"])
 
 
+def test_mass_that_is_spread_out_is_no_halo(tmp_path):
+    for k, gain in enumerate((9.0, 0.0, -9.0)):
+        save(tmp_path / f"{k}.h5", kind="scan", scan=scan(replace(halo(), compact_gain=gain)))
+    found = population(tmp_path, "--subhalos")
+    assert found["subhalos"]["found"] == 2 and "1 peaks pass" in str(found["diagnostics"])
+
+
 def test_no_detection_gives_an_upper_limit(tmp_path):
     for k in range(4):
         save(tmp_path / f"{k}.h5", kind="scan", scan=scan())

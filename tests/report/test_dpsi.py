@@ -44,7 +44,8 @@ def known(fitted, excess):
     return replace(
         fitted,
         posterior=posterior,
-        evidence=fitted.evidence | {"smooth_log_z": smooth},
+        evidence=fitted.evidence | {"smooth_log_z": smooth, "dpsi_log_z": fitted.evidence["log_z"]},
+        explanations=None,
         dpsi=replace(fitted.dpsi, wavenumbers=np.array([0.7, 6.0])),
     )
 

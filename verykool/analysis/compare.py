@@ -5,11 +5,12 @@ from collections.abc import Mapping
 from typing import Any, Protocol
 
 from verykool.core import verdicts
+from verykool.results.explanations import Explanations
 from verykool.results.result import Result
 
 NOT_PROOF = (
-    "The smooth model lacks something, but that need not be mass. A coarse source grid, a wrong "
-    "PSF or leftover lens light can gain as much: rule those out first."
+    "The smooth model lacks something, but that need not be mass: dust and unlensed light were "
+    "not tried, and can gain as much. A joint fit tries them, unless dpsi.explain is false."
 )
 _CONDITIONS = ("data", "mask", "noise", "kinematics", "constraints")
 _UNSHARED = (
@@ -25,6 +26,7 @@ def describe_model(result: Result) -> str:
     kinds = "/".join(dict.fromkeys(band.source.regularization.type for band in spec.each_band))
     parts.append(f"{kinds} source{', adapted' * any(spec.weights)}")
     parts += [f"{spec.dpsi.regularization.type} δψ"] if spec.dpsi else []
+    parts += ["other explanations"] if "dpsi_log_z" in result.evidence else []
     return ", ".join([*parts, result.free])
 
 
@@ -84,25 +86,37 @@ def _sampling_error(evidence: dict[str, Any]) -> float:
     return evidence.get("log_z_sampling_error", evidence["log_z_error"])
 
 
+def _of_dpsi(evidence: dict[str, Any]) -> float:
+    """log Z with δψ alone, where the final fit has patches or multipoles too."""
+    return evidence.get("dpsi_log_z", evidence["log_z"])
+
+
 class HasEvidence(Protocol):
     @property
     def evidence(self) -> dict[str, Any]: ...
+
+    @property
+    def explanations(self) -> Explanations | None: ...
 
 
 def own_gain(result: HasEvidence) -> dict[str, Any]:
     """A joint fit's gain in log Z over the smooth model, under the same source weights.
 
-    The values are None if the result did not fit that model too, or if either log Z is not valid.
+    `gain` is of δψ alone, and `mass_gain` has the other explanations in both models. The latter
+    decides `detected`, unless those were not tried. The values are None if the result did not fit
+    the smooth model too, or if either log Z is not valid.
     """
     evidence = _best_estimate(result.evidence)
     if "smooth_log_z" not in evidence or not (_valid(evidence) and _valid(evidence, "smooth_")):
-        return dict.fromkeys(("gain", "gain_error", "gain_threshold", "detected"))
-    gain = float(evidence["log_z"] - evidence["smooth_log_z"])
+        return dict.fromkeys(("gain", "gain_error", "mass_gain", "gain_threshold", "detected"))
+    gain, found = float(_of_dpsi(evidence) - evidence["smooth_log_z"]), result.explanations
+    mass_gain = float(found.mass_gain) if found else math.nan
     return {
         "gain": gain,
         "gain_error": math.hypot(_sampling_error(evidence), evidence["smooth_log_z_error"]),
+        "mass_gain": mass_gain if math.isfinite(mass_gain) else None,
         "gain_threshold": verdicts.DETECTION,
-        "detected": gain > verdicts.DETECTION,
+        "detected": (mass_gain if found else gain) > verdicts.DETECTION,
     }
 
 
@@ -138,8 +152,13 @@ def _detection(ranked: list[Result]) -> str:
     smooth = next((result for result in ranked if not result.dpsi), None)
     if joint is None or smooth is None:
         return ""
-    gain = _best_estimate(joint.evidence)["log_z"] - _best_estimate(smooth.evidence)["log_z"]
+    gain = _of_dpsi(_best_estimate(joint.evidence)) - _best_estimate(smooth.evidence)["log_z"]
     opening = f"δψ changes log Z by {gain:+.1f} from the best smooth model."
     if gain <= verdicts.DETECTION:
         return f"{opening} That is no detection: it takes a gain above {verdicts.DETECTION:g}."
-    return f"{opening} {NOT_PROOF}"
+    if joint.explanations is None:
+        return f"{opening} {NOT_PROOF}"
+    verdict = "is" if own_gain(joint)["detected"] else "is not"
+    return (
+        f"{opening} With dust, unlensed light and multipoles allowed for, mass {verdict} detected."
+    )

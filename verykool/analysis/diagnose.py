@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
+from verykool.analysis.clusters import strongest_cluster
 from verykool.analysis.counter_images import GALAXY_FAULTS, counter_images
 from verykool.config.spec import Entry
 from verykool.core import verdicts
@@ -124,6 +125,22 @@ def _arcs_left(result: Result) -> list[Diagnostic]:
     return [Diagnostic("arcs_remain", message, doubt=True)]
 
 
+def _cluster(result: Result) -> list[Diagnostic]:
+    mask = result.data.mask
+    if result.visibilities:  # their dirty residuals have a check of their own
+        return []
+    sigma, at = strongest_cluster(result.residuals / _errors(result), mask)
+    if not sigma > verdicts.CLUSTER:
+        return []
+    x, y = (axis.flat[at] for axis in frame.coordinates(mask.shape, result.data.pixel_scale))
+    message = (
+        f"The residuals have a compact cluster of {sigma:.1f}σ at ({x:z.2f}, {y:z.2f})″, which "
+        "χ²/N hides. Look at it: mask a bad pixel, or let `verykool scan` tell mass from light "
+        "and dust."
+    )
+    return [Diagnostic("residual_cluster", message)]
+
+
 def _arcs_cut(result: Result) -> list[Diagnostic]:
     """The brightest image on the mask's outer edge: a wrong lens can then ignore the rest."""
     mask, filled = result.data.mask, ndimage.binary_fill_holes(result.data.mask)
@@ -158,9 +175,10 @@ def judge_fit(result: Result) -> list[Diagnostic]:
     lens_is_free = any(name.rpartition(".")[0] in spec.lens for name in spec.priors())
     for name, view in result.views.items():
         with in_band(name, diagnostics):
-            diagnostics += (
-                _arcs_left(view) + _arcs_cut(view) if lens_is_free else []
-            ) + _judge_band(view)
+            found = _arcs_left(view) + _arcs_cut(view) if lens_is_free else []
+            found += _judge_band(view)
+            plain = {"poor_fit", "arcs_remain"} & {each.code for each in found}
+            diagnostics += found + ([] if plain else _cluster(view))
     if not result.evidence.get("smooth_log_z_valid", True):
         message = (
             "The smooth model's log Z could not be measured, so no Bayes factor for δψ is given. "

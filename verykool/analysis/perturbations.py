@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from verykool.analysis import power_law
+from verykool.analysis import explanations, power_law
 from verykool.analysis.compare import own_gain
 from verykool.analysis.fields import Window, without_plane
 from verykool.analysis.spectra import Spectrum, power_spectrum
@@ -90,11 +90,14 @@ def describe(result: Result, dpsi: DpsiMap) -> dict[str, Any]:
     inflation = (dpsi.detrended_sigma / dpsi.fixed_source_sigma)[
         held if held.any() else dpsi.inside
     ]
-    gain = own_gain(result)
+    gain, redshifts = own_gain(result), result.spec.redshifts
+    found = result.explanations if gain["gain"] is not None else None  # its log Z are no better
     return {
         "prior": result.spec.dpsi and result.spec.dpsi.regularization.type,
         "joint": is_joint(result),
         **gain,
+        "explanations": found
+        and explanations.describe(found, gain["detected"], verdicts.DETECTION),
         "spectrum": power_law.describe(result, bool(gain["detected"])),
         "power_spectrum_note": MASKED,
         "power_spectrum": {
@@ -106,24 +109,27 @@ def describe(result: Result, dpsi: DpsiMap) -> dict[str, Any]:
         "hyper_correlations": _hyper_correlations(result),
         "iterations": None if dpsi.merit is None else len(dpsi.merit) - 1,
         "aperture": dpsi.aperture,
-        "peaks": _peaks(dpsi, result.spec.redshifts),
+        "peaks": _peaks(dpsi.peaks, redshifts),
+        "negative_peaks": None
+        if dpsi.negative_peaks is None
+        else _peaks(dpsi.negative_peaks, redshifts),
     }
 
 
-def _peaks(dpsi: DpsiMap, redshifts: Redshifts | None) -> list[dict[str, Any]]:
+def _peaks(peaks: np.ndarray, redshifts: Redshifts | None) -> list[dict[str, Any]]:
     unit = solar_masses(redshifts) if redshifts else None
     return [
         {
             "x": x,
             "y": y,
             "significance": mass / error,
-            "significant": mass / error >= verdicts.PEAK_SIGMA,
+            "significant": abs(mass) / error >= verdicts.PEAK_SIGMA,
             "mass_arcsec2": mass,
             "mass_arcsec2_error": error,
             "mass_solar": unit and mass * unit,
             "mass_solar_error": unit and error * unit,
         }
-        for x, y, mass, error in dpsi.peaks.tolist()
+        for x, y, mass, error in peaks.tolist()
     ]
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from verykool.analysis import explanations
 from verykool.core.diagnostics import reliable
 from verykool.results.scan import Candidate, Scan
 
@@ -14,8 +15,10 @@ _PER_DECADE = 10  # masses at which the area is given
 
 def describe(scan: Scan) -> dict[str, Any]:
     peaks = ("positive_peak", "negative_peak", "remaining_negative_peak")
+    found, detected = scan.explanations, any(each.detected for each in scan.candidates)
     return {
         "candidates": [_candidate(candidate) for candidate in scan.candidates],
+        "explanations": found and explanations.describe(found, detected, scan.threshold),
         "profile": scan.profile,
         "measure": scan.measure,
         "unit": scan.unit,
@@ -37,7 +40,8 @@ def describe(scan: Scan) -> dict[str, Any]:
 
 def _candidate(candidate: Candidate) -> dict[str, Any]:
     found: dict[str, Any] = {"x": candidate.x, "y": candidate.y, "gain": candidate.gain}
-    tests = "detected objections exact gain_error linear_gain false_alarm rivals"
+    tests = "mass_gain compact_gain shape detected objections exact gain_error linear_gain"
+    tests += " false_alarm rivals"
     for key in (*tests.split(), "has_light", "flux", "flux_error", "flux_band", "shares"):
         found[key] = getattr(candidate, key)
     for name, estimate in candidate.estimates.items():

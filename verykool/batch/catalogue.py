@@ -26,7 +26,7 @@ _ALWAYS = {
     "theta_E_error": ("arcsec", "Its posterior's standard deviation"),
     "reduced_chi2": ("", "Chi-squared for each fitted pixel"),
     "log_z": ("", "The natural logarithm of the evidence"),
-    "log_z_error": ("", "Its sampling error"),
+    "log_z_error": ("", "Its error, which includes the scatter from the source's mesh"),
     "time": ("s", "That of the fit alone"),
 }
 

@@ -31,6 +31,10 @@ _COLUMNS = {
 _ALWAYS = "theta_E", "reduced_chi2", "log_z", "time"  # the rest only if some lens has them
 _SPECTRUM = {
     "dpsi.gain": ("δψ's gain in log Z", 1),
+    "dpsi.dust_gain": ("dust's gain", 1),
+    "dpsi.light_gain": ("unlensed light's gain", 1),
+    "dpsi.multipoles_gain": ("multipoles' gain", 1),
+    "dpsi.mass_gain": ("δψ's gain beside them", 1),
     "dpsi.detected": ("δψ detected", 0),
     "dpsi.log_power": ("δψ log power", 2),
     "dpsi.log_power_upper_95": ("log power, 95% upper limit", 2),
@@ -39,8 +43,11 @@ _SPECTRUM = {
     "dpsi.masked_beta": ("masked β (mostly leakage)", 2),
 }
 _SCAN = {
-    "scan.detected": ("halos detected", 0),
+    "scan.detected": ("masses detected", 0),
+    "scan.halos": ("of them, compact halos", 0),
     "scan.gain": ("best halo's gain", 1),
+    "scan.mass_gain": ("its gain beside dust, light and multipoles", 1),
+    "scan.compact_gain": ("its gain over a random δψ", 1),
     "scan.negative_gain": ("best negative mass's gain", 1),
 }
 

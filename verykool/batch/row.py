@@ -1,16 +1,19 @@
 """A result as a row of the catalogue."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from verykool.analysis import perturbations, power_law, subhalos
 from verykool.analysis.compare import own_gain
+from verykool.analysis.explanations import OTHERS
 from verykool.analysis.summary import parameter_summary
 from verykool.analysis.weighing import sole_component
 from verykool.batch.lens import DONE, DOUBTFUL, Outcome
 from verykool.core.diagnostics import Diagnostic, reliable
 from verykool.parameters import RING
+from verykool.results.explanations import Explanations
 from verykool.results.parts import unit_of
 from verykool.results.result import Result
 from verykool.results.scan import Scan
@@ -29,7 +32,7 @@ def outcome_of(result: Result, diagnostics: Sequence[Diagnostic]) -> Outcome:
         warnings=len(result.warnings),
     )
 
-    def add(column: str, value: float, error: float | None = None, unit: str = "") -> None:
+    def add(column: str, value: float | None, error: float | None = None, unit: str = "") -> None:
         for name, number in ((column, value), (f"{column}_error", error)):
             if number is not None:
                 outcome.values[name] = float(number)
@@ -62,6 +65,8 @@ def outcome_of(result: Result, diagnostics: Sequence[Diagnostic]) -> Outcome:
     if gain["gain"] is not None:
         add("dpsi.gain", gain["gain"], gain["gain_error"])
         add("dpsi.detected", gain["detected"])
+        add("dpsi.mass_gain", gain["mass_gain"])
+        _add_explanations("dpsi", result.explanations, add)
     if result.dpsi and not power_law.applies(result):
         for name, masked in perturbations.describe(result, result.dpsi)["power_spectrum"].items():
             low, high = masked["interval_68"]
@@ -71,11 +76,21 @@ def outcome_of(result: Result, diagnostics: Sequence[Diagnostic]) -> Outcome:
     return outcome
 
 
+def _add_explanations(prefix: str, found: Explanations | None, add: Callable[..., None]) -> None:
+    for name, gain in found.gains.items() if found else ():
+        if name in (*OTHERS, "others") and math.isfinite(gain):
+            add(f"{prefix}.{name}_gain", gain)
+
+
 def _add_scan(scan: Scan, add: Callable[..., None]) -> None:
     """A mass is given only from an exact fit, and limits only if they hold."""
     best, limits = scan.candidates[0], subhalos.sensitivity(scan)
     add("scan.detected", sum(candidate.detected for candidate in scan.candidates))
+    add("scan.halos", sum(each.detected and each.shape == "compact" for each in scan.candidates))
     add("scan.gain", best.gain, best.gain_error if best.exact else None)
+    for name, gain in (("mass_gain", best.mass_gain), ("compact_gain", best.compact_gain)):
+        add(f"scan.{name}", gain if math.isfinite(gain) else None)
+    _add_explanations("scan", scan.explanations, add)
     add("scan.false_alarm", best.false_alarm)
     add("scan.negative_gain", scan.remaining_negative_peak[2])
     for name, estimate in best.estimates.items():

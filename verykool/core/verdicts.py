@@ -8,7 +8,8 @@ Each calibration is a command in scripts/, and docs/validation.md has its result
 # The log Bayes factor that a detection must pass. It is several times the most that a smooth mock
 # has reached, which leaves room for the mesh's ripples and for sources that suit no prior.
 DETECTION = 10.0
-PEAK_SIGMA = 5.0  # of a peak of δκ. Smooth mocks reach about 2σ
+BETTER_EXPLAINED = 5.0  # the lead in log Z, odds of 150 to 1, at which one explanation is named
+PEAK_SIGMA = 5.0  # of a peak of δκ, of either sign. Smooth mocks reach about 2σ
 CONSTRAINED = 0.5  # the share of δψ's prior variance that the data must remove for a map to count
 # How much more δψ's log_power and slope scatter about the truth of mocks than the linear problem
 # says, since that takes the source's gradient as known. It is part of the likelihood.
@@ -49,6 +50,7 @@ RIVAL_RADIUS = 8.0  # in the merit of `init`'s coarse fits, which cannot rule ou
 COUNTER_IMAGE = 5.0  # σ. A search of a galaxy with no arcs reaches about 4
 POOR_FIT = 0.2  # the excess in χ², as a share of the noise's, that real lenses stay under
 ARCS_LEFT = 7.0  # σ of a smoothed residual that is an object
+CLUSTER = 5.5  # σ of a compact cluster of residuals. Drizzled noise gives it in 1 mask of 150
 ARCS_CUT = 0.8  # of the arcs' peak: the mask's edge must not run through brighter light
 # σ between a measured dispersion and the lens's: once in 16,000 by chance (`composites.py`).
 DISPERSION_APART = 4.0

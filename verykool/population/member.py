@@ -13,6 +13,7 @@ from verykool.config.spec import Spec
 from verykool.config.stored import stored_spec
 from verykool.core.diagnostics import Diagnostic
 from verykool.results import storage
+from verykool.results.explanations import Explanations
 from verykool.results.parts import Estimate, Posterior
 from verykool.results.population import Answer
 
@@ -62,6 +63,10 @@ class Member:
     @cached_property
     def evidence(self) -> dict[str, Any]:
         return self.field("evidence")
+
+    @cached_property
+    def explanations(self) -> Explanations | None:
+        return self.field("explanations")
 
     @cached_property
     def parameters(self) -> dict[str, float]:

@@ -21,7 +21,6 @@ from scipy import special
 from scipy.interpolate import CubicSpline, NdBSpline, make_interp_spline
 
 from verykool.analysis.power_law import LOG_POWER
-from verykool.core import verdicts
 from verykool.core.diagnostics import Diagnostic
 from verykool.errors import InputError
 from verykool.population import posterior
@@ -193,10 +192,10 @@ def _warnings(grids: Sequence[Grid], rows: np.ndarray, ends: np.ndarray) -> list
             "in. Those say little of its tails. Fit them again for a sample of many lenses."
         )
         found.append(Diagnostic("spectrum_from_samples", message))
-    if count := sum(grid.gain > verdicts.DETECTION and not grid.detected for grid in grids):
+    if count := sum(grid.detected and not grid.explained for grid in grids):
         message = (
-            f"In {count} lenses δψ improves the fit, but light or dust may do as well. Their "
-            "power counts here as if it were mass, so the answer may be too high."
+            f"In {count} lenses δψ improves the fit, but dust and unlensed light were not tried. "
+            "Any power of theirs counts here as mass, so the answer may be too high."
         )
         found.append(Diagnostic("spectrum_not_mass", message, doubt=True))
     for column, name, (low, high) in zip(rows.T, ("log_power", "slope"), ends, strict=False):

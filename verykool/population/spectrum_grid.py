@@ -26,6 +26,7 @@ class Grid:
 
     Attributes:
         gain: The log Bayes factor of δψ, and `detected` the fit's verdict.
+        explained: Whether the fit allowed for dust, unlensed light and multipoles.
         effective: The number of samples that the grid was made from. Infinite if the fit stored it.
     """
 
@@ -36,6 +37,7 @@ class Grid:
     alone: Estimate
     gain: float
     detected: bool
+    explained: bool
     scales: Scales | None
     effective: float = math.inf
 
@@ -48,12 +50,13 @@ def read_grid(member: Member) -> Grid:
         raise Lacks(f"holds {LOG_POWER}, so it measures no spectrum. Free it, and fit again.")
     alone = Estimate.of(posterior.samples[:, posterior.names.index(LOG_POWER)], posterior.weights)
     heights = member.array("map/dpsi/spectrum_log_likelihood")
+    found = member.explanations
     gain, detected = (own_gain(member)[key] for key in ("gain", "detected"))
     if gain is None:  # a strong δψ leaves the smooth model too poor for its log Z to be measured
         gain = 0.0 if heights is None else special.logsumexp(heights) - math.log(heights.size)
-        detected = gain > verdicts.DETECTION
+        detected = (found.mass_gain if found else gain) > verdicts.DETECTION
     scales = spec.redshifts.scales if spec.redshifts else None
-    known = alone, float(gain), bool(detected), scales
+    known = alone, float(gain), bool(detected), found is not None, scales
     if heights is not None:
         names = "log_powers", "slopes", "flats"
         powers, slopes, flats = (member.array(f"map/dpsi/spectrum_{name}") for name in names)

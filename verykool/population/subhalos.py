@@ -48,9 +48,11 @@ def counts_of(scan: Scan, halos: MassFunction, density: float) -> Counts:
     """`density` is the lens's whole projected mass near the ring, in M☉ per arcsec²."""
     limits = scan.limit[np.isfinite(scan.limit)]
     detectable = density * scan.step**2 * float(halos.between(limits, np.inf).sum())
-    masses = [each.estimates[scan.measure].median for each in scan.candidates if each.detected]
+    clumps = [each for each in scan.candidates if each.detected and each.shape != "spread"]
+    masses = [each.estimates[scan.measure].median for each in clumps]
     found = sum(halos.low <= mass <= halos.high for mass in masses)
-    rejected = sum(not each.detected and each.gain > scan.threshold for each in scan.candidates)
+    rejected = sum(each.detected or each.gain > scan.threshold for each in scan.candidates)
+    rejected -= len(clumps)
     return Counts(detectable, found, len(masses) - found, rejected, scan.profile, scan.measure)
 
 
@@ -117,8 +119,8 @@ def _warnings(likelihoods: Sequence[Counts], f: np.ndarray) -> list[Diagnostic]:
         found.append(Diagnostic("halo_outside_range", message))
     if count := sum(each.rejected for each in likelihoods):
         message = (
-            f"{count} peaks pass the scans' thresholds, but may be light, dust or a fault of the "
-            "model, and do not count. If they are halos, f_sub is too low."
+            f"{count} peaks pass the scans' thresholds, but may be light, dust, spread-out mass "
+            "or a fault of the model, and do not count. If they are halos, f_sub is too low."
         )
         found.append(Diagnostic("peaks_rejected", message))
     if np.quantile(f, 0.975) > 0.8 * LARGEST:

@@ -7,6 +7,7 @@ from verykool.analysis.compare import NOT_PROOF
 from verykool.analysis.power_law import LOG_POWER, SLOPE
 from verykool.analysis.weighing import DISPERSION
 from verykool.parameters import RING
+from verykool.report import explanations
 from verykool.report.tables import Summary, rounded, with_error
 
 # Fitting the source takes some χ² away, but seldom leaves less than this share of the noise's.
@@ -16,7 +17,8 @@ _TIE = 1.0  # in log Z: odds under 3 to 1 favour neither model
 
 def sentences(summary: Summary) -> list[str]:
     """The answer for one result, from `analysis.summary.summarize`."""
-    of_dpsi = [_detection(summary["dpsi"]), _spectrum(summary)] if summary["dpsi"] else []
+    dpsi = summary["dpsi"]
+    of_dpsi = [*_detection(summary), _spectrum(summary), _negative_peak(dpsi)] if dpsi else []
     said = [
         _einstein_radius(summary),
         _goodness(summary),
@@ -154,17 +156,41 @@ def _goodness(summary: Summary) -> str:
     return f"The fit is good: {numbers}."
 
 
-def _detection(dpsi: Summary) -> str:
+def _detection(summary: Summary) -> list[str]:
+    dpsi = summary["dpsi"]
     if dpsi["gain"] is None:
+        if "smooth_log_z" in summary:
+            which = "the smooth model" if summary.get("log_z_valid", True) else "this fit"
+            return [f"δψ has no Bayes factor: the log Z of {which} is not valid."]
         untested = "One linear step does not test whether δψ is there: set dpsi.iterate: true."
-        return untested if dpsi["spectrum"] else ""
+        return [untested] if dpsi["spectrum"] else []
     gain = (
         f"log Z by {dpsi['gain']:+.1f} ± {max(dpsi['gain_error'], 0.1):.1f} from the smooth model"
     )
     needed = f"a detection takes a gain above {dpsi['gain_threshold']:g}"
-    if dpsi["detected"]:
-        return f"δψ is detected: it changes {gain}, and {needed}. {NOT_PROOF}"
-    return f"δψ is not detected: it changes {gain}, and {needed}."
+    opening = "δψ is detected" if dpsi["detected"] else "δψ is not detected"
+    if not (found := dpsi["explanations"]):
+        untried = NOT_PROOF if dpsi["detected"] else "Dust and unlensed light were not tried."
+        return [f"{opening}: it changes {gain}, and {needed}. {untried}"]
+    beside = (
+        "could not be measured" if dpsi["mass_gain"] is None else f"is {dpsi['mass_gain']:+.1f}"
+    )
+    return [
+        explanations.verdict(found),
+        f"{opening}: with dust, unlensed light and multipoles in both models its gain {beside}, "
+        f"and {needed}. Alone it changes {gain}.",
+    ]
+
+
+def _negative_peak(dpsi: Summary) -> str:
+    peak = next((peak for peak in dpsi["negative_peaks"] or () if peak["significant"]), None)
+    if peak is None:
+        return ""
+    return (
+        f"δκ has a negative peak of {peak['significance']:.1f}σ at ({peak['x']:+z.2f}, "
+        f"{peak['y']:+z.2f}). A random field has those, but a halo makes one only beside a "
+        "stronger positive peak."
+    )
 
 
 def _spectrum(summary: Summary) -> str:

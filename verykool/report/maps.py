@@ -212,9 +212,10 @@ def perturbation(result: Result, dpsi: DpsiMap, truth: Truth | None) -> Figure:
         _field(row[1], name + label if name else "Smoothed δκ", dpsi, kappas[name], mass)
     significance = signed(f"{label} / σ", ratio[dpsi.inside], np.array(4))
     _field(axes[0, 2], "Its significance", dpsi, ratio, significance)
-    for x, y, peak, error in dpsi.peaks:
-        if peak >= PEAK_SIGMA * error:
-            axes[0, 1].add_patch(Circle((x, y), dpsi.aperture, fill=False, color="k"))
+    for found, style in ((dpsi.peaks, "-"), (dpsi.negative_peaks, "--")):
+        for x, y, peak, error in () if found is None else found:
+            if abs(peak) >= PEAK_SIGMA * error:
+                axes[0, 1].add_patch(Circle((x, y), dpsi.aperture, fill=False, color="k", ls=style))
     if "True " in flat:
         _field(axes[1, 2], "δψ less the truth", dpsi, flat[""] - flat["True "], scale)
     return figure

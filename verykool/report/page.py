@@ -14,6 +14,8 @@ from verykool.report import (
     answer,
     colour,
     curves,
+    explanation_maps,
+    explanations,
     maps,
     mass,
     scan,
@@ -24,10 +26,12 @@ from verykool.report import (
 from verykool.report.corner import corner_plots
 from verykool.report.publish import publish
 from verykool.report.terminal import print_answer, print_tables
+from verykool.results.explanations import Explanations
 from verykool.results.result import Result
 
 # The figures that come before the tables.
-_OPENING = ("colour", "fit", "visibilities", "source", "models", "scan", "sensitivity")
+_OPENING: tuple[str, ...] = ("colour", "fit", "visibilities", "source", "models", "explanations")
+_OPENING += ("scan", "halos", "alternatives", "sensitivity")
 
 
 class Report:
@@ -77,8 +81,10 @@ class Report:
     def _tables(self) -> list[tables.Table]:
         if self._comparison is None:
             (summary,) = self._summaries.values()
-            of_scan = scan.all_tables(summary["scan"]) if summary["scan"] else []
-            return of_scan + tables.all_tables(summary)
+            psf = explanations.psf_gains(summary)
+            of_scan = scan.all_tables(summary["scan"], psf) if summary["scan"] else []
+            found = summary["dpsi"] and summary["dpsi"]["explanations"]
+            return of_scan + explanations.all_tables(found, psf) + tables.all_tables(summary)
         return tables.rankings(self._comparison) + tables.side_by_side(self._summaries)
 
     def _figures(self) -> Iterator[tuple[str, Figure]]:
@@ -96,8 +102,13 @@ class Report:
                     yield f"fit{suffix}", maps.fit(planes, own)
                 yield f"source{suffix}", maps.source(planes, own)
             result, planes = whole.first, next(iter(bands.values()))
+            yield from _where("explanations", bands, whole.explanations)
             if result.scan:
                 yield "scan", scan_maps.evidence(result, result.scan)
+                for name, fitted in explanation_maps.with_halos(whole, result.scan).items():
+                    figure = explanation_maps.halos(bands[name], fitted, result.scan)
+                    yield "halos" + f"_{name}" * bool(name), figure
+                yield from _where("alternatives", bands, result.scan.explanations)
                 yield "sensitivity", scan_maps.sensitivity(result, result.scan)
             if result.dpsi:
                 yield "dpsi", maps.perturbation(result, result.dpsi, truth)
@@ -128,6 +139,14 @@ class Report:
             opening=_OPENING,
             truth=self._truth is not None,
         )
+
+
+def _where(
+    title: str, bands: dict[str, maps.Planes], found: Explanations | None
+) -> Iterator[tuple[str, Figure]]:
+    for name, planes in bands.items():
+        if found and explanation_maps.acting(found, name):
+            yield title + f"_{name}" * bool(name), explanation_maps.where(planes, found, name)
 
 
 def _names(paths: Sequence[Path]) -> list[str]:

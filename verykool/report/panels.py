@@ -8,8 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from scipy import ndimage
 
 from verykool.data import frame
+from verykool.results.result import Result
 
 Box = tuple[float, float, float, float]
 
@@ -20,6 +22,7 @@ BLANK = "0.88"  # the grey of a place with no value
 # Inches around each panel, for its labels and colour bar. They are fixed because a layout engine
 # would draw every figure once more to measure them.
 _LEFT, _RIGHT, _BELOW, _ABOVE = 0.8, 1.1, 0.55, 0.35
+_ARCS = 0.2  # of their peak: the level of the contour that shows them
 _TICKS = 6  # intervals on an axis, at most: drawing ticks is most of a figure's cost
 
 
@@ -115,6 +118,14 @@ def outline(
 ) -> None:
     if inside.any() and not inside.all() and min(inside.shape) > 1:
         axes.contour(*where, inside, [0.5], colors=colour, linewidths=0.7)
+
+
+def arcs(axes: Axes, result: Result, colour: str) -> None:
+    """One contour of the model's arcs."""
+    box, where = around_mask(result.data.mask, result.data.pixel_scale)
+    lit = ndimage.gaussian_filter(result.model - (0 if result.light is None else result.light), 0.7)
+    if lit.max() > 0:
+        axes.contour(*where, lit[box], [_ARCS * lit.max()], colors=colour, linewidths=0.7)
 
 
 def around_mask(

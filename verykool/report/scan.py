@@ -2,6 +2,7 @@
 
 import math
 
+from verykool.report import explanations
 from verykool.report.tables import Summary, Table, rounded
 
 MEASURES = {"mass": "total mass", "m200": "M200", "mass_1kpc": "mass within 1 kpc", "b": "b"}
@@ -11,11 +12,13 @@ _RIVALS = {
     "multipoles": "multipoles",
     "random_dpsi": "a random δψ",
     "light": "unlensed light",
+    "dust": "dust",
     "finer_grid": "a finer source grid",
 }
 _OBJECTIONS = {
     **{name: f"{rival} could explain it" for name, rival in _RIVALS.items()},
     "below_threshold": "it is below the threshold",
+    "other_explanation": "dust, unlensed light or multipoles could explain it",
     "invalid_evidence": "its exact evidence could not be measured",
     "not_fitted": "it was not fitted exactly",
     "later_halo": "a later halo explains it",
@@ -23,6 +26,11 @@ _OBJECTIONS = {
     "outside": "it lies outside the searched area",
     "negative_mass": "a negative mass gains more",
     "doubtful_fit": "the fit is in doubt",
+}
+_SHAPES = {
+    "compact": "detected: a halo",
+    "spread": "detected: spread out",
+    "undecided": "detected: shape not known",
 }
 _QUANTITIES = {
     "x": "x (″)",
@@ -56,31 +64,69 @@ def _why_not(candidate: Summary) -> str:
     return "; ".join(_OBJECTIONS.get(name, name) for name in candidate["objections"])
 
 
-def sentences(scan: Summary) -> list[str]:
-    kind, measure, said = _PROFILES[scan["profile"]], scan["measure"], []
-    for found in (each for each in scan["candidates"] if each["detected"]):
-        low, high = (_amount(scan, end, 3) for end in found[f"{measure}_interval_95"])
-        said.append(
-            f"A halo is detected at {_place(found)}. As {'a' if kind[0] == 'p' else 'an'} {kind}, "
-            f"its {MEASURES[measure]} is {_amount(scan, found[measure], 3)} "
-            f"(95%: {low} to {high}). "
-            f"It gains {found['gain']:.1f} in log Z, against a threshold of "
-            f"{scan['threshold']:.1f}, and survives multipoles, a random δψ and a finer grid."
+def _detected(scan: Summary, found: Summary) -> list[str]:
+    kind, measure = _PROFILES[scan["profile"]], scan["measure"]
+    low, high = (_amount(scan, end, 3) for end in found[f"{measure}_interval_95"])
+    beside = f", and {found['mass_gain']:.1f} with dust, light and multipoles in both models"
+    said = [
+        f"{'A halo' if found['shape'] == 'compact' else 'Mass'} is detected at {_place(found)}. "
+        f"As {'a' if kind[0] == 'p' else 'an'} {kind}, its {MEASURES[measure]} is "
+        f"{_amount(scan, found[measure], 3)} (95%: {low} to {high}). It gains "
+        f"{found['gain']:.1f} in log Z, against a threshold of {scan['threshold']:.1f}"
+        f"{beside * math.isfinite(found['mass_gain'])}.",
+        _shape(found),
+    ]
+    if not math.isfinite(found["rivals"].get("finer_grid", math.nan)):
+        said.append("The check on a finer source grid was not run.")
+    if (
+        not scan["explanations"]
+        and found["rivals"].get("light", math.inf) <= scan["rival_threshold"]
+    ):
+        said.append("A blob of unlensed light would explain the data about as well.")
+    if found["has_light"]:
+        said.append("It has light of its own. Add that to the spec before you quote its mass.")
+    return said
+
+
+def _shape(found: Summary) -> str:
+    if not math.isfinite(gain := found["compact_gain"]):
+        return "Whether it is one clump or spread out was not tested."
+    if found["shape"] == "compact":
+        return f"It is one clump: a halo beats a random δψ by {gain:.1f} in log Z."
+    if found["shape"] == "spread":
+        return (
+            f"The mass is spread out: a random δψ beats a halo by {-gain:.1f} in log Z. Do not "
+            "quote it as a halo. A joint fit (init --dpsi) measures it."
         )
-        if found["rivals"]["light"] <= scan["rival_threshold"]:
-            said.append("A blob of unlensed light would explain the data about as well.")
-        if found["has_light"]:
-            said.append("It has light of its own. Add that to the spec before you quote its mass.")
+    return (
+        "The data cannot tell whether it is one clump or spread out: a halo against a random δψ "
+        f"has a log Bayes factor of {gain:+.1f}."
+    )
+
+
+def _explained(scan: Summary) -> list[str]:
+    best = scan["candidates"][0]
+    if not (found := scan["explanations"]):
+        untried = "Dust was" if "light" in best["rivals"] else "Dust and unlensed light were"
+        return [f"{untried} not tried, and can pass for a halo. A scan tries both by default."]
+    # A candidate that fails another check is no tie between the explanations.
+    tied = {"other_explanation", "below_threshold"} & set(best["objections"])
+    return [explanations.verdict(found)] if tied or found["verdict"] != "undecided" else []
+
+
+def sentences(scan: Summary) -> list[str]:
+    said = [s for each in scan["candidates"] if each["detected"] for s in _detected(scan, each)]
     if said:
         chi2 = scan["reduced_chi2"]
-        said.append(f"With the halos in place χ²/N is {chi2:.2f}, and no check doubts the fit.")
+        said.append(f"With that mass in place χ²/N is {chi2:.2f}, and no check doubts the fit.")
     else:
-        best = scan["candidates"][0]
+        best, kind = scan["candidates"][0], _PROFILES[scan["profile"]]
         said.append(
             f"No {kind} halo is detected. The best candidate, at {_place(best)}, gains "
             f"{best['gain']:.1f} in log Z against a threshold of {scan['threshold']:.1f}, "
             f"{'and' if 'below_threshold' in best['objections'] else 'but'} {_why_not(best)}."
         )
+    said += _explained(scan)
     limits, other = scan["sensitivity"], "Another" if scan["candidates"][0]["detected"] else "One"
     if not scan["reliable"]:
         said.append("Do not trust this scan or its limits yet: its warnings say why.")
@@ -88,7 +134,7 @@ def sentences(scan: Summary) -> list[str]:
         said.append("These data could not have shown a halo anywhere.")
     else:
         said.append(
-            f"{other} would have been detected from a {MEASURES[measure]} of "
+            f"{other} would have been detected from a {MEASURES[scan['measure']]} of "
             f"{_amount(scan, limits['least'])} at the best place, and from "
             f"{_amount(scan, limits['median'])} over {limits['area_with_limit'] / 2:.2g} arcsec²."
         )
@@ -101,26 +147,41 @@ def candidates(scan: Summary) -> Table:
             _place(each),
             f"{each['gain']:.1f}" + (f" ± {each['gain_error']:.1f}" if each["exact"] else " (map)"),
             _false_alarm(scan, each),
-            *(_beside(each["rivals"].get(name)) for name in _RIVALS),
+            _beside(each["mass_gain"]),
+            _beside(each["compact_gain"]),
+            _beside(each["rivals"].get("finer_grid")),
             f"{each['flux'] / each['flux_error']:+.1f}σ",
-            "detected" if each["detected"] else _why_not(each),
+            _SHAPES[each["shape"]] if each["detected"] else _why_not(each),
         ]
         for each in scan["candidates"]
     ]
-    header = ["x, y (″)", "gain", "false alarm", "m = 3, 4", "δψ", "light", "finer grid"]
+    header = ["x, y (″)", "gain", "false alarm", "mass gain", "compact gain", "finer grid"]
     negative, left = scan["negative_peak"], scan["remaining_negative_peak"]
     note = (
         f"A detection gains over {scan['threshold']:.1f} in log Z, and over "
-        f"{scan['rival_threshold']:.1f} with each rival in both models. Light counts "
-        "only if it is needed beside the halo. The best "
+        f"{scan['rival_threshold']:.1f} with the other explanations in both models (mass gain). "
+        "The compact gain is of one halo against a random δψ. The best "
         f"negative mass gains {negative['gain']:.1f} at {_place(negative)}"
     )
     note += "." if left == negative else f", and {left['gain']:.1f} with the halos in place."
     return Table("candidates", "Subhalo candidates", [*header, "own light", "verdict"], rows, note)
 
 
+def rivals(scan: Summary) -> Table:
+    names = [name for name in _RIVALS if name != "finer_grid"]
+    rows = [
+        [_place(each), *(_beside(each["rivals"].get(name)) for name in names)]
+        for each in scan["candidates"]
+        if each["rivals"]
+    ]
+    header = ["x, y (″)", *(_RIVALS[name] for name in names)]
+    return Table(
+        "rivals", "Each candidate's gain with one alternative in both models", header, rows
+    )
+
+
 def _beside(gain: float | None) -> str:
-    return "" if gain is None else f"{gain:.1f}" if math.isfinite(gain) else "failed"
+    return "not run" if gain is None or math.isnan(gain) else f"{gain:z.1f}"
 
 
 def fitted(scan: Summary) -> Table:
@@ -151,5 +212,8 @@ def areas(scan: Summary) -> Table:
     return Table("sensitivity", "Where a halo would be detected", header, rows, note)
 
 
-def all_tables(scan: Summary) -> list[Table]:
-    return [table for make in (candidates, fitted, areas) if (table := make(scan)).rows]
+def all_tables(scan: Summary, psf: dict[str, float] | None = None) -> list[Table]:
+    """`psf` is the gain of each band's PSF errors."""
+    explained = explanations.all_tables(scan["explanations"], psf or {}, of_scan=True)
+    tables = candidates(scan), *explained, rivals(scan), fitted(scan), areas(scan)
+    return [table for table in tables if table.rows]

@@ -4,7 +4,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
-from scipy import ndimage
 
 from verykool.analysis import subhalos
 from verykool.report import panels
@@ -13,20 +12,14 @@ from verykool.report.scan import MEASURES, UNITS
 from verykool.results.result import Result
 from verykool.results.scan import Scan
 
-_ARCS = 0.2  # of their peak: the level of the contour that shows them
 _RING = 0.14  # of θE: the radius of the circle about a candidate
 
 
 def _map(axes: Axes, title: str, values: np.ndarray, result: Result, scale: Scale) -> None:
-    scan, data = result.scan, result.data
+    scan = result.scan
     assert scan is not None
     axes.set_facecolor(panels.BLANK)
-    box, where = panels.around_mask(data.mask, data.pixel_scale)
-    arcs = ndimage.gaussian_filter(
-        result.model - (0 if result.light is None else result.light), 0.7
-    )
-    if arcs.max() > 0:
-        axes.contour(*where, arcs[box], [_ARCS * arcs.max()], colors="0.75", linewidths=0.7)
+    panels.arcs(axes, result, "0.75")
     raster(axes, title, np.ma.masked_invalid(values), (scan.x, scan.y), scale)
 
 

@@ -117,6 +117,12 @@ def terms(summary: Summary) -> Table:
     return Table("terms", "Evidence terms at the MAP", ["term", "value"], rows)
 
 
+def _mass_gain(dpsi: Summary) -> str:
+    if dpsi["mass_gain"] is None:
+        return "not measured" if dpsi["explanations"] else "not run"
+    return f"{dpsi['mass_gain']:+.2f}"
+
+
 def fit(summary: Summary) -> Table:
     rows = [
         ["log Z", f"{summary['log_z']:.2f} ± {summary['log_z_error']:.2f}"],
@@ -128,6 +134,7 @@ def fit(summary: Summary) -> Table:
     if (dpsi := summary["dpsi"]) and dpsi["gain"] is not None:
         rows[1:1] = [
             ["gain over the smooth model", f"{dpsi['gain']:+.2f} ± {dpsi['gain_error']:.2f}"],
+            ["gain beside the other explanations", _mass_gain(dpsi)],
             ["δψ detected", "yes" if dpsi["detected"] else "no"],
         ]
     optional = {
@@ -200,7 +207,7 @@ def degeneracy(summary: Summary) -> Table:
 
 
 def peaks(summary: Summary) -> Table:
-    found, rows = summary["dpsi"]["peaks"], []
+    found, rows = summary["dpsi"]["peaks"] + (summary["dpsi"]["negative_peaks"] or []), []
     solar = bool(found) and found[0]["mass_solar"] is not None
     for peak in found:
         key = "mass_solar" if solar else "mass_arcsec2"
@@ -215,9 +222,10 @@ def peaks(summary: Summary) -> Table:
         )
     mass = f"mass within {summary['dpsi']['aperture']:g}″ ({'M☉' if solar else 'κ arcsec²'})"
     note = (
-        f"A peak counts as significant from {PEAK_SIGMA:g}σ. Any departure from the smooth model "
+        f"A peak counts as significant from ±{PEAK_SIGMA:g}σ. Any departure from the smooth model "
         "can make one, not only a subhalo."
     )
+    note += " Negative peaks were not looked for." * (summary["dpsi"]["negative_peaks"] is None)
     return Table("peaks", "δκ peaks", ["x, y (″)", mass, "significance", "significant"], rows, note)
 
 

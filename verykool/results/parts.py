@@ -158,6 +158,7 @@ class DpsiMap:
     spectrum_slopes: np.ndarray | None = None
     spectrum_flats: np.ndarray | None = None
     spectrum_log_likelihood: np.ndarray | None = None  # with axes of those three, in reverse
+    negative_peaks: np.ndarray | None = None  # as `peaks`, with masses below zero
 
     @property
     def grid(self) -> RegularGrid:

@@ -95,6 +95,11 @@ def dpsi_map(model: Model, value: np.ndarray, roots: Roots, draws: np.ndarray) -
     def mass(columns: np.ndarray) -> np.ndarray:
         return window.on_grid(columns, grid.x, grid.y)
 
+    def peaks(sign: int) -> np.ndarray:
+        own = window if model.spec.joint else None
+        found = fields.find_peaks(grid, sign * value, roots.posterior, inside, radius, own)
+        return found * (1, 1, sign, 1)
+
     return DpsiMap(
         x=grid.x,
         y=grid.y,
@@ -107,9 +112,8 @@ def dpsi_map(model: Model, value: np.ndarray, roots: Roots, draws: np.ndarray) -
         fixed_source_sigma=detrended(roots.fixed_source),
         prior_sigma=detrended(roots.prior),
         draws=draws.reshape(-1, *grid.shape).astype("f4"),
-        peaks=fields.find_peaks(
-            grid, value, roots.posterior, inside, radius, window if model.spec.joint else None
-        ),
+        peaks=peaks(1),
+        negative_peaks=peaks(-1),
         aperture=radius,
         mass=mass(value[:, None]).reshape(grid.shape),
         mass_sigma=sigma(mass(roots.posterior)),

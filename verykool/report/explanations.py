@@ -58,7 +58,7 @@ def psf_gains(summary: Summary) -> dict[str, float]:
     return {name: own["gain"] for name, own in errors.items() if own}
 
 
-def shown(gain: float | None) -> str:
+def _shown(gain: float | None) -> str:
     return "not run" if gain is None else f"{gain:+z.1f}" if math.isfinite(gain) else "not measured"
 
 
@@ -67,10 +67,10 @@ def _gains(found: Summary, mass: str, psf: dict[str, float]) -> list[list[str]]:
     labels = {"mass": mass, **NAMES, "others": "dust, light and multipoles together"}
     labels["all"] = f"{mass} with those three"
     labels |= {"dpsi": "a random δψ with those three"} if "dpsi" in gains else {}
-    rows = [[label, shown(gains.get(key))] for key, label in labels.items()]
+    rows = [[label, _shown(gains.get(key))] for key, label in labels.items()]
     both = gains["all"] - gains["others"] if {"all", "others"} <= gains.keys() else None
-    rows.append(["is there mass? (mass_gain)", shown(both)])
-    own = ([f"errors of the PSF{f' in {n}' * bool(n)}", shown(gain)] for n, gain in psf.items())
+    rows.append(["is there mass? (mass_gain)", _shown(both)])
+    own = ([f"errors of the PSF{f' in {n}' * bool(n)}", _shown(gain)] for n, gain in psf.items())
     return [*rows, *own]
 
 
@@ -88,6 +88,11 @@ def _patches(found: Summary) -> list[list[str]]:
         for key in ("without_mass", "with_mass")
         for p in found[key]
     ]
+
+
+def of_fit(summary: Summary) -> list[Table]:
+    """Those of a joint fit, from a whole result's summary."""
+    return all_tables(summary["dpsi"] and summary["dpsi"]["explanations"], psf_gains(summary))
 
 
 def all_tables(found: Summary | None, psf: dict[str, float], of_scan: bool = False) -> list[Table]:

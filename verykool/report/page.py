@@ -83,8 +83,7 @@ class Report:
             (summary,) = self._summaries.values()
             psf = explanations.psf_gains(summary)
             of_scan = scan.all_tables(summary["scan"], psf) if summary["scan"] else []
-            found = summary["dpsi"] and summary["dpsi"]["explanations"]
-            return of_scan + explanations.all_tables(found, psf) + tables.all_tables(summary)
+            return of_scan + explanations.of_fit(summary) + tables.all_tables(summary)
         return tables.rankings(self._comparison) + tables.side_by_side(self._summaries)
 
     def _figures(self) -> Iterator[tuple[str, Figure]]:

@@ -21,7 +21,6 @@ from verykool.analysis.summary import parameter_summary
 from verykool.config.load import to_yaml
 from verykool.config.reader import read_file
 from verykool.data.fits import image_bytes
-from verykool.mock.instrument import make_psf
 from verykool.mock.spec import load_mock
 from verykool.mock.truth import true_parameters
 from verykool.mock.write import write_mock
@@ -57,14 +56,12 @@ def make(folder: Path, sample: str, seed: int) -> None:
     drawn = mock_spec(seed, has_light(sample, seed), sample == "perturbed")
     drawn = with_array(drawn) if sample == "visibilities" else drawn
     drawn = with_slope(drawn) if sample == "power_law" else drawn
+    if sample == "narrow":
+        drawn["data"]["psf"]["error"] = {"width": NARROW - 1}
     if sample == "empty":
         drawn["light"] = busy_galaxy(seed)
     (folder / "mock.yaml").write_text(to_yaml(drawn))
     write_mock(spec := load_mock(folder / "mock.yaml"), folder, True, click.echo)
-    if sample == "narrow":
-        psf = spec.data.psf.model_copy(update={"fwhm": NARROW * spec.data.psf.fwhm})
-        values = make_psf(psf, spec.data.pixel_scale, []).centred()
-        (folder / "psf.fits").write_bytes(image_bytes(values, {}))
     if sample == "empty":
         image, clean, light = (
             getdata(folder / f"{n}.fits") for n in ("image", "noiseless", "light")

@@ -214,6 +214,39 @@ def vertex_pixels(data, grid, seen, light):
     return tuple(np.transpose(chosen))
 
 
+def interpolated(psf, rows, columns):
+    """By a quintic spline: through the samples or, as the peak gets too sharp, their roots."""
+    row, column = np.unravel_index(psf.argmax(), psf.shape)
+    beside = [psf[row + i, column + j] / psf.max() for i, j in DIRECTIONS]
+    share = np.clip((1.6 - 2.3548 / np.sqrt(-np.log(beside).sum() / 2)) / 0.25, 0, 1)
+    plain, root = (
+        ndimage.map_coordinates(image, [rows, columns], order=5, mode="grid-constant")
+        for image in (psf, np.sqrt(psf))
+    )
+    return (1 - share) * plain + share * root * abs(root)
+
+
+def spreading(rows, columns, pixels, subpixels):
+    """The weight of each ray, at these rows and columns, in each of these pixels' cells."""
+    box = np.ones(subpixels) / subpixels
+    spline = np.convolve(np.convolve(box, box), box)
+    lags = (np.arange(len(spline)) - (len(spline) - 1) / 2) / subpixels
+    down, across = (
+        np.isclose(ray.ravel()[:, None] - cell.ravel()[:, None, None], lags) @ spline
+        for ray, cell in zip((rows, columns), pixels, strict=True)
+    )
+    return down * across
+
+
+def cell_kernel(psf, subpixels):
+    """That which, after the spreading, is nearest to the interpolated PSF."""
+    axes = [(np.arange(1, (n + 2) * subpixels - 1) + 0.5) / subpixels - 1.5 for n in psf.shape]
+    places = np.meshgrid(*axes, indexing="ij")
+    responses = spreading(*places, np.indices(psf.shape), subpixels).T
+    kernel = np.linalg.lstsq(responses, interpolated(psf, *places).ravel())[0]
+    return kernel.reshape(psf.shape) * psf.sum() / kernel.sum()
+
+
 class System:
     """The unknowns that are solved for: the source, the lens light and whatever is then added.
 
@@ -232,11 +265,13 @@ class System:
         subpixels=1,
         local_rms=lambda points: np.ones(len(points)),
         bend=lambda x, y: 0,
+        effective=True,
     ):
         image, sigma, mask, pixel = (data[k] for k in ("image", "sigma", "mask", "pixel"))
         y, x = (np.indices(image.shape) - (np.reshape(image.shape, (2, 1, 1)) - 1) / 2) * pixel
         units, psf = np.eye(image.size).reshape(-1, *image.shape), data["psf"] / data["psf"].sum()
-        self.blur = np.array([signal.convolve2d(unit, psf, "same")[mask] for unit in units]).T
+        kernel = cell_kernel(psf, subpixels) if effective and subpixels > 1 else psf
+        self.blur = np.array([signal.convolve2d(unit, kernel, "same")[mask] for unit in units]).T
         self.x, self.y, self.seen = x, y, self.blur.any(axis=0)
         light = [signal.convolve2d(shape, psf, "valid")[mask] for shape in light]
         natural = grid.get("interpolation") == "natural"
@@ -248,6 +283,20 @@ class System:
             self.mesh = Lattice(grid["shape"], grid["extent"], False)
         shifts = (np.arange(subpixels) - (subpixels - 1) / 2) * pixel / subpixels
         self.places = [(x + dx, y + dy) for dx in shifts for dy in shifts]
+        self._shares = np.array([np.eye(image.size)] * subpixels**2)
+        if effective:  # only rays that can light the mask are traced
+            pixels = np.indices(image.shape)
+            steps = [np.reshape([dy, dx], (2, 1, 1)) / pixel for dx in shifts for dy in shifts]
+            shares = [spreading(*pixels + step, pixels, subpixels) for step in steps]
+            self._shares = np.array(shares) * self.seen
+        self._shares /= self._shares.sum(axis=(0, 2))[:, None] + 1e-300
+        # On a smooth sky that has the effect of this kernel, which has the same variance.
+        half = effective * (1 - subpixels**-2) / 8
+        kernel = np.outer(*[[half, 1 - 2 * half, half]] * 2)
+        near = np.array([signal.convolve2d(unit, kernel, "same").ravel() for unit in units])
+        near = np.where(np.outer(self.seen, self.seen), near, np.eye(image.size))
+        self._smoothing = near / near.sum(axis=1, keepdims=True)
+        self._centres = rays(x, y, lens) - bend(x, y)
         self.rays = [rays(*place, lens) - bend(*place) for place in self.places]
         self.weights = [self.mesh.weights(landed) for landed in self.rays]
         self.covariance, self.d = noise_covariance(sigma, mask, correlation), image[mask]
@@ -257,7 +306,7 @@ class System:
         self.operator, self.prior = np.zeros((len(self.d), 0)), np.zeros((0, 0))
         w = local_rms(self.mesh.points)
         inverse = precision(self.mesh, source) / np.outer(w, w)
-        self.add(self.blur @ np.mean(self.weights, 0), inverse, source["lambda"], "source")
+        self.add(self.blur @ self.cells(self.weights), inverse, source["lambda"], "source")
         for blurred in light:
             self.add(10 * np.abs(self.d).max() * blurred[:, None], np.eye(1))
         self.source = s = self.r[: len(w)]
@@ -265,6 +314,10 @@ class System:
             s = s - source.get("nugget", 0) * w**2 * (inverse @ s)
         slopes = self.mesh.gradient(s)
         self.slopes = [to_rays @ slopes for to_rays in self.weights]
+
+    def cells(self, by_ray):
+        """Each pixel's average of the rays about it, from an array for each sub-pixel."""
+        return sum(share @ part for share, part in zip(self._shares, by_ray, strict=True))
 
     def add(self, columns, inverse, strength=1.0, name=None):
         """More unknowns, with these images and this prior, and the solution with them."""
@@ -288,12 +341,13 @@ class System:
 
     def moved(self, shift):
         """The change in the image, were each pixel's rays to land `shift` away: rows of Δβ."""
-        return self.blur @ (np.mean(self.slopes, 0) * shift).sum(axis=1)
+        slopes = np.linalg.solve(self._smoothing, self.cells(self.slopes))
+        return self.blur @ self._smoothing @ (slopes * shift).sum(axis=1)
 
     def warps(self, order=0):
         """Images of the changes that only warp the source, each at the rms of its prior."""
-        light = self.seen * (np.mean(self.weights, 0) @ self.source) ** 2
-        offsets = np.mean(self.rays, 0) - np.average(np.mean(self.rays, 0), 0, light)
+        light = self.seen * (self.cells(self.weights) @ self.source) ** 2
+        offsets = self._centres - np.average(self._centres, 0, light)
         size = np.sqrt(np.average((offsets**2).sum(axis=1), weights=light))
         linear = [[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, 1], [-1, 0]]
         shifts = [*(size * np.eye(2)), *(offsets @ matrix for matrix in linear)]
@@ -327,7 +381,7 @@ def evidence(data, lens, grid, source, dpsi=None, **options):
         pairs = zip(system.places, system.slopes, strict=True)
         response = [np.einsum("pa,pan->pn", s, deflections(dpsi, *place)) for place, s in pairs]
         strength = dpsi["regularization"]["lambda"]
-        system.add(-system.blur @ np.mean(response, 0), dpsi_precision(dpsi), strength, "dpsi")
+        system.add(-system.blur @ system.cells(response), dpsi_precision(dpsi), strength, "dpsi")
     terms, r = system.terms, system.r
     residuals = system.d - system.operator @ r
     terms["chi2"] = -residuals @ system.noise @ residuals / 2

@@ -200,7 +200,8 @@ def test_psfs(own, clean, change):
 
 def test_an_off_centre_psf(own, clean):
     write_fits(own / "psf.fits", np.pad(read(own, "psf"), ((4, 0), (2, 2))))
-    assert "peaks at (+0, +2)" in " ".join(load(own).notes)
+    assert "0.00, +2.00)" in " ".join(load(own, "data.psf.recentre=false").notes)
+    same(own, clean)
     same(own, clean, "data.psf.recentre=true")
 
 

@@ -35,7 +35,7 @@ def moments(**keys):
 def test_centre_and_width(values, cards, width):
     write_fits("psf.fits", values, **cards)
     np.testing.assert_allclose(moments(), [0, 0, width], atol=0.01 * PIXEL)
-    assert not read()[1]
+    assert set(read()[1]) == ({"psf_kind_assumed"} if cards else set())
 
 
 def test_the_version_of_a_jwst_psf_that_suits_the_image():
@@ -58,6 +58,92 @@ def test_a_sharp_psf_between_pixels_is_warned_of():
     assert "psf_undersampled" in read()[1]
 
 
+def test_a_coarse_psf_is_warned_of_only_where_it_is_interpolated():
+    write_fits("psf.fits", gaussian(11, 2.1 * PIXEL))  # 1.26 pixels wide
+    assert not read()[1]
+    assert "only 1.3 samples" in read(subpixels=2)[1]["psf_undersampled"]
+    write_fits("psf.fits", gaussian(11, 1.6 * PIXEL))
+    assert not read(subpixels=2)[1]
+
+
+@pytest.mark.parametrize(
+    ("cards", "oversampling", "width", "codes"),
+    [
+        ({"PSF_SAMP": 0.25}, 4, WIDTH, set()),
+        ({"OVERSAMP": 4, "DET_YX0": "(0.0, 0.0)"}, 4, WIDTH, set()),
+        ({"OVERSAMP": 4, "ORIGIN": "photutils 2.2"}, 4, WIDTH, set()),
+        ({"NXPSFS": 1, "NYPSFS": 1}, 4, WIDTH, set()),
+        ({"EXTNAME": "OVERSAMP", "DET_SAMP": 4}, 4, INTEGRATED, set()),
+        ({"PIXSCALE": PIXEL / 4, "X_COMA": 0, "SPHERICL": 0}, 4, INTEGRATED, {"psf_no_diffusion"}),
+    ],
+    ids=["PSFEx", "a grid for photutils", "photutils", "STDPSF", "STPSF", "Tiny Tim"],
+)
+def test_the_header_gives_the_kind_and_the_sampling(cards, oversampling, width, codes):
+    write_fits("psf.fits", gaussian(57, PIXEL / 4), **cards)
+    np.testing.assert_allclose(moments(), [0, 0, width], atol=0.01 * PIXEL)
+    observation, found = read()
+    assert (observation.psf.oversampling, set(found)) == (oversampling, codes)
+
+
+def test_the_spec_overrules_the_header_on_the_kind():
+    write_fits("psf.fits", gaussian(57, PIXEL / 4), OVERSAMP=4)
+    given = "{file: psf.fits, kind: effective}"
+    np.testing.assert_allclose(moments(psf=given), [0, 0, WIDTH], atol=0.002 * PIXEL)
+    assert not read(psf=given)[1]
+    write_fits("psf.fits", gaussian(57, PIXEL / 4), DET_SAMP=4)
+    assert "STPSF" in read(psf=given)[1]["psf_kind_conflict"]
+
+
+@pytest.mark.parametrize("step", [0.37, 0.8])
+def test_a_model_from_psfex(step):
+    terms = np.array([gaussian(25, step * PIXEL), np.ones((25, 25)), np.ones((25, 25))], "f4")
+    mask = fits.Column("PSF_MASK", f"{terms.size}E", dim="(25, 25, 3)", array=terms[None])
+    cards = {"PSF_SAMP": step, "PSFAXIS1": 25, "PSFAXIS2": 25, "PSFAXIS3": 3}
+    fits.BinTableHDU.from_columns([mask], fits.Header(cards), name="PSF_DATA").writeto("a.psf")
+    np.testing.assert_allclose(moments(psf="a.psf"), [0, 0, WIDTH], atol=0.01 * PIXEL)
+
+
+@pytest.mark.parametrize(("size", "samples"), [(15, 1), (14, 1), (45, 3)])
+def test_a_psf_is_centred_to_a_fraction_of_a_pixel(size, samples):
+    dx, dy = (0.4, -1.3) if size % 2 else (0.15, -0.1)
+    rows, columns = (
+        gaussian(size, PIXEL / samples, (size - 1) / 2 + samples * step).sum(axis=0)
+        for step in (dy, dx)
+    )
+    write_fits("psf.fits", np.outer(rows, columns), OVERSAMP=samples, PSFKIND="effective")
+    np.testing.assert_allclose(moments(), [0, 0, WIDTH], atol=0.005 * PIXEL)
+    assert f"({dx:+.2f}, {dy:+.2f})" in read()[1]["psf_recentred"]
+    left = "{file: psf.fits, recentre: false}"
+    np.testing.assert_allclose(moments(psf=left)[:2], [dx * PIXEL, dy * PIXEL], atol=0.005 * PIXEL)
+    assert set(read(psf=left)[1]) == {"psf_off_centre"}
+
+
+NOISE = np.random.default_rng(0).normal(size=(25, 25))
+COMPANION = np.roll(gaussian(25), 8, axis=1)
+
+
+@pytest.mark.parametrize(
+    ("values", "codes"),
+    [
+        (gaussian(25) + 0.01 * NOISE, set()),
+        (gaussian(25) + 0.15 * (NOISE - NOISE.mean()), {"psf_noisy"}),
+        (gaussian(25) + 0.4 * COMPANION, {"psf_two_peaks"}),
+        (gaussian(25) + 0.03 * COMPANION, set()),
+        (gaussian(9, PIXEL / 3), {"psf_cut_off"}),
+        (gaussian(25) + 0.01, {"psf_cut_off"}),
+    ],
+    ids=["a star", "noise", "two peaks", "a speckle", "cut off", "on the sky"],
+)
+def test_faults(values, codes):
+    write_fits("psf.fits", values)
+    assert set(read()[1]) - {"psf_off_centre"} == codes
+
+
+def test_a_crop_may_leave_out_a_companion():
+    write_fits("psf.fits", gaussian(25) + 0.4 * COMPANION)
+    assert "psf_two_peaks" not in read(psf="{file: psf.fits, size: 9}")[1]
+
+
 def test_profiles():
     found = moments(psf=f"{{fwhm: '{2.35482 * WIDTH}'}}")
     np.testing.assert_allclose(found, [0, 0, INTEGRATED], atol=0.002 * PIXEL)
@@ -71,7 +157,7 @@ def test_profiles():
 
 def test_only_a_crop_that_is_too_tight_is_warned_of():
     values = gaussian(31)
-    write_fits("psf.fits", values / values.sum() + 0.04 / 31**2)
+    write_fits("psf.fits", values / values.sum() + 0.01 / 31**2)
     assert not read(psf="{file: psf.fits, size: 11}")[1]
     assert "psf_cropped" in read(psf="{file: psf.fits, size: 5}")[1]
     write_fits("psf.fits", gaussian(31, PIXEL / 4))

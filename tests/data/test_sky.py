@@ -68,3 +68,12 @@ def test_a_remembered_sky_follows_the_pixels_and_not_the_arrays():
     assert measure_sky(image, sigma, mask).scatter == pytest.approx(first.scatter / 2)
     mask[:10] = True
     assert measure_sky(image, sigma, mask).pixels < first.pixels - 400
+
+
+def test_bright_arcs_that_fill_the_frame_are_not_taken_for_noise():
+    rng = np.random.default_rng(0)
+    radius = np.hypot(*np.indices((88, 88)) - 43.5)
+    knots = 1 + 5 * ndimage.gaussian_filter(rng.normal(size=radius.shape), 2)
+    image = 700 * knots * np.exp(-np.abs(radius - 20) / 4) + rng.normal(size=radius.shape)
+    measured = measure_sky(image, np.ones(image.shape), radius < 1)
+    assert measured is None or measured.smooth_scatter < 1.5

@@ -44,10 +44,14 @@ def test_correlated_noise_and_its_scale(tmp_path):
     assert model.log_evidence() == pytest.approx(terms["total"], abs=1e-4)
 
 
-def test_subpixel_rays(tmp_path):
+@pytest.mark.parametrize(
+    ("subpixels", "kind"), [(2, "effective"), (3, "effective"), (2, "optical")]
+)
+def test_subpixel_rays(tmp_path, subpixels, kind):
     spec, arguments = problem(2, tmp_path, dpsi="gaussian")
-    spec["data"]["subpixels"] = 2
-    agree(spec, tmp_path, dense.evidence(*arguments, subpixels=2))
+    spec["data"] |= {"subpixels": subpixels, "psf": {"file": spec["data"]["psf"], "kind": kind}}
+    expected = dense.evidence(*arguments, subpixels=subpixels, effective=kind == "effective")
+    agree(spec, tmp_path, expected)
 
 
 def test_lens_light_is_marginalized(tmp_path):

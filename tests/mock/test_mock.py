@@ -23,7 +23,9 @@ def test_a_perturbed_mock_is_lenstronomys_image(tmp_path):
         "mock",
         "-o",
         tmp_path,
-        *flags(*settings, f"data.psf={write_fits(tmp_path / 'p.fits', psf)}"),
+        *flags(
+            *settings, f"data.psf={write_fits(tmp_path / 'p.fits', psf)}", "data.psf.kind=optical"
+        ),
     )
     # The field is periodic, so its derivatives are exact in Fourier space.
     spectrum = np.fft.fft2(fits.getdata(tmp_path / "dpsi.fits"))

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any, Protocol
 
 from verykool.core import verdicts
+from verykool.regularization.weights import mapped
 from verykool.results.explanations import Explanations
 from verykool.results.result import Result
 
@@ -24,7 +25,7 @@ def describe_model(result: Result) -> str:
     spec = result.spec
     parts = ["+".join(component.type for component in spec.lens.values())]
     kinds = "/".join(dict.fromkeys(band.source.regularization.type for band in spec.each_band))
-    parts.append(f"{kinds} source{', adapted' * any(spec.weights)}")
+    parts.append(f"{kinds} source{', adapted' * any(map(mapped, spec.weights))}")
     parts += [f"{spec.dpsi.regularization.type} δψ"] if spec.dpsi else []
     parts += ["other explanations"] if "dpsi_log_z" in result.evidence else []
     return ", ".join([*parts, result.free])

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 from scipy.spatial import KDTree
 
 from verykool.analysis.clusters import strongest_cluster
@@ -31,7 +31,9 @@ def prior_edges(
         if isinstance(prior, Normal):
             # The mean of a tail's probability is that of the few samples nearest the middle.
             median = np.quantile(column, 0.5, weights=weights, method="inverted_cdf")
-            if min(median, 1 - median) < verdicts.NORMAL_EDGE:
+            # The uncut normal judges it, as a parameter may well lie at the end of its domain.
+            away = abs(prior.from_unit(median.clip(1e-12, 1 - 1e-12)) - prior.mean) / prior.sigma
+            if special.ndtr(-away) < verdicts.NORMAL_EDGE:
                 diagnostics.append(
                     Diagnostic(
                         "prior_edge",
@@ -200,6 +202,15 @@ def _judge_band(result: Result) -> list[Diagnostic]:
                 "bars are too narrow. Look at the residuals; try a lower source.grid.n, "
                 "data.subpixels, a larger data.psf.size, or more freedom in the lens or its light.",
                 doubt=True,
+            )
+        )
+    if (psf := result.held_psf) and psf.moved > verdicts.PSF_LARGE:
+        diagnostics.append(
+            Diagnostic(
+                "psf_corrected",
+                f"The PSF needed a large correction, which moves {psf.moved:.0%} of its flux and "
+                f"raises log Z by about {psf.gain:.0f}. The errors allow for it, but look at its "
+                "picture in the report: the PSF may be of another band, epoch or kind.",
             )
         )
     if (length := result.parameters.get("source.length", np.inf)) < _finest_detail(result):

@@ -146,7 +146,8 @@ def _measured(
     best, *others = points
     size, factor = inversion.source.size, inversion.smooth(best).factor
     noise = rng.standard_normal((len(factor), _SOURCE_DRAWS // 2))
-    noise = linalg.solve_lower(factor, noise, transposed=True)
+    noise, hidden = linalg.solve_lower(factor, noise, transposed=True), inversion.hidden_errors
+    noise[:size] += hidden @ rng.standard_normal((hidden.shape[1], noise.shape[1]))
     draws = inversion.unknowns(best)[:, None] + np.hstack([0 * noise[:, :1], noise, -noise])
     if (aperture := Aperture.around(inversion, best, draws[:size])) is None:
         return None

@@ -48,6 +48,7 @@ def _goodness(result: Result) -> dict[str, Any]:
         "reduced_chi2": result.reduced_chi2,
         "expected_chi2": expected_chi2(result),
         "sky_scatter": result.data.sky_scatter,
+        "psf": None if result.visibilities else _psf(result),
     }
 
 
@@ -64,6 +65,14 @@ def _lens(result: Result) -> dict[str, Any]:
         "free_sheet": any(name.endswith(".kappa") for name in spec.priors()),
         "kinematics": measured,
     }
+
+
+def _psf(result: Result) -> dict[str, Any]:
+    psf, held = result.data.whole_psf, result.held_psf
+    errors = None
+    if held and len(held.coefficients):
+        errors = {"gain": held.gain, "strength": held.strength, "moved": held.moved}
+    return {"kind": psf.kind, "oversampling": psf.oversampling, "errors": errors}
 
 
 def summarize(result: Result) -> dict[str, Any]:

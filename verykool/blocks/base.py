@@ -17,6 +17,7 @@ class Cells(Protocol):
     x: np.ndarray
     y: np.ndarray
     cell_size: float
+    effective: bool  # whether the PSF holds a cell's width, so that no image is to be averaged
 
 
 class Block(Parametric, ABC):
@@ -29,6 +30,8 @@ class Block(Parametric, ABC):
     # If true, each fₖ is in the image's unit and is the rms of its own prior. If not, the
     # amplitudes are all but free.
     absolute = True
+    peaked = False  # whether its images have detail that is finer than a pixel
+    as_seen = False  # whether it was fitted under the PSF as given, which then stays its own
 
     @abstractmethod
     def images(self, cells: Cells, p: Values) -> np.ndarray:

@@ -86,6 +86,13 @@ class _KeepsNoiseOrder(click.Command):
     "--psf-oversampling", multiple=True, type=int, help="PSF pixels across one of the image's."
 )
 @click.option(
+    "--psf-kind",
+    multiple=True,
+    type=click.Choice(["effective", "optical"], case_sensitive=False),
+    help="Whether an oversampled PSF holds the pixel's width already, as one built from stars "
+    "does, or is that of the optics alone. By default its header says.",
+)
+@click.option(
     "--visibilities",
     type=user_path,
     metavar="FILE",

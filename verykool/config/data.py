@@ -25,6 +25,7 @@ from verykool.config.values import (
 from verykool.parameters import Domain
 
 NOISE_KINDS = ("sigma", "variance", "weight")
+PSF_KINDS = ("effective", "optical")
 
 
 class Noise(Section):
@@ -67,19 +68,26 @@ class Noise(Section):
         return next(kind for kind in NOISE_KINDS if getattr(self, kind) is not None)
 
 
-class PsfFile(File):
+class PsfUse(Section):
+    """How a PSF of any origin enters the fit. Sizes are in the image's pixels."""
+
     size: Annotated[Whole, Field(ge=1, le=301)] | None = None
+    core: Annotated[Whole, Field(ge=3, le=301)] | None = None
+    errors: bool = False
+
+
+class PsfFile(PsfUse, File):
     oversampling: Annotated[Whole, Field(ge=1, le=100)] | None = None  # by default, the header's
-    recentre: bool = False
+    kind: Annotated[str, one_of(*PSF_KINDS)] | None = None  # the same
+    recentre: bool | None = None  # by default, unless the PSF has a fault
 
 
-class PsfProfile(Section):
+class PsfProfile(PsfUse):
     """A round PSF by its full width at half maximum in arcsec, before pixels integrate it."""
 
     type: Annotated[str, one_of("gaussian", "moffat")] = "gaussian"
     fwhm: Length
     beta: Annotated[Number, Field(gt=1, le=100)] | None = None
-    size: Annotated[Whole, Field(ge=1, le=301)] | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -99,7 +99,8 @@ def _outdated(base: Tree, over: Tree, section: str) -> set[str]:
     if "file" in given or "file" in dropped:
         dropped.add("hdu")
     if section == "psf" and given & {"file", "fwhm"}:
-        dropped |= {"type", "fwhm", "beta"} if "file" in given else {"file", "hdu", "oversampling"}
+        of_a_file = {"file", "hdu", "oversampling", "kind", "recentre"}
+        dropped |= {"type", "fwhm", "beta"} if "file" in given else of_a_file
     old, new = (str(tree.get("type")).lower() for tree in (base, over))
     table = DPSI_PRIORS if section == "regularization" else _TYPES
     if old != new and old in table and new in table:

@@ -46,7 +46,7 @@ from verykool.grids.adaptive import MESHES
 from verykool.lens.light import LIGHT_PROFILES, Light, Mge
 from verykool.parameters import POSITIVE, Domain
 from verykool.regularization import DPSI_PRIORS, REGULARIZATIONS
-from verykool.regularization.weights import EachWeights, Weights
+from verykool.regularization.weights import EachWeights, Weights, held_psf, with_psf
 from verykool.sampling import SAMPLERS
 from verykool.sampling.priors import Prior
 from verykool.terms import TERMS
@@ -412,7 +412,9 @@ class Spec(Situated):
         """Each band's, if this is a result's spec. A model of it is then that fit's."""
         known = self._weights or (None,) * len(self.each_band)
         pairs = zip(known, self.each_band, strict=True)
-        return tuple(w if band.source.regularization.adapt else None for w, band in pairs)
+        return tuple(
+            w if b.source.regularization.adapt else with_psf(None, held_psf(w)) for w, b in pairs
+        )
 
     def with_weights(self, weights: Sequence[Weights | None] | None) -> Self:
         other = self.model_copy()

@@ -20,14 +20,32 @@ def scaled(value: float, down: float, up: float) -> dict[str, Any]:
     return {"value": rounded(value, 3), "log_uniform": ends}
 
 
-def subpixels(radius: float, pixel_scale: float) -> int:
-    """With one ray to a pixel, each vertex has a ray on it. That roughens log P, and biases it."""
-    return 2 if radius > 8 * pixel_scale else 3
+def subpixels(radius: float, pixel_scale: float, signal: float = 1.0) -> int:
+    """For a ring of this radius, and arcs of this peak signal-to-noise ratio.
+
+    With one ray to a pixel, each vertex has a ray on it. That roughens log P, and biases it.
+    """
+    across = radius / pixel_scale
+    return 3 if across <= 8 or (signal > 150 and across < 60) else 2
 
 
-def source_grid(bright: int, fitted: int) -> dict[str, int]:
-    """For this many pixels on the arcs and in the mask. A call costs as the vertices' cube."""
-    return {"n": 1, "vertices": int(round(min(550 + bright / 4, 1000, max(fitted, 50)), -1))}
+def psf_flux_lost(signal: float) -> float:
+    """The share of the PSF's flux that its crop may drop, for arcs of this peak S/N."""
+    return min(0.005, 0.1 / signal)
+
+
+def psf_wings(signal: float) -> float:
+    """The share of the PSF's root sum of squares that may lie beyond its core."""
+    return min(0.03, 3 / signal)
+
+
+def source_grid(bright: int, fitted: int, curved: float = 0.0) -> dict[str, int]:
+    """For this many pixels on the arcs, in the mask, and where the arcs curve sharply.
+
+    A call costs as the vertices' cube.
+    """
+    wanted = max(min(550 + bright / 4, 1000), min(max(0.8 * curved, bright / 8), 2200))
+    return {"n": 1, "vertices": int(round(min(wanted, max(fitted, 50)), -1))}
 
 
 def source_prior(kind: str, peak: float, radius: float) -> dict[str, Any]:

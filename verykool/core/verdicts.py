@@ -45,6 +45,16 @@ RIVAL_SHARE = 0.01  # of the posterior, which makes a second mode a doubt
 RIVAL_GAP = 5.0  # the same in log P, where each solution has source weights of its own
 RIVAL_RADIUS = 8.0  # in the merit of `init`'s coarse fits, which cannot rule out a nearer rival
 
+# --- Are the PSF and the settings good enough? `calibrate_psf.py`, `calibrate.py --smooth` -------
+
+PSF_ODDS = (
+    -3.0
+)  # the log prior odds of errors in a PSF. With the true one, mocks gain up to about 3
+PSF_LARGE = 0.05  # of its flux, moved by the correction: as an error of 7% in its width does
+PSF_CROPPED = 0.15  # of its flux. The source's is then off by far more than its error
+SETTINGS_SIGNAL = 70.0  # the arcs' peak S/N, below which mocks do not depend on the settings
+SETTINGS_SHIFT = 1.0  # σ: the rms move of the lens under finer settings
+
 # --- Is this the lens? `calibrate.py --smooth --empty`, `slacs.py` -------------------------------
 
 COUNTER_IMAGE = 5.0  # σ. A search of a galaxy with no arcs reaches about 4

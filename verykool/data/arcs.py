@@ -9,6 +9,7 @@ from verykool.data.observation import Observation
 _ROUNDS = 8  # of reweighting; the fit stops moving after about five
 _OUTLIER = 1.5  # σ above the lens light at which a pixel's weight is halved
 _ON_ARC = 2.0  # σ of one pixel, which is 7σ of the smoothed image
+_CURVED = 20.0  # σ per pixel², from which each pixel wants a vertex of the source
 
 
 def lensed_light(observation: Observation, shapes: np.ndarray, bound: np.ndarray) -> np.ndarray:
@@ -44,6 +45,20 @@ def on_arcs(observation: Observation, lensed: np.ndarray) -> np.ndarray:
     bright[mask] = smoothed(observation, lensed) > _ON_ARC * observation.sigma[mask]
     bright[box] = ndimage.binary_dilation(bright[box])
     return bright
+
+
+def curved_pixels(observation: Observation, lensed: np.ndarray) -> float:
+    """How many pixels lie where the arcs curve too sharply, for their noise, to be interpolated.
+
+    Each counts by its Laplacian, up to one.
+    """
+    mask = observation.mask[box := frame.bounding_box(observation.mask)]
+    image = np.zeros(mask.shape)
+    image[mask] = lensed
+    inside = ndimage.binary_erosion(mask, iterations=2)
+    curvature = ndimage.laplace(ndimage.gaussian_filter(image, 0.8)) / observation.sigma[box]
+    above_noise = np.sqrt(np.maximum(curvature[inside] ** 2 - 1, 0))
+    return float(np.minimum(above_noise / _CURVED, 1).sum())
 
 
 def signal_to_noise(observation: Observation, lensed: np.ndarray) -> np.ndarray:

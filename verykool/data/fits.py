@@ -38,7 +38,7 @@ def read_image(path: Path, hdu: int | str | None, key: str, kind: str = "") -> I
 
 
 @contextmanager
-def _opened(path: Path, where: str) -> Iterator[fits.HDUList]:
+def opened(path: Path, where: str) -> Iterator[fits.HDUList]:
     try:
         if not path.is_file():
             raise InputError(f"{where}: no such file. Paths are relative to the file naming them.")
@@ -58,7 +58,7 @@ def _opened(path: Path, where: str) -> Iterator[fits.HDUList]:
 def list_planes(path: Path, key: str) -> list[Plane]:
     """The images that a file holds. No pixel is read."""
     where = f"{key}: {path}"
-    with _opened(path, where) as units:
+    with opened(path, where) as units:
         primary = _cards(units[0].header)
         hdus = [
             Plane(path, where, i, str(unit.name).strip().upper(), unit.shape, cards, primary)
@@ -105,7 +105,7 @@ def read_plane(
     `exact_zeros` is for a map in which zero has a meaning that lossy compression must not blur.
     """
     shape = plane.shape if window is None else tuple(s.stop - s.start for s in window)
-    with _opened(plane.path, plane.where) as units:
+    with opened(plane.path, plane.where) as units:
         if window is None and plane.path.stat().st_size > limits.FITS_BYTES:
             raise InputError(f"{plane.where} is over {limits.FITS_BYTES >> 30} GB. {_CUT}")
         # The image, its noise and its mask are held together, each with a working copy.

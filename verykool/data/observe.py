@@ -63,7 +63,7 @@ def read_observation(
     mask = _mask(data.mask, exposure, image, sigma, diagnostics)
     flagged = flagged_pixels(data, exposure, diagnostics)
     image, sigma, mask = drop_unusable(image, sigma, mask, diagnostics, flagged)
-    psf = read_psf(data.psf, exposure, diagnostics)
+    psf = read_psf(data.psf, exposure, diagnostics, data.subpixels)
     if exposure.guessed:
         diagnostics.append(
             Diagnostic(

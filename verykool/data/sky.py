@@ -16,6 +16,7 @@ MARGIN = 150  # pixels around the mask in which sky is looked for
 _LAGS = 3
 _SMOOTHING = 7  # pixels: well beyond the lags, and small beside a galaxy's halo
 _FEWEST_PIXELS = 500
+_PATCH, _RESTLESS = 3.0, 4.0  # sky is lit where a patch has this many times the quiet ones' power
 _CORRELATED = 0.1  # between neighbours; less changes no error bar by much
 _WHITE_TOLERANCE = 0.1  # on the sky's scatter over the map
 _SMOOTH_TOLERANCE = 0.2  # on the same over several pixels, which is harder to measure
@@ -67,6 +68,7 @@ def _measured(maps: bytes, shape: tuple[int, int]) -> SkyNoise | None:
     """`maps` holds the image, which is zero where it cannot be sky, and σ."""
     image, sigma = np.frombuffer(maps).reshape(2, *shape)
     blank = candidates = image != 0
+    shares = np.maximum(gaussian_smoothed(1.0 * candidates, _PATCH, "symmetric"), 1e-9)
     for _ in range(3):
         if blank.sum() < _FEWEST_PIXELS:
             return None
@@ -77,6 +79,9 @@ def _measured(maps: bytes, shape: tuple[int, int]) -> SkyNoise | None:
         lit = (np.abs(blobs) > 4 * _spread(blobs[blank])) | (
             np.abs(noise) > 6 * _spread(noise[blank])
         )
+        # Around bright arcs light may fill most of the frame, and then it inflates those spreads.
+        power = gaussian_smoothed(noise**2, _PATCH, "symmetric") / shares
+        lit |= power > _RESTLESS * np.quantile(power[blank], 0.1)
         blank = candidates & ~ndimage.binary_dilation(lit, iterations=4)
     if blank.sum() < _FEWEST_PIXELS or not noise[blank].std() > 0:
         return None

@@ -17,7 +17,6 @@ from scipy.interpolate import RectBivariateSpline
 from verykool.analysis.critical import potential
 from verykool.data import frame
 from verykool.data.fits import image_bytes, table_bytes
-from verykool.data.psf import Psf
 from verykool.lens.tracing import trace
 from verykool.parameters import owned_by
 from verykool.results.result import Result
@@ -198,8 +197,7 @@ def files(result: Result, notes: list[str]) -> dict[str, bytes]:
         )
     sky = WCS(result.sky.header(*(made.origin[:, None] + pixel * unit)))
     ra, dec = sky.pixel_to_world(0, 0).icrs.to_string("hmsdms").split()
-    row, column = data.psf_origin
-    kernel = Psf(data.psf, (int(row), int(column)), data.psf_oversampling).centred()
+    kernel = data.whole_psf.centred()
     usable = np.isfinite(data.image) & (result.noise > 0)
     sigma = np.where(usable, result.noise, np.nan)
     no_data = _NO_DATA * float(sigma[data.mask].max())

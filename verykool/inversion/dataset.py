@@ -2,14 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 from scipy import ndimage, sparse
 
 from verykool.blocks.base import RMS, Block, Blocks
+from verykool.blocks.psf import HeldPsf
 from verykool.core.diagnostics import Diagnostic
 from verykool.data.observation import Observation
 from verykool.data.registration import Registration
@@ -23,6 +25,7 @@ Rows = TypeVar("Rows", np.ndarray, sparse.csr_array)
 # The prior on each amplitude of lens light is Gaussian, this many times the brightest fitted pixel.
 LIGHT_PRIOR_WIDTH = 10.0
 _REMEMBERED = 6  # blocks
+_SHARPENINGS, _RELAXATION = 30, 1.55  # the smoothing's eigenvalues lie from ¼ to 1
 
 
 class Design(Protocol):
@@ -70,12 +73,16 @@ class Seen:
     def __init__(self, dataset: "Dataset", block: Block, p: Values) -> None:
         self._dataset, self.key = dataset, (block, p)
         self.width = 1.0 if block.absolute else dataset.light_width
-        self.sky = self.width * block.images(dataset.blur, p)
+        self.sky = self.on(dataset.blur)
+
+    def on(self, blur: Blur) -> np.ndarray:
+        """The unblurred images, on the box of this blur."""
+        return self.width * self.key[0].images(blur, self.key[1])
 
     @cached_property
     def pictures(self) -> np.ndarray:
         """The fitted pixels of each, in columns."""
-        return self._dataset.pictures(self.sky)
+        return self._dataset.pictures(self)
 
     @cached_property
     def columns(self) -> np.ndarray:
@@ -91,15 +98,17 @@ class Dataset(ABC):
         data: Whitened. Fewer than the observation's, if the rest say nothing of the sky.
         floor: The χ² of that rest.
         log_det_noise: Of Cd.
+        log_prior: The part of the blocks' log prior that does not depend on their amplitudes.
     """
 
     data: np.ndarray
-    floor = 0.0
+    floor = log_prior = 0.0
     log_det_noise: float
 
     def __init__(self, observation: Observation, blur: Blur, registration: Registration) -> None:
         self.observation, self.blur, self.registration = observation, blur, registration
         self.x, self.y, self._average = blur.rays()
+        self._smoothing = blur.smoothing()
         self.count, sigma = observation.count, observation.sigma[observation.mask]
         self.typical_noise = float(np.median(sigma))
         brightest = max(np.abs(observation.image[observation.mask]).max(), sigma.min())
@@ -120,24 +129,34 @@ class Dataset(ABC):
         """From the cells to whitened data."""
 
     @abstractmethod
-    def pictures(self, skies: np.ndarray) -> np.ndarray:
-        """A column of the fitted pixels for each of these images of the blur's box."""
+    def pictures(self, seen: Seen) -> np.ndarray:
+        """A column of the fitted pixels for each of a block's images."""
 
     @abstractmethod
     def whitened(self, seen: Seen) -> np.ndarray:
         """A column of whitened data for each of a block's images."""
 
     @abstractmethod
-    def _modelled(self, by_ray: np.ndarray, light: np.ndarray, other: np.ndarray) -> Modelled:
-        """`light` and `other` are images of the blur's box."""
-
     def modelled(self, by_ray: np.ndarray, blocks: Blocks, amplitudes: np.ndarray) -> Modelled:
-        """For this lensed brightness along each ray, and these amplitudes of the blocks."""
-        skies, start = np.zeros((2, *self.blur.lit.shape)), 0
+        """For this lensed brightness along each ray, and these amplitudes of the `columns`."""
+
+    def summed(
+        self,
+        blocks: Blocks,
+        amplitudes: np.ndarray,
+        images: Callable[[Seen], np.ndarray],
+        shape: Any,
+    ) -> np.ndarray:
+        """The sum of the lens light's `images`, and that of the other blocks'."""
+        sums, start = np.zeros((2, *shape)), 0
         for (block, p), seen in zip(blocks, self.seen(blocks), strict=True):
             own = amplitudes[start : (start := start + len(seen.sky))] * p.get(RMS, 1.0)
-            skies[int(not isinstance(block, Light))] += np.tensordot(own, seen.sky, 1)
-        return self._modelled(by_ray, *skies)
+            sums[int(not isinstance(block, Light))] += np.tensordot(own, images(seen), 1)
+        return sums
+
+    def holding(self, held: HeldPsf | None) -> Self:
+        """With what a fit holds of the PSF. The rays and the cells stay the same."""
+        return self
 
     def seen(self, blocks: Blocks) -> list[Seen]:
         found = []
@@ -197,6 +216,26 @@ class Dataset(ABC):
 
     def cells(self, by_ray: Rows) -> Rows:
         return by_ray if self._average is None else self._average @ by_ray
+
+    def at_centres(self, by_ray: np.ndarray) -> np.ndarray:
+        """Values at the cells' centres, whose image `from_centres` is that of these rays.
+
+        Unlike the cells' averages, they can be multiplied by a field that is known at the centres.
+        """
+        cells = values = self.cells(by_ray)
+        for _ in range(0 if self._smoothing is None else _SHARPENINGS):
+            values = values + _RELAXATION * (cells - self._smoothing @ values)
+        return values
+
+    def from_centres(self, by_cell: np.ndarray) -> np.ndarray:
+        """Whitened data, for columns of the sky at the cells' centres."""
+        smoothing = self._smoothing
+        return self.response.times(by_cell if smoothing is None else smoothing @ by_cell)
+
+    def to_centres(self, columns: np.ndarray) -> np.ndarray:
+        """The transpose of `from_centres`."""
+        by_cell = self.response.transposed_times(columns)
+        return by_cell if self._smoothing is None else self._smoothing.T @ by_cell
 
 
 def without_rms(blocks: Blocks) -> list[tuple[Block, Values]]:

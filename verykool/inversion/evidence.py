@@ -6,13 +6,14 @@ model's Cholesky factor is the leading block of the joint one, so δψ adds only
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import blas
 
+from verykool.blocks.psf import HeldPsf
 from verykool.core import linalg
 from verykool.errors import NumericalError
 from verykool.grids.base import Grid
@@ -23,6 +24,7 @@ from verykool.inversion.tiles import add_upper
 from verykool.lens.geometry import Pair
 from verykool.parameters import Values
 from verykool.regularization.base import Precision
+from verykool.regularization.weights import held_psf, mapped, with_psf
 
 T = TypeVar("T")
 
@@ -85,7 +87,8 @@ class Inversion:
         perturbation: Perturbation | None = None,
         complete: bool = False,
     ) -> None:
-        self.dataset, self.source, self.perturbation = dataset, source, perturbation
+        self._given, self.source, self.perturbation = dataset, source, perturbation
+        self.dataset = dataset.holding(held_psf(source.weights))
         self._complete = complete
         self._last: dict[str, tuple[Any, Any]] = {}
 
@@ -94,6 +97,14 @@ class Inversion:
             self._last.pop(name, None)  # frees its matrices for the new ones
             self._last[name] = key, compute()
         return self._last[name][1]
+
+    def holding(self, held: HeldPsf) -> "Inversion":
+        """With this of the PSF, and no linear step in δψ. Stages that still hold are shared."""
+        source = replace(self.source, weights=with_psf(self.source.weights, held))
+        other = Inversion(self._given, source, complete=self._complete)
+        same = ["source prior"] + ["geometry"] * (other.dataset.blur is self.dataset.blur)
+        other._last = {name: self._last[name] for name in same if name in self._last}
+        return other
 
     def forget(self) -> None:
         """Free the stages' matrices."""
@@ -115,9 +126,9 @@ class Inversion:
             source, dataset = self.source, self.dataset
             grid, rays = self.mesh(point)
             weights, scale = grid.weights(*rays), None
-            if source.weights is not None:
-                landed = np.stack(self.trace(point, *source.weights.markers.T), axis=1)
-                scale = source.weights.at(grid.points, landed)
+            if following := mapped(source.weights):
+                landed = np.stack(self.trace(point, *following.markers.T), axis=1)
+                scale = following.at(grid.points, landed)
             solved, kept = dataset.cells(weights), None
             if (
                 source.regularization.marginalizes
@@ -181,6 +192,14 @@ class Inversion:
             return Factor(factor, linalg.solve_lower(factor, right))
 
         return self._stage("smooth", _smooth_key(point), compute)
+
+    @property
+    def hidden_errors(self) -> np.ndarray:
+        """Columns of 1σ changes at every vertex, which the PSF's errors could hide."""
+        held, size = held_psf(self.source.weights), self.source.size
+        return (
+            held.source_errors if held and len(held.source_errors) == size else np.zeros((size, 0))
+        )
 
     def source_values(self, point: BandPoint) -> np.ndarray:
         """The smooth solution ŝ at every vertex, solved for or not."""
@@ -285,7 +304,7 @@ class Inversion:
 
     def _log_evidence(self, point: BandPoint, joint: bool) -> float:
         blocks = [self.smooth(point), self.dpsi(point)] if joint else [self.smooth(point)]
-        total = sum(self.normalization(point, joint).values())
+        total = sum(self.normalization(point, joint).values()) + self.dataset.log_prior
         total -= (
             0.5 * (self.normal(point).products[-1, -1] + self.dataset.floor) / point.noise_scale**2
         )

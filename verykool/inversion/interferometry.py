@@ -14,6 +14,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.linalg import blas, lapack
 
+from verykool.blocks.base import Blocks
 from verykool.core import verdicts
 from verykool.core.diagnostics import Diagnostic
 from verykool.data.gridded import Gridded, convolved
@@ -88,13 +89,14 @@ class Interferometry(Dataset):
         dimmed = self._framed(by_cell) * self._gridded.primary_beam
         return convolved(dimmed, self.observation.psf.centred())[self.observation.mask]
 
-    def pictures(self, skies: np.ndarray) -> np.ndarray:
-        return np.transpose([self._restored(sky[self.blur.lit]) for sky in skies])
+    def pictures(self, seen: Seen) -> np.ndarray:
+        return np.transpose([self._restored(sky[self.blur.lit]) for sky in seen.sky])
 
     def whitened(self, seen: Seen) -> np.ndarray:
         return self._response.times(seen.sky[:, self.blur.lit].T)
 
-    def _modelled(self, by_ray: np.ndarray, light: np.ndarray, other: np.ndarray) -> Modelled:
+    def modelled(self, by_ray: np.ndarray, blocks: Blocks, amplitudes: np.ndarray) -> Modelled:
+        light, other = self.summed(blocks, amplitudes, lambda seen: seen.sky, self.blur.lit.shape)
         gridded, light = self._gridded, light[self.blur.lit]
         whole = self.cells(by_ray) + light + other[self.blur.lit]
         left = self.data - self._response.times(whole)

@@ -197,8 +197,9 @@ class LinearBand:
         self._amplitudes = smooth.mean[geometry.design.size :]
         self._centres, self.cell_size = (blur.x[blur.lit], blur.y[blur.lit]), blur.cell_size
         self.x, self.y = dataset.placed(*self._centres, point.offset)
-        self.rays = dataset.cells(geometry.rays.T).T
-        self.gradient = dataset.cells(inversion.source_gradient(point).T).T
+        # At the centres, as every change is, so that one which only warps the source is a warp.
+        self.rays = np.array(point.tracer.rays(self.x, self.y))
+        self.gradient = dataset.at_centres(inversion.source_gradient(point).T).T
         self.own_cored_rays = self.cored_rays(point)
         # Squared, so that the source's centre and size are those of its light and not of the noise.
         light = dataset.cells(geometry.weights @ inversion.source_values(point)) ** 2 + 1e-300
@@ -220,11 +221,11 @@ class LinearBand:
         return matrix.T @ rays - self.own_cored_rays
 
     def observed(self, by_cell: np.ndarray) -> np.ndarray:
-        return self.dataset.response.times(by_cell) / self.point.noise_scale
+        return self.dataset.from_centres(by_cell) / self.point.noise_scale
 
     def transposed(self, columns: np.ndarray) -> np.ndarray:
         """The transpose of `observed`."""
-        return self.dataset.response.transposed_times(columns) / self.point.noise_scale
+        return self.dataset.to_centres(columns) / self.point.noise_scale
 
     def block_change(self, other: BandPoint) -> np.ndarray:
         return (self.dataset.columns(other.blocks) * self._rms - self._blocks) @ self._amplitudes

@@ -60,7 +60,7 @@ def _solve(inversion: Inversion, point: BandPoint) -> Solution:
     penalty += point.source["lambda"] * float(source @ pulled) + float(amplitudes @ amplitudes)
     terms |= {
         "chi2": -0.5 * modelled.chi2 / point.noise_scale**2,
-        "penalty": -0.5 * penalty,
+        "penalty": dataset.log_prior - 0.5 * penalty,
         "log_det_hessian": -0.5 * log_det,
     }
     widths = np.array([seen.width for seen in dataset.seen(point.light) for _ in seen.sky])
@@ -71,7 +71,7 @@ def _solve(inversion: Inversion, point: BandPoint) -> Solution:
         amplitudes=amplitudes[: len(widths)] * widths,
         vertices=geometry.grid.points,
         source=source,
-        source_sigma=np.sqrt(variance[:size]),
+        source_sigma=np.sqrt(variance[:size] + (inversion.hidden_errors**2).sum(axis=1)),
         coverage=dataset.cells(geometry.weights).sum(axis=0) / dataset.blur.split**2,
         dpsi=dpsi,
         modelled=modelled,

@@ -8,6 +8,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy.special import gammaincinv
@@ -61,7 +62,15 @@ class Light(Block):
         return self.shapes(x, y, p)
 
     def images(self, cells: Cells, p: Values) -> np.ndarray:
-        return self.pixelated(cells.x, cells.y, p, cells.cell_size)
+        draw = self.sampled if cells.effective else self.pixelated
+        return draw(cells.x, cells.y, p, cells.cell_size)
+
+    def sampled(self, x: np.ndarray, y: np.ndarray, p: Values, pixel: float) -> np.ndarray:
+        """Each shape on a grid, for a PSF that holds the pixel's width already.
+
+        These are central values, but for any detail that is too fine for the grid.
+        """
+        return self.shapes(x, y, p)
 
     def fitted(self, p: Values, amplitudes: np.ndarray) -> list[Row]:
         """Its light at these amplitudes as Gaussians, for photometry. By default it has none."""
@@ -94,6 +103,8 @@ class Expandable(Light):
 class Peaked(Light):
     """A profile with a sharp centre, near which each pixel is averaged over sub-pixels."""
 
+    peaked = True
+
     def pixelated(self, x: np.ndarray, y: np.ndarray, p: Values, pixel: float) -> np.ndarray:
         shapes = self.shapes(x, y, p)
         # The fine average fades in, so that the image stays continuous as the centre moves.
@@ -105,6 +116,45 @@ class Peaked(Light):
         fine = self.shapes(x[near, None] + dx, y[near, None] + dy, p).mean(axis=-1)
         shapes[:, near] += share[near] * (fine - shapes[:, near])
         return shapes
+
+    def sampled(self, x: np.ndarray, y: np.ndarray, p: Values, pixel: float) -> np.ndarray:
+        """The peak is drawn on a fine grid, and projected on the splines through the pixels."""
+
+        def near(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+            squared = ((x - p["x0"]) ** 2 + (y - p["y0"]) ** 2) / (_AVERAGED_RADIUS * pixel) ** 2
+            return np.maximum(1 - squared**2, 0) ** 4
+
+        shapes, axes = self.shapes(x, y, p) * (1 - near(x, y)), (y[:, 0], x[0])
+        fine, weights = [], []
+        for axis, centre in zip(axes, (p["y0"], p["x0"]), strict=True):
+            middle = round((centre - axis[0]) / pixel)
+            places, projection = _projection()
+            cells = np.arange(len(axis)) - middle + len(projection) // 2
+            inside = (cells >= 0) & (cells < len(projection))
+            weights.append(projection[np.where(inside, cells, 0)] * inside[:, None])
+            fine.append(axis[0] + (middle + places) * pixel)
+        across, up = np.meshgrid(fine[1], fine[0])
+        return shapes + weights[0] @ (self.shapes(across, up, p) * near(across, up)) @ weights[1].T
+
+
+@cache
+def _projection() -> tuple[np.ndarray, np.ndarray]:
+    """Fine places about a pixel, and their weights in the pixels around it, in rows.
+
+    The weights are those of a least-squares fit by quadratic B-splines, so they keep the light's
+    flux, centre and width.
+    """
+    count = (2 * _AVERAGED_RADIUS + 1) * _SUBSAMPLES
+    places = (np.arange(count) - count // 2) / _SUBSAMPLES
+    cells = np.arange(-3 * _AVERAGED_RADIUS, 3 * _AVERAGED_RADIUS + 1)
+
+    def spline(d: np.ndarray) -> np.ndarray:
+        return np.where(abs(d) < 0.5, 0.75 - d**2, 0.5 * np.maximum(1.5 - abs(d), 0) ** 2)
+
+    lags = np.abs(cells[:, None] - cells)
+    overlaps = np.array([66, 26, 1, 0])[np.minimum(lags, 3)] / 120  # of two such splines
+    fit = np.linalg.solve(overlaps, spline(cells[:, None] - places)) / _SUBSAMPLES
+    return places, spline(lags) @ fit
 
 
 class Sersic(Peaked, Expandable):
@@ -184,7 +234,7 @@ class Mge(Expandable):
     """
 
     gaussians: tuple[tuple[float, float, float], ...] = ()
-    absolute = True
+    absolute = as_seen = True
     parameters = {
         "inner": LENGTH,
         "outer": LENGTH,

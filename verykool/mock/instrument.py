@@ -1,33 +1,11 @@
-"""The telescope: its PSF and its noise, and the mask that an observer would draw."""
+"""The telescope's noise, and the mask that an observer would draw."""
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import ndimage
 
-from verykool.core.diagnostics import Diagnostic
-from verykool.data import frame, sky
-from verykool.data.fits import read_image
-from verykool.data.psf import Psf, prepare_psf
+from verykool.data import sky
 from verykool.errors import InputError
-from verykool.mock.spec import MockMask, MockNoise, MockPsf
-
-_FINE = 5  # samples of an analytic PSF across a pixel
-_OBSCURED = 0.33  # the diameter of HST's secondary mirror, over the primary's
-
-
-def make_psf(given: MockPsf, pixel_scale: float, diagnostics: list[Diagnostic]) -> Psf:
-    if given.file:
-        values = read_image(given.file, given.hdu, "data.psf", "psf").values
-        return prepare_psf(values, given.size, diagnostics, given.oversampling)
-    size = given.size or int(np.clip(2 * np.ceil(2 * given.fwhm / pixel_scale) + 1, 11, 101))
-    r = np.hypot(*frame.coordinates((size * _FINE,) * 2, pixel_scale / _FINE)) / given.fwhm
-    if given.type == "gaussian":
-        values = 0.5 ** (4 * r**2)
-    elif given.type == "moffat":
-        values = (1 + 4 * (2 ** (1 / given.beta) - 1) * r**2) ** -given.beta
-    else:  # the diffraction pattern of an annulus, over a broad filter
-        x = np.multiply.outer(np.linspace(0.88, 1.12, 7), 3.07 * r + 1e-9)
-        values = (((special.j1(x) - _OBSCURED * special.j1(_OBSCURED * x)) / x) ** 2).sum(axis=0)
-    return Psf(values / values.sum(), (len(r) // 2,) * 2, _FINE)
+from verykool.mock.spec import MockMask, MockNoise
 
 
 def add_noise(

@@ -1,6 +1,5 @@
 """Trace a mock's rays exactly, and observe them."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -12,28 +11,24 @@ from verykool.config.values import numbers_of
 from verykool.core.diagnostics import Diagnostic
 from verykool.data import frame
 from verykool.data.fits import read_image
-from verykool.data.observation import Observation
 from verykool.data.psf import Psf
 from verykool.data.registration import SAME_FRAME, Registration
 from verykool.errors import InputError
-from verykool.inversion.blur import Blur
 from verykool.lens.geometry import Pair
 from verykool.lens.light import LIGHT_PROFILES
 from verykool.lens.tracing import trace
-from verykool.mock import instrument
+from verykool.mock import instrument, optics
 from verykool.mock.dust import DUST
 from verykool.mock.galaxies import PICTURES, Picture, Procedural
+from verykool.mock.optics import Brightness
 from verykool.mock.potential import Field
 from verykool.mock.spec import Instrument, LensLight, MockSpec, SourceLight, masses
 
 if TYPE_CHECKING:
     from verykool.mock.array import Seen
 
-Brightness = Callable[[np.ndarray, np.ndarray], np.ndarray]
-
 _SOURCE_PIXELS = 300
 _FAINT = 0.01  # of the arcs' peak, which stands for σ in drawing an interferometer's mask
-_BAND = 200_000  # rays traced at once
 
 
 @dataclass(frozen=True)
@@ -49,6 +44,7 @@ class Mock:
     source_axes: tuple[np.ndarray, np.ndarray]
     properties: dict[str, float]  # of the source, under the names that a result has
     visibilities: "Seen | None" = None  # with them, `image` is the sky without noise
+    wrong_psf: Psf | None = None  # what the fit is given in place of `psf`
 
 
 def _brightness(name: str, component: SourceLight | LensLight) -> Brightness:
@@ -130,16 +126,15 @@ def _by_telescope(
     rng: np.random.Generator,
     diagnostics: list[Diagnostic],
 ) -> dict[str, Any]:
-    psf, blank = instrument.make_psf(data.psf, data.pixel_scale, diagnostics), np.ones(data.shape)
-    blur = Blur(Observation(blank, blank, blank > 0, psf, data.pixel_scale), data.oversampling)
-    lensed, light = (
-        _observed(sky, blur, data.oversampling).reshape(data.shape) for sky in (arcs, galaxy)
-    )
+    psf = optics.make_psf(data.psf, data.pixel_scale, diagnostics)
+    lensed, light = (optics.observed(sky, psf, data) for sky in (arcs, galaxy))
+    wrong = data.psf.error and optics.make_psf(data.psf, data.pixel_scale, [], data.psf.error)
     _check_lit(lensed, light)
     floor = data.noise.sigma or lensed.max() / data.noise.peak_snr
     image, sigma = instrument.add_noise(data.noise, lensed + light, floor, rng)
     mask = instrument.arcs_mask(data.mask, lensed, floor)
-    return dict(image=image, sigma=sigma, mask=mask, psf=psf, lensed=lensed, light=light)
+    maps = dict(image=image, sigma=sigma, mask=mask, lensed=lensed, light=light)
+    return dict(**maps, psf=psf, wrong_psf=wrong)
 
 
 def _by_array(
@@ -154,7 +149,7 @@ def _by_array(
 
     side = data.oversampling
     rows, columns = (frame.axis(size * side, data.pixel_scale / side) for size in data.shape)
-    parts = np.array_split(rows, len(rows) * len(columns) // _BAND + 1)
+    parts = np.array_split(rows, len(rows) * len(columns) // optics.RAYS_AT_ONCE + 1)
     fine = [np.vstack([sky(columns, part) for part in parts]) for sky in (arcs, galaxy)]
     lensed, light = (a.reshape(data.shape[0], side, -1, side).mean(axis=(1, 3)) for a in fine)
     _check_lit(lensed, light)
@@ -195,17 +190,6 @@ def _properties(
     shape = shape_of(np.column_stack([across.ravel(), up.ravel()]), light)
     values = lensed_flux / light.sum(), light.sum(), *shape
     return {f"source.{name}": float(value) for name, value in zip(MEASURES, values, strict=True)}
-
-
-def _observed(sky: Brightness, blur: Blur, oversampling: int) -> np.ndarray:
-    """`sky` takes the columns' x and the rows' y. Light from beyond the frame is blurred in."""
-    side = oversampling // blur.split
-    offsets = frame.axis(side, blur.cell_size / side)
-    columns = np.add.outer(blur.x[0], offsets).ravel()
-    bands = np.array_split(blur.y[:, 0], min(blur.y.size * side**2 // _BAND + 1, len(blur.y)))
-    fine = (sky(columns, np.add.outer(band, offsets).ravel()) for band in bands)
-    cells = [band.reshape(-1, side, blur.x.shape[1], side).mean(axis=(1, 3)) for band in fine]
-    return blur(np.vstack(cells))
 
 
 def _source_axes(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -8,6 +8,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from verykool.config.data import PSF_KINDS
 from verykool.config.distances import CosmologySpec, Redshifts, Situated
 from verykool.config.filters import Wavelength, filter_wavelength
 from verykool.config.kinematics import Spectrograph
@@ -84,6 +85,18 @@ class SourceLight(Component):
         return self
 
 
+class PsfError(Section):
+    """How the PSF in the mock's file differs from the one that blurred it."""
+
+    width: Annotated[Number, Field(ge=-0.5, le=1)] = 0.0  # the share by which it is too wide
+    q: Annotated[Number, Field(ge=0.5, le=1)] = 1.0  # a stretch that keeps its area
+    theta: Annotated[Number, Field(ge=-360, le=360)] = 0.0
+
+    @classmethod
+    def expand(cls, value: Any) -> Any:
+        return {"width": value}
+
+
 class MockPsf(Section):
     type: Annotated[str, one_of("hst", "gaussian", "moffat", "fits")] = "hst"
     fwhm: Length = 0.07
@@ -92,6 +105,8 @@ class MockPsf(Section):
     file: FilePath | None = None
     hdu: Any = None
     oversampling: Annotated[Whole, Field(ge=1, le=100)] = 1
+    kind: Annotated[str, one_of(*PSF_KINDS)] | None = None
+    error: PsfError | None = None
 
     @classmethod
     def expand(cls, value: Any) -> Any:
@@ -101,6 +116,8 @@ class MockPsf(Section):
     def _check(self) -> Self:
         if self.type == "fits" and not self.file:
             raise Invalid("type fits needs a `file`.")
+        if self.kind and not self.file:
+            raise Invalid("belongs to a `file`. A profile is always optical.", "kind")
         if not self.file and self.size and self.size % 2 == 0:
             raise Invalid("must be odd, so that the PSF has a central pixel.", "size")
         return self

@@ -55,6 +55,8 @@ def _files(mock: Mock, band: MockBand, sky: Sky) -> dict[str, bytes]:
     scale, (cos, _, sin, _) = band.data.pixel_scale, band.turn
     turned = replace(sky, matrix=(0.0 - cos, sin, sin, cos))
 
+    psf = mock.wrong_psf or mock.psf
+
     def centred(values: np.ndarray, pixel: float = scale, **cards: Any) -> bytes:
         rows, columns = (frame.axis(max(size, 2), pixel) for size in values.shape)
         return image_bytes(values, turned.header(columns, rows) | cards)
@@ -67,13 +69,16 @@ def _files(mock: Mock, band: MockBand, sky: Sky) -> dict[str, bytes]:
         pivot = {"PHOTPLAM": 1e4 * band.data.wavelength} if band.data.wavelength else {}
         files = {"image.fits": centred(mock.image, scale, **pivot)}
         files["sigma.fits"] = centred(mock.sigma)
-        files["psf.fits"] = centred(mock.psf.centred())
+        kind = {"PSFKIND": psf.kind} if psf.oversampling == 1 else {}
+        files["psf.fits"] = centred(psf.centred(), scale, **kind)
+        if mock.wrong_psf:
+            files["psf_true.fits"] = centred(mock.psf.centred(), scale, **kind)
     files["mask.fits"] = centred(mock.mask.astype(np.uint8))
     files["noiseless.fits"] = centred(mock.lensed + mock.light)
     files["source.fits"] = image_bytes(mock.source, sky.header(*mock.source_axes))
-    if mock.psf.oversampling > 1:
-        fine = mock.psf.centred(supersampled=True)
-        files["psf_supersampled.fits"] = centred(fine, scale / mock.psf.oversampling)
+    if psf.oversampling > 1:
+        fine = psf.centred(supersampled=True), scale / psf.oversampling
+        files["psf_supersampled.fits"] = centred(*fine, PSFKIND=psf.kind)
     if mock.dpsi is not None:
         files["dpsi.fits"] = centred(mock.dpsi)
     if band.light:

@@ -1,6 +1,7 @@
-"""Make the weights of a source prior that follows the light, or take them from a result."""
+"""Make what a band holds from call to call: the weights of its source's prior, and of its PSF."""
 
-from dataclasses import fields, replace
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,14 +10,63 @@ from verykool.data.observation import Observation
 from verykool.errors import InputError
 from verykool.inversion.dataset import Dataset
 from verykool.inversion.evidence import Inversion
+from verykool.inversion.psf_errors import DENSER, FreeLens, hold_errors
+from verykool.inversion.psf_wings import hold_wings
 from verykool.inversion.setup import BandPoint
+from verykool.model.band import Band
 from verykool.parameters import Values
-from verykool.regularization.weights import Weights
+from verykool.regularization.weights import (
+    MAP_FIELDS,
+    EachWeights,
+    Weights,
+    held_psf,
+    mapped,
+    with_psf,
+)
 
 ROUNDS = 2  # a third moves the lens by a small part of its error
+FURTHER_ROUNDS = 2  # at most, while a PSF still changes
+_PSF_CHANGED = 0.03  # of its flux
 PLACE = "map/source_weights"  # in a result file
 _MARKERS = 200
 _LONGEST = 0.1  # of the mask's radius
+
+
+def held_from(
+    band: Band, inversion: Inversion, point: BandPoint, lens: FreeLens | None
+) -> Weights | None:
+    """What the band does not have yet, from the solution at `point`. The PSF is fitted first."""
+    held = held_psf(band.source.weights)
+    if band.needs_psf:
+        if fits_psf_errors(band, inversion):
+            inversion = hold_errors(inversion, point, lens, _denser(band, inversion))
+        else:
+            inversion = hold_wings(inversion, point)
+        held = held_psf(inversion.source.weights)
+    return with_psf(weights_from(inversion, point) if band.needs_map else band.source.weights, held)
+
+
+def _denser(band: Band, inversion: Inversion) -> Callable[[], Inversion] | None:
+    """What makes the same inversion on more vertices, if the grid is one that counts them."""
+    grid, weights = band.spec.source.grid, inversion.source.weights
+    if grid.type != "adaptive" or not grid.vertices:
+        return None
+    more = grid.model_copy(update={"vertices": round(DENSER * grid.vertices)})
+    return lambda: Inversion(band.dataset, band.with_weights(weights).with_grid(more).source)
+
+
+def fits_psf_errors(band: Band, inversion: Inversion) -> bool:
+    """Not before the source's prior has its weights: the PSF would make up for their absence."""
+    plain = band.needs_map and not mapped(inversion.source.weights)
+    return band.psf_errors and band.needs_psf and not plain
+
+
+def psf_changed(before: EachWeights, after: EachWeights) -> bool:
+    """Whether a band's PSF has been corrected by so much that its weights and wings are stale."""
+    for old, new in zip(map(held_psf, before), map(held_psf, after), strict=True):
+        if new and np.abs(new.correction - (old.correction if old else 0)).sum() > 2 * _PSF_CHANGED:
+            return True
+    return False
 
 
 def weights_from(inversion: Inversion, point: BandPoint) -> Weights:
@@ -60,7 +110,7 @@ def read_weights(path: Path, observation: Observation, band: str = "") -> Weight
             file = whole.get(f"bands/{band}", whole) if band else whole
             if PLACE not in file:
                 raise InputError(f"{where} has no weights. Give a result fitted with adapt: true.")
-            weights = Weights(*(file[PLACE][field.name][()] for field in fields(Weights)))
+            weights = Weights(*(file[PLACE][name][()] for name in MAP_FIELDS))
             image, mask = file["data/image"][()], file["data/mask"][()]
             scale = file["data"].attrs["pixel_scale"]
     except (OSError, KeyError):

@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from verykool.config.data import Data
 from verykool.config.spec import BandSpec, SourceGrid
 from verykool.data.arcs import lensed_light, on_arcs, signal_to_noise
 from verykool.errors import InputError
@@ -14,9 +15,11 @@ from verykool.grids.adaptive import MESHES, vertex_pixels
 from verykool.grids.grading import brightest_first
 from verykool.grids.regular import RegularGrid
 from verykool.inversion.dataset import Dataset
+from verykool.inversion.imaging import Imaging
+from verykool.inversion.psf_wings import made_for
 from verykool.inversion.setup import BandPoint, Source
 from verykool.regularization import REGULARIZATIONS
-from verykool.regularization.weights import Weights
+from verykool.regularization.weights import Weights, held_psf, mapped, with_psf
 
 
 class Band:
@@ -27,6 +30,9 @@ class Band:
     ) -> None:
         self.spec, self.dataset, self.observation = spec, dataset, dataset.observation
         self._given = given
+        held = held_psf(weights)
+        if held and not (self._holds_psf and held.made_for == made_for(self.observation)):
+            weights = with_psf(weights, None)
         self.source = replace(self._source_on(spec.source.grid), weights=weights)
 
     def with_weights(self, weights: Weights | None) -> Self:
@@ -41,9 +47,28 @@ class Band:
         return other
 
     @property
-    def needs_weights(self) -> bool:
+    def psf_errors(self) -> bool:
+        """Whether the PSF's errors are fitted."""
+        data = self.spec.data
+        return isinstance(self.dataset, Imaging) and isinstance(data, Data) and data.psf.errors
+
+    @property
+    def _holds_psf(self) -> bool:
+        return self.psf_errors or (isinstance(self.dataset, Imaging) and bool(self.dataset.wings))
+
+    @property
+    def needs_map(self) -> bool:
         """Whether the source's prior is to follow the light, by weights that are not made yet."""
-        return self.spec.source.regularization.adapt is True and self.source.weights is None
+        return self.spec.source.regularization.adapt is True and not mapped(self.source.weights)
+
+    @property
+    def needs_psf(self) -> bool:
+        """Whether the PSF has wings or errors that are not fitted yet."""
+        return self._holds_psf and not held_psf(self.source.weights)
+
+    @property
+    def needs_weights(self) -> bool:
+        return self.needs_map or self.needs_psf
 
     @cached_property
     def lensed(self) -> np.ndarray:

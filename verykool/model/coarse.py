@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from verykool.config.data import PsfProfile
 from verykool.config.spec import SourceGrid, SourcePrior, SourceSpec
 from verykool.data.binning import binned
 from verykool.data.observation import Observation
@@ -14,6 +15,7 @@ from verykool.parameters import Values
 
 HOT_PEAK = 3.5  # the signal-to-noise ratio that the arcs' peak keeps at the highest heat
 _VERTICES = 280
+_PLAIN = {"subpixels": 1, "psf": PsfProfile(fwhm=1)}  # with no errors. The observation has the PSF
 _BIN_ABOVE = 1600  # fitted pixels
 _FAULTS = 0.01  # of the lens light, which is added to the noise
 _LENGTH = 0.3  # of the source's kernel, in ring radii
@@ -49,7 +51,7 @@ def _coarse(model: Model) -> Model:
     prior = SourcePrior.model_validate({"type": "exponential", "lambda": 1, "length": 1})
     source = SourceSpec(grid=SourceGrid(n=1, vertices=_VERTICES), regularization=prior)
     bands = [
-        replace(band, data=band.data.model_copy(update={"subpixels": 1}), source=source)
+        replace(band, data=band.data.model_copy(update=_PLAIN), source=source)
         for band in model.spec.each_band
     ]
     spec = model.spec.with_bands(bands).model_copy(update={"dpsi": None})
@@ -59,6 +61,7 @@ def _coarse(model: Model) -> Model:
 
 def _coarse_image(band: Band) -> Observation:
     observation = band.observation.as_image
+    observation = replace(observation, psf=observation.psf.without_wings())
     if any(component.profile.absolute for component in band.spec.light.values()):
         # Binned pixels cannot follow a galaxy's core, so only what its fit leaves is binned.
         image = np.zeros(observation.mask.shape)

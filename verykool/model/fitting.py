@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from verykool.core import verdicts
+from verykool.inversion.psf_errors import FreeLens
 from verykool.model import adapt
 from verykool.model.coarse import Coarse
 from verykool.model.target import Target
@@ -96,9 +97,14 @@ class Fitter:
     def reweighted(self, peak: Peak) -> Target:
         """Under weights that follow the source at this peak."""
         target, self.calls = peak.target, self.calls + 1
-        return target.weighted(
-            target.model.reweighted(target.inversions, target.point(peak.values))
-        )
+        model, lens = target.model, []
+        if len(target.lens) and any(
+            map(adapt.fits_psf_errors, model.bands, target.inversions.each)
+        ):
+            linear = target.linearized(peak.u, 0)
+            known = linear.terms + linear.prior
+            lens = [FreeLens(linear.lens[rows], known.matrix, known.slope) for rows in linear.rows]
+        return target.weighted(model.reweighted(target.inversions, target.point(peak.values), lens))
 
     def refine(
         self, target: Target, starts: Sequence[np.ndarray], roughly: bool = False
@@ -114,8 +120,13 @@ class Fitter:
             return first if u is starts[0] else self.ascend(target, tuned, _ROUGHLY, False)
 
         def adapted(peak: Peak) -> Peak:
-            for left in reversed(range(rounds)):
-                peak = self.ascend(self.reweighted(peak), peak.u, _ROUGHLY if left else last)
+            for done in range(rounds and rounds + adapt.FURTHER_ROUNDS):
+                before, now = peak.target.inversions.weights, self.reweighted(peak)
+                more = done + 1 < rounds or adapt.psf_changed(before, now.inversions.weights)
+                more = more and done + 1 < rounds + adapt.FURTHER_ROUNDS
+                peak = self.ascend(now, peak.u, _ROUGHLY if more else last)
+                if not more:
+                    break
             return peak
 
         peaks = search(plain, starts, _same, _PLAIN_MARGIN)

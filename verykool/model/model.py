@@ -22,16 +22,17 @@ from verykool.inversion.bands import Inversions
 from verykool.inversion.dataset import Dataset
 from verykool.inversion.evidence import Inversion
 from verykool.inversion.kinds import kind_of
+from verykool.inversion.psf_errors import FreeLens
 from verykool.inversion.setup import BandPoint, Perturbation, Point, mask_extent
 from verykool.inversion.solution import Solution, solve
 from verykool.lens.tracing import Tracer
-from verykool.model.adapt import ROUNDS, read_weights, weights_from
+from verykool.model.adapt import ROUNDS, held_from, read_weights
 from verykool.model.band import Band
 from verykool.model.cost import measure, refuse_if_too_big
 from verykool.model.galaxy_terms import galaxy_terms
 from verykool.parameters import MEASURED, Values, owned_by
 from verykool.regularization import DPSI_PRIORS
-from verykool.regularization.weights import EachWeights, Weights
+from verykool.regularization.weights import EachWeights, Weights, held_psf, mapped, with_psf
 from verykool.terms import TERMS
 from verykool.terms.base import Term
 
@@ -91,8 +92,9 @@ class Model:
         self, spec: BandSpec, dataset: Dataset, given: BandPoint, weights: Weights | None
     ) -> Band:
         with in_band(spec.name, self.diagnostics):
-            if weights is None and isinstance(adapt := spec.source.regularization.adapt, Path):
-                weights = read_weights(adapt, dataset.observation, spec.name)
+            if not mapped(weights) and isinstance(adapt := spec.source.regularization.adapt, Path):
+                stored = read_weights(adapt, dataset.observation, spec.name)
+                weights = with_psf(stored, held_psf(weights))
             return Band(spec, dataset, given, weights)
 
     def _check_frames(self, placed: Sequence[Registration]) -> None:
@@ -145,11 +147,14 @@ class Model:
             for band, own in zip(self.bands, weights, strict=True)
         )
 
-    def reweighted(self, inversions: Inversions, point: Point) -> EachWeights:
-        """Weights that follow the solution at `point`, for each band that is to make its own."""
+    def reweighted(
+        self, inversions: Inversions, point: Point, lens: Sequence[FreeLens] = ()
+    ) -> EachWeights:
+        """What each band is to hold of the solution at `point`: weights, and its PSF's parts."""
+        pairs = zip(self.bands, inversions.at(point), strict=True)
         return tuple(
-            weights_from(inversion, own) if band.needs_weights else band.source.weights
-            for band, (inversion, own) in zip(self.bands, inversions.at(point), strict=True)
+            held_from(band, inversion, own, lens[k] if lens else None)
+            for k, (band, (inversion, own)) in enumerate(pairs)
         )
 
     def with_bands(self, bands: Iterable[Band]) -> Self:

@@ -4,13 +4,14 @@ K is the prior's usual covariance, so w is the source's local rms, relative to t
 """
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 from scipy import ndimage
 
+from verykool.blocks.psf import HeldPsf
 from verykool.grids.base import Grid
 
 # w = FLOOR + b^POWER, for a brightness b with a peak of one. Both were chosen on mocks, for errors
@@ -18,6 +19,7 @@ from verykool.grids.base import Grid
 FLOOR, POWER = 0.02, 0.7
 SMOOTHING = 0.03  # of the ring's radius: about the finest detail that the data show in the source
 _MOST_CELLS = 160  # across the map
+MAP_FIELDS = "value", "x", "y", "markers", "landed"
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +34,8 @@ class Weights:
         x, y: Where its columns and rows lie.
         markers: Points on the arcs, as rows of (x, y) in the image plane.
         landed: Where their rays met the source plane of the map.
+        psf: What the same solution gave for the PSF. It is made with the map, and travels with it.
+            If the source's prior is plain it travels alone, and the map is empty.
     """
 
     value: np.ndarray
@@ -39,6 +43,7 @@ class Weights:
     y: np.ndarray
     markers: np.ndarray
     landed: np.ndarray
+    psf: HeldPsf | None = None
 
     @classmethod
     def following(
@@ -66,7 +71,8 @@ class Weights:
 
     @cached_property
     def checksum(self) -> str:
-        arrays = self.value, self.x, self.y, self.markers, self.landed
+        """Of the map."""
+        arrays = (getattr(self, name) for name in MAP_FIELDS)
         return hashlib.sha256(b"".join(a.tobytes() for a in arrays)).hexdigest()
 
     def at(self, points: np.ndarray, landed: np.ndarray) -> np.ndarray:
@@ -82,4 +88,21 @@ class Weights:
         return ndimage.map_coordinates(self.value, cells, order=3, mode="nearest", prefilter=False)
 
 
-EachWeights = tuple[Weights | None, ...]  # for each band; None where the prior is plain
+EachWeights = tuple[Weights | None, ...]  # for each band; None where nothing is held
+
+
+def mapped(weights: Weights | None) -> Weights | None:
+    """None unless they have a map."""
+    return weights if weights and weights.value.size else None
+
+
+def held_psf(weights: Weights | None) -> HeldPsf | None:
+    return weights.psf if weights else None
+
+
+def with_psf(weights: Weights | None, psf: HeldPsf | None) -> Weights | None:
+    """Their map, if they have one, with this in place of what they hold of the PSF."""
+    if weights := mapped(weights):
+        return weights if weights.psf is psf else replace(weights, psf=psf)
+    none = np.zeros(0)
+    return Weights(none, none, none, none, none, psf) if psf else None

@@ -18,6 +18,7 @@ from verykool.report import (
     explanations,
     maps,
     mass,
+    psf,
     scan,
     scan_maps,
     tables,
@@ -100,6 +101,8 @@ class Report:
                 else:
                     yield f"fit{suffix}", maps.fit(planes, own)
                 yield f"source{suffix}", maps.source(planes, own)
+                if (held := planes.result.held_psf) and held.strength:
+                    yield f"psf{suffix}", psf.correction(planes.result.data, held)
             result, planes = whole.first, next(iter(bands.values()))
             yield from _where("explanations", bands, whole.explanations)
             if result.scan:

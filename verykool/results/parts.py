@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from verykool.blocks.psf import HeldPsf
 from verykool.data.gridded import Gridded
+from verykool.data.psf import Psf
 from verykool.data.registration import Registration
 from verykool.data.wcs import Sky
 from verykool.grids.regular import RegularGrid
@@ -55,6 +57,16 @@ class Fitted:
     correlation: np.ndarray | None = None
     sky_scatter: float | None = None
     zero_point: float | None = None
+    # Files without these were fitted with a whole, optical PSF of flat squares.
+    psf_effective: bool = False
+    psf_core: int | None = None
+    psf_smooth: bool = False
+
+    @property
+    def whole_psf(self) -> Psf:
+        row, column = self.psf_origin.tolist()
+        kind = self.psf_oversampling, self.psf_effective, self.psf_core, self.psf_smooth
+        return Psf(self.psf, (row, column), *kind)
 
 
 @dataclass(frozen=True)
@@ -132,6 +144,7 @@ class BandFit:
     weights: Weights | None
     visibilities: Gridded | None
     maps: dict[str, np.ndarray]
+    held_psf: HeldPsf | None = None
 
 
 @dataclass(frozen=True)

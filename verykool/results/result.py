@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from verykool.blocks.psf import HeldPsf
 from verykool.config.spec import BandSpec, Spec
 from verykool.config.stored import stored_spec
 from verykool.core import files
 from verykool.core.diagnostics import Diagnostic, messages, reliable
 from verykool.data.gridded import Gridded
 from verykool.data.observation import Observation
-from verykool.data.psf import Psf
 from verykool.data.registration import SAME_FRAME, Registration
 from verykool.data.wcs import Sky
 from verykool.lens.tracing import Lens
-from verykool.regularization.weights import Weights
+from verykool.regularization.weights import Weights, with_psf
 from verykool.results import storage
 from verykool.results.explanations import Explanations
 from verykool.results.parts import BandFit, DpsiMap, Estimate, Fitted, Posterior, SourceMap
@@ -58,6 +58,7 @@ class Result:
     visibilities: Gridded | None = None
     maps: dict[str, np.ndarray] = field(default_factory=dict)
     explanations: Explanations | None = None
+    held_psf: HeldPsf | None = None
 
     def __post_init__(self) -> None:
         """What follows from the diagnostics is derived here, so that `replace` keeps it true."""
@@ -93,7 +94,8 @@ class Result:
 
     @cached_property
     def spec(self) -> Spec:
-        weights = [band.weights for band in self.bands.values()] or [self.weights]
+        fits: list[BandFit | Result] = [*self.bands.values()] or [self]
+        weights = [with_psf(fit.weights, fit.held_psf) for fit in fits]
         return stored_spec(self.config).with_weights(weights)
 
     @property
@@ -126,15 +128,14 @@ class Result:
             posterior=self.posterior and self.posterior.renamed(own(self.posterior.names)),
         )
         alone = self.spec.with_bands([replace(band, name="", offset=None)])
-        vars(view)["spec"] = alone.with_weights([fit.weights])
+        vars(view)["spec"] = alone.with_weights([with_psf(fit.weights, fit.held_psf)])
         vars(view)["lens"] = self.lens  # its stars follow the first band's light
         return view
 
     @property
     def observation(self) -> Observation:
         """The data as fitted. With `spec` they make the fit's model, and no file is read."""
-        data, (row, column) = self.data, self.data.psf_origin
-        psf = Psf(data.psf, (int(row), int(column)), data.psf_oversampling)
+        data, psf = self.data, self.data.whole_psf
         pixels = data.image, data.sigma, data.mask
         noise = data.correlation, self.sky, data.sky_scatter
         return Observation(

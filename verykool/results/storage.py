@@ -11,12 +11,13 @@ from typing import Any, TypeVar
 import h5py
 import numpy as np
 
+from verykool.blocks.psf import HeldPsf
 from verykool.core.diagnostics import Diagnostic
 from verykool.data.gridded import Gridded
 from verykool.data.registration import SAME_FRAME, Registration
 from verykool.data.wcs import Sky
 from verykool.errors import InputError
-from verykool.regularization.weights import Weights
+from verykool.regularization.weights import Weights, mapped, with_psf
 from verykool.results.explanations import Explanations, FittedPatch
 from verykool.results.parts import BandFit, DpsiMap, Estimate, Fitted, Posterior, SourceMap
 from verykool.results.scan import Candidate, Scan
@@ -51,6 +52,7 @@ _GROUPS: dict[str, tuple[str, type]] = {
     "source": ("map/source", SourceMap),
     "dpsi": ("map/dpsi", DpsiMap),
     "weights": ("map/source_weights", Weights),
+    "held_psf": ("map/psf", HeldPsf),
 }
 _PLACES = _ATTRIBUTES | _DATASETS | {name: place for name, (place, _) in _GROUPS.items()}
 _MAPS = "map/visibilities"
@@ -59,6 +61,7 @@ _OPTIONAL: dict[str, Any] = {"registration": SAME_FRAME}  # with what their abse
 _OPTIONAL |= dict.fromkeys(("light", "amplitudes", "posterior", "dpsi", "weights", "visibilities"))
 _APART = "candidates", "diagnostics", "explanations", "fitted"  # of a scan's fields
 _WHOLE = "properties", "diagnostics", "scan", "explanations"  # of a result, and of no band
+_OPTIONAL["held_psf"] = None
 _OF_BAND = {each.name for each in dataclasses.fields(BandFit)}
 
 
@@ -126,7 +129,7 @@ def _put_fields(group: h5py.Group, fields: Mapping[str, Any]) -> None:
         elif name in _DATASETS:
             put(group, _DATASETS[name], value)
         elif name in _GROUPS and value is not None:
-            _put_part(group.require_group(_GROUPS[name][0]), value)
+            _put_part(group.require_group(_GROUPS[name][0]), value, *["psf"] * (name == "weights"))
     for name, value in fields["maps"].items():
         put(group, f"{_MAPS}/{name}", value)
 
@@ -215,8 +218,9 @@ def field(group: h5py.Group, name: str) -> Any:
 
 
 def _fields(group: h5py.Group, names: set[str]) -> dict[str, Any]:
-    fields = {"maps": {name: get(each) for name, each in group.get(_MAPS, {}).items()}}
-    return fields | {name: field(group, name) for name in names & _PLACES.keys()}
+    fields = {name: field(group, name) for name in names & _PLACES.keys()}
+    fields["weights"] = mapped(with_psf(fields["weights"], fields["held_psf"]))
+    return fields | {"maps": {name: get(each) for name, each in group.get(_MAPS, {}).items()}}
 
 
 def _scan(group: h5py.Group) -> Scan:

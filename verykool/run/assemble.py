@@ -17,6 +17,7 @@ from verykool.inversion.setup import Point
 from verykool.inversion.solution import Solution
 from verykool.model import Model
 from verykool.model.band import Band
+from verykool.regularization.weights import held_psf, mapped
 from verykool.results.parts import BandFit, DpsiMap, Fitted, Posterior, SourceMap
 from verykool.results.result import Result
 from verykool.run.provenance import checksums, versions
@@ -121,6 +122,9 @@ def _band(band: Band, solution: Solution) -> BandFit:
             observation.correlation,
             observation.sky_scatter,
             observation.zero_point,
+            psf.effective,
+            psf.core,
+            psf.smooth,
         ),
         sky=observation.sky,
         registration=band.dataset.registration,
@@ -130,7 +134,8 @@ def _band(band: Band, solution: Solution) -> BandFit:
         light=framed(solution.light) if lit else None,
         amplitudes=solution.amplitudes if lit else None,
         source=SourceMap(x, y, solution.source, solution.source_sigma, solution.coverage),
-        weights=band.source.weights,
+        weights=mapped(band.source.weights),
+        held_psf=held_psf(band.source.weights),
         visibilities=observation.visibilities,
         maps=solution.modelled.maps,
     )

@@ -2,15 +2,15 @@
 
 import io
 import zipfile
-from dataclasses import fields
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
+from verykool.blocks.psf import HeldPsf
 from verykool.core.files import write_atomically
 from verykool.errors import RunError
-from verykool.regularization.weights import Weights
+from verykool.regularization.weights import MAP_FIELDS, Weights, held_psf, mapped, with_psf
 
 T = TypeVar("T")
 State = dict[str, np.ndarray]
@@ -46,20 +46,23 @@ def flattened(record: Any, **more: Any) -> State:
     given = {key: value for key, value in (vars(record) | more).items() if value is not None}
     state = {key: np.asarray(value) for key, value in given.items() if key != "weights"}
     state["weights.count"] = np.array(len(record.weights))
-    return state | {
-        f"weights.{k}.{f.name}": getattr(weights, f.name)
-        for k, weights in enumerate(record.weights)
-        for f in fields(Weights)
-        if weights
-    }
+    for k, weights in enumerate(record.weights):
+        if mapped(weights):
+            state |= {f"weights.{k}.{name}": getattr(weights, name) for name in MAP_FIELDS}
+        if held := held_psf(weights):
+            state |= {f"psf.{k}.{name}": np.asarray(value) for name, value in vars(held).items()}
+    return state
 
 
 def restored(kind: type[T], state: State) -> T:
-    parts = [
-        [value for key, value in state.items() if key.startswith(f"weights.{k}.")]
-        for k in range(state["weights.count"])
-    ]
-    plain = {
-        key: value if value.ndim else value.item() for key, value in state.items() if "." not in key
-    }
-    return kind(**plain, weights=tuple(Weights(*p) if p else None for p in parts))  # type: ignore[call-arg]
+    def under(prefix: str) -> dict[str, Any]:
+        own = {key.removeprefix(prefix): v for key, v in state.items() if key.startswith(prefix)}
+        return {key: v if v.ndim else v.item() for key, v in own.items() if "." not in key}
+
+    weights = []
+    for k in range(state["weights.count"]):
+        arrays, psf = under(f"weights.{k}."), under(f"psf.{k}.")
+        weights.append(
+            with_psf(Weights(**arrays) if arrays else None, HeldPsf(**psf) if psf else None)
+        )
+    return kind(**under(""), weights=tuple(weights))  # type: ignore[call-arg]

@@ -12,6 +12,7 @@ from verykool.data.observation import checksum
 from verykool.lens.mass import ByMass
 from verykool.model import Model
 from verykool.model.band import Band
+from verykool.regularization.weights import mapped
 from verykool.version import __version__
 
 _PACKAGES = "numpy scipy numba astropy h5py nautilus-sampler pymultinest emcee scikit-learn mpi4py"
@@ -49,9 +50,10 @@ def _of_band(band: Band) -> list[object]:
         observation.fingerprints(),
         observation.pixel_scale,
         checksum(observation.psf.values.astype("f4"), np.array(observation.psf.origin)),
-        observation.psf.oversampling,
+        [observation.psf.oversampling, observation.psf.kind, observation.psf.core],
         np.round([*place.matrix, *place.shift], 8).tolist(),
         band.source.weights and band.source.weights.checksum,
+        band.psf_errors,
     ]
 
 
@@ -59,7 +61,7 @@ def checksums(model: Model) -> dict[str, str]:
     """Of what the evidence is conditional on, over all the bands, and of each band's files."""
     each = [
         band.observation.fingerprints()
-        | ({"weights": weights.checksum} if (weights := band.source.weights) else {})
+        | ({"weights": weights.checksum} if (weights := mapped(band.source.weights)) else {})
         for band in model.bands
     ]
     found = each[0]

@@ -23,6 +23,7 @@ from verykool.run.joint_maps import joint_maps
 from verykool.run.reconstruct import reconstruct
 from verykool.run.sample import Sampled, choose_sampler, open_pool, sample
 from verykool.run.search import Found, find_peaks
+from verykool.run.settings import depends_on_settings
 from verykool.sampling.evaluator import Status
 from verykool.sampling.objective import Objective
 from verykool.sampling.pool import Pool
@@ -98,6 +99,7 @@ def _directly(
         sampled = sample(model, name, pool.using(problem), control, diagnostics)
     else:
         sampled = Sampled.held(target.log_p(model.point()))
+    diagnostics += depends_on_settings(target, sampled.best)
     target.inversions.forget()
     scenes = scenes_of(model, sampled.best, sampled.samples)
     return model, sampled, *reconstruct(model, sampled, diagnostics), scenes

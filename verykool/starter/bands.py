@@ -20,8 +20,9 @@ from verykool.starter.inputs import Inputs, file_choices, noise_choices, read_in
 from verykool.starter.neighbours import NAMES, find_neighbours, follow_neighbours, unmasked
 from verykool.starter.places import Place
 from verykool.starter.render import Draft, Findings, mask_choices
-from verykool.starter.survey import NoLens, Survey, follow, promise, survey
+from verykool.starter.survey import NoLens, Survey, promise
 from verykool.starter.trials import Trial
+from verykool.starter.wide import follow_any_ring, survey_any_ring
 
 _FILTER_CARDS = "FILTER", "FILTER1", "FILTER2", "BAND"
 _TAKEN = {
@@ -50,7 +51,8 @@ def from_images(
     for name, data in zip(names, sections, strict=True):
         with in_band(name, diagnostics):
             where = _where(data, bands[names[0]], place) if bands else place
-            bands[name] = read_inputs(data, where["centre"], where["size"], said[name], diagnostics)
+            cut = where["centre"], where["size"]
+            bands[name] = read_inputs(data, *cut, said[name], diagnostics, place["radius"])
     frames = dict(
         zip(names, register({n: b.observation for n, b in bands.items()}, []), strict=True)
     )
@@ -61,7 +63,7 @@ def from_images(
     found = {
         name: lens
         if name == best
-        else follow(
+        else follow_any_ring(
             bands[name].observation, _carried(shared, frames[name].inverse), own_hints[name]
         )
         for name in names
@@ -73,7 +75,8 @@ def from_images(
         places = [_beside(each.light.centre, first, found[name], frames[name]) for each in beside]
         lit = follow_neighbours(inputs, found[name], places) if drafts else [*beside]
         found[name] = unmasked(found[name], lit)
-        choices = mask_choices(found[name], pixel) | file_choices(inputs, folder, said[name])
+        choices = mask_choices(found[name], pixel)
+        choices |= file_choices(inputs, found[name].outline.signal, folder, said[name])
         with in_band(name, diagnostics):
             choices |= noise_choices(inputs, choices, said[name], diagnostics)
         offset = _offset(found[name], frames[name], first, pixel) if drafts else {}
@@ -156,7 +159,9 @@ def _best(
     for name in order:
         noted: list[Diagnostic] = []
         try:
-            tried.append((name, survey(bands[name].observation, noted, hints[name]), noted))
+            tried.append(
+                (name, survey_any_ring(bands[name].observation, noted, hints[name]), noted)
+            )
         except NoLens:
             if name == order[-1] and not tried:
                 raise

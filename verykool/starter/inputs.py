@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from verykool.config import suggested
-from verykool.config.data import Cutout, Data, Flags, PsfFile
+from verykool.config.data import Cutout, Data, Flags
 from verykool.config.load import validate
 from verykool.config.values import File, unquoted
 from verykool.core.diagnostics import Diagnostic
@@ -17,18 +17,16 @@ from verykool.data import frame, sky
 from verykool.data.exposure import Exposure
 from verykool.data.observation import Observation
 from verykool.data.observe import read_observation
-from verykool.data.psf import enough_size
-from verykool.data.psf_file import read_psf
 from verykool.data.wavelength import header_wavelength
 from verykool.data.zero_point import header_zero_point
+from verykool.starter.psf import for_search, psf_choices
 
-_CUT = 15.0  # arcsec: the largest ring that is looked for, with sky around it
+_CUT, _RADII = 15.0, 4.5  # across a cut: arcsec, or Einstein radii if the user gives a wide ring
 _FEWEST_PIXELS = 64  # across a cut
 _WHOLE_WITH_CENTRE = 512  # pixels across an image that is left uncut when the lens is pointed out
 _WHOLE = 1024  # and when it has to be looked for
 _WRONG_NOISE = 3.0  # a map this many times off the sky is refused, not rescaled
 _ODD_NOISE = 1.5  # and one this far off is rescaled with a warning
-_WHOLE_PSF = 301
 _PROFILE = re.compile(r"(?i)(gaussian|moffat):([^:]*)(?::([^:]*))?")
 
 
@@ -59,9 +57,10 @@ def data_section(
     exclude: Path | None,
     flags: Path | None,
     zero_point: float | None = None,
+    psf_kind: str | None = None,
 ) -> Data:
     """`noise` holds --sigma, --variance or --weight, and the scale. Nothing is read yet."""
-    kernel: dict[str, Any] = {"file": psf, "oversampling": oversampling}
+    kernel: dict[str, Any] = {"file": psf, "oversampling": oversampling, "kind": psf_kind}
     if not os.path.exists(psf) and (profile := _PROFILE.fullmatch(Path(psf).name)):
         kernel = dict(zip(("type", "fwhm", "beta"), profile.groups(), strict=True))
     elif not os.path.exists(psf) and isinstance(fwhm := unquoted(Path(psf).name), float):
@@ -77,6 +76,7 @@ def read_inputs(
     size: float | None,
     remarks: list[str],
     diagnostics: list[Diagnostic],
+    radius: float | None = None,
 ) -> Inputs:
     """Only a cut-out is read from a large image. Most findings come with the finished spec."""
     whole = Exposure(data, [])
@@ -84,7 +84,8 @@ def read_inputs(
     if centre is not None:
         whole.position(place, "--centre")  # so that the flag is blamed, and not a key of the spec
     if size is None and max(whole.shape) > (_WHOLE if centre is None else _WHOLE_WITH_CENTRE):
-        pixels = _WHOLE if centre is None else max(_CUT / whole.pixel_scale, _FEWEST_PIXELS)
+        across = max(_CUT, _RADII * min(radius or 0, _CUT))
+        pixels = _WHOLE if centre is None else max(across / whole.pixel_scale, _FEWEST_PIXELS)
         size = suggested.rounded(pixels * whole.pixel_scale, 3)
     if size is not None:
         cutout = validate(Cutout, {"centre": place, "size": size}, "init")
@@ -98,7 +99,7 @@ def read_inputs(
         remarks.append(f"pixel scale: {scale:.6g}″, from the image's header")
     exposure = Exposure(data, [])
     observation = read_observation(data, [], exposure)
-    sigma = observation.sigma
+    observation, sigma = replace(observation, psf=for_search(observation.psf)), observation.sigma
     if data.noise.scale and data.noise.scale.value:
         observation = replace(observation, sigma=sigma * data.noise.scale.value)
     else:
@@ -125,8 +126,8 @@ def relative(path: Path, folder: Path) -> str:
     return str(path.absolute()) if way.startswith("../../") else os.path.join(".", way)
 
 
-def file_choices(inputs: Inputs, folder: Path, remarks: list[str]) -> dict[str, Any]:
-    """The template's values for the files, each with its plane, and for the frame."""
+def file_choices(inputs: Inputs, signal: float, folder: Path, remarks: list[str]) -> dict[str, Any]:
+    """The template's values for the files and the frame. `signal` is the arcs' peak S/N."""
     data, exposure = inputs.data, inputs.exposure
 
     def name(given: Any, key: str) -> Any:
@@ -159,7 +160,8 @@ def file_choices(inputs: Inputs, folder: Path, remarks: list[str]) -> dict[str, 
             f"cut-out: {data.cutout.size:g}″, columns {columns.start + 1}–{columns.stop} and rows "
             f"{rows.start + 1}–{rows.stop}. Positions are from its middle"
         )
-    return choices | {"psf": _psf(inputs, name(data.psf, "data.psf"), remarks)}
+    psf = psf_choices(data.psf, name(data.psf, "data.psf"), exposure, signal, remarks)
+    return choices | {"psf": psf}
 
 
 def _zero_point(inputs: Inputs) -> str:
@@ -177,22 +179,6 @@ def _flags(given: Flags | None, folder: Path) -> Any:
     if given is None or given.file is None:
         return given and False
     return relative(given.file, folder) + (f"[{given.hdu}]" if given.hdu is not None else "")
-
-
-def _psf(inputs: Inputs, name: Any, remarks: list[str]) -> dict[str, Any]:
-    given = inputs.data.psf
-    if not isinstance(given, PsfFile):
-        size = len(inputs.observation.psf.values)
-        remarks.append(f"PSF: a {given.type} profile of {given.fwhm:g}″, on {size} pixels")
-        return given.model_dump(exclude_none=True) | {"size": size}
-    whole = read_psf(given.model_copy(update={"size": _WHOLE_PSF}), inputs.exposure, [])
-    size = enough_size(whole)
-    reach = size * whole.oversampling // 2
-    kept = whole.values[*(slice(max(at - reach, 0), at + reach + 1) for at in whole.origin)].sum()
-    fine = f", {whole.oversampling} times oversampled" if whole.oversampling > 1 else ""
-    remarks.append(f"PSF: {name}{fine}, on {size} pixels that hold {kept:.1%} of its flux")
-    stated = {"oversampling": given.oversampling} if given.oversampling else {}
-    return {"file": name, "size": size, **stated}
 
 
 def noise_choices(

@@ -28,6 +28,7 @@ class Outline:
     neighbours: list[Circle]
     peak: float  # the arcs' brightness
     symmetric: bool  # the "arcs" are a bar's or a disc's
+    signal: float = 1.0  # the arcs' peak signal-to-noise ratio
 
 
 def outline(arcs: Arcs, trial: Trial, seen: CounterImages, marks: list[Place]) -> Outline:
@@ -65,9 +66,9 @@ def outline(arcs: Arcs, trial: Trial, seen: CounterImages, marks: list[Place]) -
     others += arcs.left_out
     touching = [c for c in others if math.dist(c[:2], centre) - c[2] < annulus[1]]
     peak = float(np.quantile(ndimage.gaussian_filter(arcs.image, 0.7)[lensed], 0.99))
-    return Outline(
-        annulus, touching, max(peak, arcs.noise), not marks and _is_symmetric(arcs, lensed)
-    )
+    signal = max(float(np.quantile((arcs.image / arcs.view.sigma)[lensed], 0.99)), 1.0)
+    symmetric = not marks and _is_symmetric(arcs, lensed)
+    return Outline(annulus, touching, max(peak, arcs.noise), symmetric, signal)
 
 
 def _nucleus(arcs: Arcs, trial: Trial, distance: np.ndarray) -> float:

@@ -63,8 +63,13 @@ class _Look:
         return self.significance > verdicts.COUNTER_IMAGE and shown
 
 
-def survey(observation: Observation, diagnostics: list[Diagnostic], hints: Hints) -> Survey:
-    """The lens at the hinted place. With none, that at the middle, or else the best elsewhere."""
+def survey(
+    observation: Observation, diagnostics: list[Diagnostic], hints: Hints, unit: float = 1.0
+) -> Survey:
+    """The lens at the hinted place. With none, that at the middle, or else the best elsewhere.
+
+    Messages give lengths times `unit`, which is not one if the observation has been shrunk.
+    """
     at = hints.centre or (tuple(np.mean(hints.images, axis=0).tolist()) if hints.images else None)
     looks = [first := _look(observation, at or (0.0, 0.0), hints)]
     # A galaxy at the middle is the one that the user means, whether or not it is a lens.
@@ -87,7 +92,7 @@ def survey(observation: Observation, diagnostics: list[Diagnostic], hints: Hints
         best = first
     with np.errstate(all="ignore"):
         found = _decided(best, hints)
-    diagnostics += _findings(found, at is None)
+    diagnostics += _findings(found, at is None, unit)
     return found
 
 
@@ -141,7 +146,7 @@ def _moved(p: dict[str, float], dx: float, dy: float) -> dict[str, float]:
     return p | {"x0": p["x0"] + dx, "y0": p["y0"] + dy}
 
 
-def _findings(found: Survey, sought: bool) -> list[Diagnostic]:
+def _findings(found: Survey, sought: bool, unit: float) -> list[Diagnostic]:
     findings, radius = [], found.lens.radius
     if not found.clear:
         message = (
@@ -152,14 +157,15 @@ def _findings(found: Survey, sought: bool) -> list[Diagnostic]:
         return [Diagnostic("no_ring", message, doubt=True)]
     if found.rival:
         message = (
-            f"An Einstein radius of {found.rival:.2f}″ fits about as well as the chosen "
-            f"{radius:.2f}″. Look at the image, and give --images or --radius to settle it."
+            f"An Einstein radius of {found.rival * unit:.2f}″ fits about as well as the chosen "
+            f"{radius * unit:.2f}″. Look at the image, and give --images or --radius to settle it."
         )
         findings.append(Diagnostic("rival_lens", message, doubt=True))
     if sought and math.hypot(*found.centre) > max(1.5, radius):
+        x, y = (along * unit for along in found.centre)
         message = (
-            f"The lens was found at ({found.centre[0]:.2f}, {found.centre[1]:.2f})″, away from "
-            "the frame's middle. If you meant another, give --centre."
+            f"The lens was found at ({x:.2f}, {y:.2f})″, away from the frame's middle. If you "
+            "meant another, give --centre."
         )
         findings.append(Diagnostic("lens_off_centre", message))
     return findings

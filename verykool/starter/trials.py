@@ -69,6 +69,7 @@ class Trials:
         reach = 0, max(2.1 * max(radii), 10 * arcs.pixel)
         disc = arcs.without(left_out) & frame.annulus(arcs.mask.shape, arcs.pixel, reach, centre)
         seen = replace(arcs.view, image=arcs.image, sigma=arcs.error, mask=disc)
+        seen = replace(seen, psf=seen.psf.without_wings())
         if disc.sum() > _BIN_ABOVE and np.median(radii) > 2 * _FEWEST_ACROSS * arcs.pixel:
             seen = binned(seen)
         self._knee = _KNEE * float(np.median(seen.sigma[seen.mask]))

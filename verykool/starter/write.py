@@ -13,7 +13,7 @@ from verykool.config.reader import parse
 from verykool.config.spec import Redshifts, Spec
 from verykool.core.diagnostics import Diagnostic
 from verykool.core.files import refuse_inputs, refuse_to_replace, writable_folder, write_atomically
-from verykool.data.arcs import on_arcs
+from verykool.data.arcs import curved_pixels, on_arcs
 from verykool.data.inputs import input_files
 from verykool.errors import InputError
 from verykool.model import Model
@@ -45,6 +45,7 @@ def write_spec(
     noise_scale: Each[float] = None,
     zero_point: Each[float] = None,
     psf_oversampling: Each[int] = None,
+    psf_kind: Each[str] = None,
     flags: Each[Path] = None,
     visibilities: Path | None = None,
     field: int | None = None,
@@ -75,7 +76,7 @@ def write_spec(
     given |= {"exclude": exclude, "flags": flags}
     numbers = {"pixel_scale": pixel_scale, "noise_scale": noise_scale, "zero_point": zero_point}
     listed = {k: _listed(v) for k, v in [*given.items(), *numbers.items()]}
-    listed["psf_oversampling"] = _listed(psf_oversampling)
+    listed |= {"psf_oversampling": _listed(psf_oversampling), "psf_kind": _listed(psf_kind)}
     selection = {"visibilities": visibilities, "field": field, "primary_beam": primary_beam}
     seen = _visibilities(selection, listed)
     noted, remarks, folder = list[Diagnostic](), list[str](), output.parent
@@ -106,7 +107,11 @@ def write_spec(
     draft = spec_text(findings, [{"type": "regular", "shape": [3, 3]}] * len(every), **options)
     model = Model(validate(Spec, parse(draft, str(output), folder.absolute()), str(output)))
     grids = [
-        suggested.source_grid(int(on_arcs(b.observation, b.lensed).sum()), b.lensed.size)
+        suggested.source_grid(
+            int(on_arcs(b.observation, b.lensed).sum()),
+            b.lensed.size,
+            curved_pixels(b.observation, b.lensed),
+        )
         for b in model.bands
     ]
     write_atomically(output, spec_text(findings, grids, **options).encode())
@@ -185,7 +190,7 @@ def _sections(
                 f"There are {count} of --image but {len(values)} of {what}. Give exactly one for "
                 f"each image{or_band}, in the same order."
             )
-    others = "psf", "psf_oversampling", "pixel_scale", "exclude", "flags", "zero_point"
+    others = "psf", "psf_oversampling", "pixel_scale", "exclude", "flags", "zero_point", "psf_kind"
     return [
         data_section(
             image,

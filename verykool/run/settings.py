@@ -1,0 +1,69 @@
+"""Does the lens depend on the sub-pixels and the source's grid? For bright arcs it can."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from verykool.config.spec import BandSpec
+from verykool.core import verdicts
+from verykool.core.diagnostics import Diagnostic
+from verykool.errors import InputError, NumericalError
+from verykool.model import Model
+from verykool.model.target import Target
+from verykool.parameters import Values
+
+_MORE = 1.4  # times as many vertices
+_MOST = 3200  # vertices, past which the check would cost more than the fit
+
+
+def depends_on_settings(target: Target, best: Values) -> list[Diagnostic]:
+    """By one Gauss–Newton step from the `best` lens under finer settings, less that under these."""
+    model = target.model
+    bright = [band.signal > verdicts.SETTINGS_SIGNAL for band in model.bands]
+    if not (model.lens_is_free and any(bright)) or model.spec.dpsi:
+        return []
+    bands = [
+        _finer(band.spec, band.source.size) if flag else band.spec
+        for band, flag in zip(model.bands, bright, strict=True)
+    ]
+    placed, u = [dataset.registration for dataset in model.datasets], target.located(best)
+    try:
+        step, errors = _step(target, u)
+        target.inversions.forget()
+        finer = Model(
+            model.spec.with_bands(bands), model.observations, model.weights, placed=placed
+        )
+        moves = (_step(Target.of(finer, target.guard), u)[0] - step) / errors
+    except (InputError, NumericalError):  # the finer model is too large for this machine
+        return []
+    names = [list(model.priors)[k] for k in target.lens]
+    if not (rms := float(np.sqrt(np.mean(moves**2)))) > verdicts.SETTINGS_SHIFT:
+        return []
+    worst = int(np.abs(moves).argmax())
+    message = (
+        f"With more sub-pixels and a finer source grid, the lens moves by {rms:.1f}σ rms, and "
+        f"{names[worst]} by about {abs(moves[worst]):.1f}σ. Its errors leave that out. Raise "
+        "data.subpixels and source.grid.vertices, or lower source.grid.n, and fit again."
+    )
+    return [Diagnostic("depends_on_settings", message, doubt=True)]
+
+
+def _finer(band: BandSpec, vertices: int) -> BandSpec:
+    grid, wanted = band.source.grid, max(min(round(_MORE * vertices), _MOST), vertices)
+    if grid.type == "regular":
+        change: dict[str, object] = {
+            "shape": [round(n * (wanted / vertices) ** 0.5) for n in grid.shape]
+        }
+    else:
+        change = {"n": max(grid.n - 1, 1), "vertices": wanted}
+    source = band.source.model_copy(update={"grid": grid.model_copy(update=change)})
+    data = band.data.model_copy(update={"subpixels": band.data.subpixels + 1})
+    return replace(band, data=data, source=source)
+
+
+def _step(target: Target, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """To the maximum over the lens, in the chart; and the errors there."""
+    linear = target.linearized(u, 0)
+    posterior = linear.curvature(linear.lens) + linear.terms + linear.prior
+    covariance = np.linalg.inv(posterior.matrix)
+    return covariance @ posterior.slope, np.sqrt(covariance.diagonal())

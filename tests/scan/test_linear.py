@@ -20,16 +20,20 @@ from verykool.scan import false_alarm, sensitivity
 from verykool.scan.exact import HaloFits
 from verykool.scan.families import FAMILIES, STRONGEST
 from verykool.scan.lattice import Lattice
-from verykool.scan.rivals import Rival
-from verykool.scan.survey import Survey
+from verykool.scan.spread import spread_gain
+from verykool.scan.stage import Base
 
 RNG = np.random.default_rng
 
 
 @pytest.fixture(scope="module")
-def survey(clean):
-    fit = HaloFits(clean, Fitter()).smooth
-    return Survey(fit.target, fit.values, FAMILIES["pseudo_jaffe"](1.0, None))
+def base(clean):
+    return Base.of(HaloFits(clean, Fitter()).smooth, FAMILIES["pseudo_jaffe"](1.0, None))
+
+
+@pytest.fixture(scope="module")
+def survey(base):
+    return base.survey
 
 
 def with_data(survey, data):
@@ -121,17 +125,22 @@ def test_the_map_is_that_of_each_halos_own_column(survey):
         assert found[k] == pytest.approx(expected, rel=0.05, abs=0.15)
 
 
-def test_a_rival_is_a_mixture_of_gaussians():
-    templates, data, halo = RNG(0).normal(size=(3, 8)), 2 * RNG(1).normal(size=8), np.arange(8.0)
-    variances = np.array([0.1, 1, 10])
-    covariances = [np.eye(8) + v * templates.T @ templates for v in variances]
-    rival = Rival(templates, variances, data)
-    densities = [stats.multivariate_normal(cov=c).pdf(data) for c in covariances]
-    assert rival.gain == pytest.approx(np.log(np.mean(densities) / stats.norm.pdf(data).prod()))
-    weighted = np.array([np.linalg.solve(c, halo) for c in covariances])
-    from_slope, from_curvature = rival.takes(halo)
-    np.testing.assert_allclose(halo @ data - from_slope, weighted @ data)
-    np.testing.assert_allclose(halo @ halo - from_curvature, weighted @ halo)
+def test_a_random_dpsi_is_a_mixture_of_gaussians(survey):
+    """Its covariance is made here from plane waves at random, with the same spectrum."""
+    linear, filters, rng = survey.linear, survey.compressed.filters, RNG(0)
+    k, angle = np.geomspace(0.1, 6, 4000), rng.uniform(0, 2 * np.pi, 4000)
+    vectors = 2 * np.pi * k * np.array([np.cos(angle), np.sin(angle)])
+    phases = np.column_stack([linear.x, linear.y]) @ vectors + rng.uniform(0, 2 * np.pi, 4000)
+    variances = 2 * np.pi * k**2 * np.log(k[1] / k[0]) * np.maximum(k, 0.3) ** -5.5
+    shifts = vectors[:, None] * np.sqrt(2 * variances) * np.sin(phases)
+    templates = linear.images(shifts).T @ filters
+    data = rng.normal(size=len(survey.data)) + 10**-3.2 * rng.normal(size=4000) @ templates
+    unit = np.eye(len(data))
+    covariances = [unit + 10**p * templates.T @ templates for p in np.linspace(-11, -4, 29)]
+    logs = [stats.multivariate_normal(cov=c).logpdf(data) for c in covariances]
+    expected = special.logsumexp(logs) - np.log(29) - stats.norm.logpdf(data).sum()
+    found = spread_gain(linear, linear.transposed(filters), data, 1.0)
+    assert expected > 10 and found == pytest.approx(expected, rel=0.1, abs=2)
 
 
 def test_noise_is_searched_as_the_data_are(survey, monkeypatch):
@@ -160,9 +169,10 @@ def test_correlated_sky_is_drawn_as_it_is():
     np.testing.assert_allclose(found, expected, rtol=0.08, atol=0.08)
 
 
-def test_a_halo_at_the_limit_gains_about_what_is_needed(survey):
-    family, limits = survey.family, sensitivity.limits(survey, 10, -np.inf)
-    assert np.isinf(limits).any() and (sensitivity.limits(survey, 10, 5) >= limits).all()
+def test_a_halo_at_the_limit_gains_about_what_is_needed(base, survey):
+    family, limits = survey.family, sensitivity.limits(survey, 10, None)
+    beside = sensitivity.limits(survey, 10, base.standing.chooser.board)
+    assert np.isinf(limits).any() and (beside >= limits).all() and (beside > 1.1 * limits).any()
     gains = []
     for place in RNG(0).choice(np.flatnonzero(np.isfinite(limits)), 12):
         k = abs(np.log(family.ladder.b / limits[place])).argmin()

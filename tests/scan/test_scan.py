@@ -36,10 +36,13 @@ def test_a_halo_is_found_and_weighed(clumpy):
     for ours, true in (("x", "x0"), ("y", "y0"), ("mass", "mass")):
         assert best[ours] == pytest.approx(HALO[true], abs=3 * best[f"{ours}_error"])
     assert best["mass_error"] < 0.3 * best["mass"] and best["false_alarm"] < 0.001
-    assert set(best["rivals"]) == {"multipoles", "random_dpsi", "light", "finer_grid"}
+    assert set(best["rivals"]) == {"multipoles", "random_dpsi", "light", "dust", "finer_grid"}
     assert not best["has_light"] and "A halo is detected" in clumpy[1]["answer"][0]
     found = Result.load(clumpy[0] / "run_scan.h5").scan
     assert np.nanmax(found.remaining_evidence) < 10 < np.nanmax(found.evidence)
+    halo = found.candidates[0]
+    assert found.threshold < halo.mass_gain < halo.gain + 1 and halo.shape == "compact"
+    assert found.by_mass.shape == (len(found.masses), *found.limit.shape)
 
 
 def test_the_gain_is_that_of_a_run_with_the_halo_in_its_spec(clumpy, tmp_path):
@@ -142,7 +145,8 @@ def test_a_multipole_is_no_halo(tmp_path):
     folder = fitted(tmp_path, "lens.boxy={type: multipole, m: 4, a: 0.06, phi: 20}")
     found = scan(Result.load(folder / "run.h5")).scan
     best = found.candidates[0]
-    assert best.gain > found.threshold and "multipoles" in best.objections
+    assert best.gain > found.threshold > best.mass_gain and "other_explanation" in best.objections
+    assert found.explanations.gains["multipoles"] > best.gain
     assert not any(each.detected for each in found.candidates)
 
 
@@ -153,7 +157,7 @@ def test_a_star_on_the_arc_is_no_halo(clean):
     star = np.exp(-((x - x[where] - 0.1) ** 2 + (y - y[where]) ** 2) / (2 * 0.09**2))
     spoilt = replace(data, image=data.image + 12 * data.sigma * star)
     found = scan(replace(clean, data=spoilt)).scan
-    assert any("light" in each.objections for each in found.candidates)
+    assert found.explanations.without_mass[0].kind == "light"
     assert not any(each.detected for each in found.candidates)
 
 

@@ -24,6 +24,9 @@ from verykool.core import files, interrupts
 @click.option(
     "--redshifts", type=float, nargs=2, metavar="ZL ZS", help="For M☉, if the spec had none."
 )
+@click.option(
+    "--explain/--no-explain", default=True, help="Try light, dust and multipoles too (the default)."
+)
 @click.option("--json", "as_json", is_flag=True, help="Print the scan's summary as JSON.")
 @overwrite_option
 @click.option("--quiet", is_flag=True, help="No progress or remarks. Warnings remain.")
@@ -32,6 +35,7 @@ def scan(
     output: Path | None,
     profile: str,
     redshifts: tuple[float, float] | None,
+    explain: bool,
     as_json: bool,
     overwrite: bool,
     quiet: bool,
@@ -55,7 +59,7 @@ def scan(
         progress.watch(status)
 
     with closing(terminal.Progress(quiet)) as progress:
-        scanned = search(loaded, profile, redshifts, progress.say, watch)
+        scanned = search(loaded, profile, redshifts, progress.say, watch, explain)
     scanned.save(output, overwrite)
     assert scanned.scan is not None
     found = subhalos.describe(scanned.scan)

@@ -170,6 +170,7 @@ class Dpsi(Section):
     regularization: DpsiPrior
     iterate: Iterate = Iterate(steps=0)
     aperture: Length = 0.3
+    explain: bool = True  # in a joint fit
 
 
 class Positions(Section):

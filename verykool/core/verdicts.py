@@ -18,7 +18,7 @@ SPECTRUM_ERROR = 0.15
 # --- Is there a halo? `calibrate_scan.py` --------------------------------------------------------
 
 FALSE_ALARM = 0.01  # the highest probability that noise alone gives a detection's log Bayes factor
-BESIDE_RIVALS = 0.5  # of the threshold: what a halo must still gain with an alternative in both
+ON_FINER_GRID = 0.5  # of the threshold: what a halo must still gain with more vertices
 COMPACT = 2.0  # the log Bayes factor, either way, that tells one clump from a random δψ
 LUMINOUS = 5.0  # σ of a flux, from which a candidate has light of its own
 

@@ -99,10 +99,12 @@ class Dataset(ABC):
         floor: The χ² of that rest.
         log_det_noise: Of Cd.
         log_prior: The part of the blocks' log prior that does not depend on their amplitudes.
+        wavelength: In µm, for the extinction by dust. Infinite if there is none.
     """
 
     data: np.ndarray
     floor = log_prior = 0.0
+    wavelength: float | None = None
     log_det_noise: float
 
     def __init__(self, observation: Observation, blur: Blur, registration: Registration) -> None:
@@ -213,6 +215,10 @@ class Dataset(ABC):
         """The numbers of the rays that pass through fitted pixels."""
         cells = self.cells_in_mask
         return np.flatnonzero(np.repeat(cells, len(self.x) // len(cells)))
+
+    def from_rays(self, by_ray: np.ndarray) -> np.ndarray:
+        """Whitened data, for columns of the brightness along each ray."""
+        return self.response.times(self.cells(by_ray))
 
     def cells(self, by_ray: Rows) -> Rows:
         return by_ray if self._average is None else self._average @ by_ray

@@ -147,11 +147,15 @@ class Inversion:
 
     def normal(self, point: BandPoint) -> Normal:
         def compute() -> Normal:
-            vectors = np.column_stack([self.dataset.columns(point.blocks), self.dataset.data])
+            dataset = self.dataset
+            vectors = np.column_stack([dataset.columns(point.blocks), dataset.data])
+            if point.overlay:
+                vectors[:, -1:] -= dataset.from_rays(point.overlay.by_ray[:, None])
             with_source = self.geometry(point).design.transposed_times(vectors)
             return Normal(vectors, with_source, vectors.T @ vectors)
 
-        return self._stage("normal", (_rays_key(point), without_rms(point.blocks)), compute)
+        key = _rays_key(point), without_rms(point.blocks), point.overlay
+        return self._stage("normal", key, compute)
 
     def source_prior(self, point: BandPoint) -> Precision:
         geometry = self.geometry(point)
@@ -323,4 +327,4 @@ def _rays_key(point: BandPoint) -> tuple[Any, ...]:
 
 
 def _smooth_key(point: BandPoint) -> tuple[Any, ...]:
-    return _rays_key(point), point.blocks, point.source, point.noise_scale
+    return _rays_key(point), point.blocks, point.source, point.noise_scale, point.overlay

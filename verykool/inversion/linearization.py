@@ -19,24 +19,32 @@ Bands share the lens and nothing else, so their cells are listed one band after 
 the rows of A.
 """
 
+import copy
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from verykool.core import linalg
+from verykool.foreground.parts import Foreground, Scene, relative_depths
 from verykool.inversion.bands import Inversions
 from verykool.inversion.dataset import without_rms
-from verykool.inversion.evidence import Inversion
-from verykool.inversion.setup import BandPoint, Point
+from verykool.inversion.linear_band import LinearBand
+from verykool.inversion.setup import Point
 from verykool.sampling.problem import Quadratic
 
-_WARP_STRAIN = 0.3  # the rms of each curved warp's prior, as a share of the source's size
 # Of the warps, where mass beside the smooth lens is sought. With less, δψ can run away by warping a
 # smooth source to suit its prior.
 WARP_ORDER = 5
+
+
+class _Free(NamedTuple):
+    """A foreground, marginalized. `left` is what the source leaves of its images."""
+
+    left: np.ndarray
+    covariance: np.ndarray
+    step: np.ndarray  # to their best, with all else held
 
 
 class Linearization:
@@ -55,7 +63,11 @@ class Linearization:
         lens: A column of A for each free coordinate.
         lens_growth: The fraction by which each of those enlarges the source.
         terms, prior: What the model's terms, and the priors taken as Gaussian, say of them.
+        lift: What marginalizing the foreground adds to log P, once it is `freed`.
     """
+
+    lift = 0.0
+    _free: _Free | None = None
 
     def __init__(
         self,
@@ -82,7 +94,7 @@ class Linearization:
         self.terms = Quadratic(rows.T @ rows, -point.residuals @ rows)
 
     def _by_band(
-        self, act: Callable[["LinearBand", np.ndarray], np.ndarray], array: np.ndarray, parts: Any
+        self, act: Callable[[LinearBand, np.ndarray], np.ndarray], array: np.ndarray, parts: Any
     ) -> np.ndarray:
         done = [act(band, array[part]) for band, part in zip(self.bands, parts, strict=True)]
         return np.concatenate(done) if len(done) > 1 else done[0]
@@ -172,124 +184,72 @@ class Linearization:
     def _lens_posterior(self) -> tuple[np.ndarray, Quadratic]:
         return self.unexplained(self.lens), self.curvature(self.lens) + self.terms + self.prior
 
+    @cached_property
+    def marginal_residuals(self) -> np.ndarray:
+        """Those whose product with a column of A is its g, as in `marginal`."""
+        left, lens = self._lens_posterior
+        return self.pulling - left @ np.linalg.solve(lens.matrix, lens.slope)
+
+    @property
+    def pulling(self) -> np.ndarray:
+        """The same, as in `slope`."""
+        residuals = np.hstack([band.unwarped_residuals for band in self.bands])
+        return residuals - self._free.left @ self._free.step if self._free else residuals
+
     def slope(self, columns: np.ndarray) -> np.ndarray:
         """g alone."""
-        return columns.T @ np.hstack([band.unwarped_residuals for band in self.bands])
+        return columns.T @ self.pulling
 
     def unexplained(self, columns: np.ndarray) -> np.ndarray:
         """What the source, its warps and the blocks leave of each column: F = Aᵀ · this."""
-        return self._by_band(LinearBand.unexplained, columns, self.rows)
-
-
-class LinearBand:
-    """One band's part, with its own source and warps. Its cells lie `cell_size` apart."""
-
-    def __init__(self, inversion: Inversion, point: BandPoint, warp_order: int) -> None:
-        self._warp_order, self.point, self.dataset = warp_order, point, inversion.dataset
-        dataset, blur = self.dataset, self.dataset.blur
-        geometry, smooth = inversion.geometry(point), inversion.smooth(point)
-        self._design, self._factor = geometry.design, smooth.factor
-        self._rms = dataset.rms(point.blocks) / point.noise_scale
-        self._blocks = inversion.normal(point).vectors[:, :-1] * self._rms
-        self._linear_step = None
-        if field := inversion.perturbation:  # the paper's δψ is marginalized with the source
-            self._linear_step = inversion.coupling(point), inversion.dpsi(point), field.touched
-        self._amplitudes = smooth.mean[geometry.design.size :]
-        self._centres, self.cell_size = (blur.x[blur.lit], blur.y[blur.lit]), blur.cell_size
-        self.x, self.y = dataset.placed(*self._centres, point.offset)
-        # At the centres, as every change is, so that one which only warps the source is a warp.
-        self.rays = np.array(point.tracer.rays(self.x, self.y))
-        self.gradient = dataset.at_centres(inversion.source_gradient(point).T).T
-        self.own_cored_rays = self.cored_rays(point)
-        # Squared, so that the source's centre and size are those of its light and not of the noise.
-        light = dataset.cells(geometry.weights @ inversion.source_values(point)) ** 2 + 1e-300
-        self._shares = light / light.sum()
-        self.residuals = self._past_source(dataset.data[:, None] / point.noise_scale)[:, 0]
-
-    def cored_rays(self, point: BandPoint) -> np.ndarray:
-        """A cell averages over a cusp. Without a core, one that lay on it would swamp F."""
-        placed = self.dataset.placed(*self._centres, point.offset)
-        return np.array(point.tracer.smooth.rays(*placed, self.cell_size))
-
-    def unwarped_shift(self, other: BandPoint) -> np.ndarray:
-        """Δβ under another lens, after the affine map that best undoes it on the arcs."""
-        rays = np.vstack([self.cored_rays(other), np.ones(len(self.x))])
-        weighted = rays * self._shares
-        matrix = np.linalg.lstsq(weighted @ rays.T, weighted @ self.own_cored_rays.T, rcond=1e-12)[
-            0
-        ]
-        return matrix.T @ rays - self.own_cored_rays
-
-    def observed(self, by_cell: np.ndarray) -> np.ndarray:
-        return self.dataset.from_centres(by_cell) / self.point.noise_scale
-
-    def transposed(self, columns: np.ndarray) -> np.ndarray:
-        """The transpose of `observed`."""
-        return self.dataset.to_centres(columns) / self.point.noise_scale
-
-    def block_change(self, other: BandPoint) -> np.ndarray:
-        return (self.dataset.columns(other.blocks) * self._rms - self._blocks) @ self._amplitudes
-
-    def unexplained(self, columns: np.ndarray) -> np.ndarray:
-        left = self._past_source(columns)
-        warps, rest, inverse = self._warps
-        return left - rest @ (inverse @ (warps.T @ left))
+        left = self._by_band(LinearBand.unexplained, columns, self.rows)
+        if free := self._free:
+            left -= free.left @ (free.covariance @ (free.left.T @ columns))
+        return left
 
     @cached_property
-    def unwarped_residuals(self) -> np.ndarray:
-        warps, rest, inverse = self._warps
-        return self.residuals - rest @ (inverse @ (warps.T @ self.residuals))
+    def scene(self) -> Scene:
+        """For a foreground in front of this model."""
+        datasets = [band.dataset for band in self.bands]
+        depths = relative_depths([dataset.wavelength for dataset in datasets])
+        bands = [band.along_rays(depth) for band, depth in zip(self.bands, depths, strict=True)]
+        radius = np.sqrt(np.hstack([each.fitted_places() for each in datasets]).var(axis=1).sum())
+        area = max(d.observation.mask.sum() * d.observation.pixel_scale**2 for d in datasets)
+        return Scene(bands, self.point.tracer.centre, float(radius), float(area))
+
+    def of_foreground(self, foreground: Foreground) -> np.ndarray:
+        """Columns of A: the foreground's whole image, then its change with each coordinate."""
+        blocks = []
+        for k, band in enumerate(self.bands):
+            each = [part.images(foreground.scene, k) for part in foreground.parts]
+            whole = sum((own[:, :1] for own in each), np.zeros((len(band.dataset.x), 1)))
+            by_ray = np.hstack([whole, *(own[:, 1:] for own in each)])
+            blocks.append(band.dataset.from_rays(by_ray) / band.point.noise_scale)
+        return np.vstack(blocks)
 
     @cached_property
-    def _warps(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Their images, what the source leaves of those, and their inverse curvature."""
-        x, y = self._about_source(self.rays)
-        one, zero = np.full(len(x), np.sqrt(self._shares @ (x**2 + y**2))), np.zeros(len(x))
-        modes: list[Any] = [(one, zero), (zero, one), (x, y), (x, -y), (y, x), (-y, x)]
-        if self._warp_order:
-            along_x, along_y = (_hermite(a / one, self._warp_order) for a in (x, y))
-            for i, j in np.argwhere(np.tri(self._warp_order + 1)[::-1]):
-                bump = _WARP_STRAIN * one * along_x[i] * along_y[j]
-                modes += [(bump, zero), (zero, bump)]
-        by_cell = np.einsum("ar,kar->rk", self.gradient, np.array(modes))
-        warps = self.observed(by_cell)
-        rest = self._past_source(warps)
-        # A unit prior on each, which allows a strain of order one.
-        return warps, rest, np.linalg.inv(warps.T @ rest + np.eye(len(modes)))
+    def freed(self) -> Self:
+        """With the point's foreground marginalized too, in every F and g. Here it is held."""
+        if not (foreground := self.point.foreground):
+            return self
+        images = self.of_foreground(foreground)[:, 1:]
+        left, slope = self.unexplained(images), self.slope(images) - foreground.z
+        covariance = np.linalg.inv(images.T @ left + np.eye(len(slope)))
+        other = copy.copy(self)
+        for name in ("_lens_posterior", "_lens_pulls", "marginal_residuals"):
+            vars(other).pop(name, None)
+        other._free = _Free(left, covariance, covariance @ slope)
+        occam = slope @ covariance @ slope + np.linalg.slogdet(covariance)[1]
+        other.lift = foreground.log_prior + 0.5 * float(occam)
+        return other
 
-    def _about_source(self, rays: np.ndarray) -> np.ndarray:
-        return rays - (rays @ self._shares)[:, None]
-
-    def _model(self, unknowns: np.ndarray) -> np.ndarray:
-        """M times columns of source values and the blocks' amplitudes, whitened."""
-        size = self._design.size
-        lensed = self._design.times(unknowns[:size]) / self.point.noise_scale
-        return lensed + self._blocks @ unknowns[size:]
-
-    def _past_source(self, columns: np.ndarray) -> np.ndarray:
-        """(I − M H⁻¹ Mᵀ) columns."""
-        with_source = self._design.transposed_times(columns) / self.point.noise_scale
-        right = np.vstack([with_source, self._blocks.T @ columns])
-        if self._linear_step is None:
-            return columns - self._model(linalg.solve_factored(self._factor, right))
-        (coupling, dpsi, touched), scale = self._linear_step, self.point.noise_scale
-        reduced = linalg.solve_lower(self._factor, right)
-        pull = np.zeros((len(dpsi.factor), columns.shape[1]))
-        pull[touched] = coupling.design.transposed_times(columns) / scale - coupling.below @ reduced
-        nodes = linalg.solve_factored(dpsi.factor, pull)[touched]
-        rest = linalg.solve_lower(self._factor, reduced - coupling.below.T @ nodes, transposed=True)
-        return columns - self._model(rest) - coupling.design.times(nodes) / scale
+    def foreground_beside(self, image: np.ndarray, share: float) -> Foreground | None:
+        """This share of the way to the best one, were the model to gain the column `image` of A."""
+        if not (self._free and (foreground := self.point.foreground)):
+            return self.point.foreground
+        step = self._free.step - self._free.covariance @ (image @ self._free.left)
+        return Foreground(foreground.moved(share * step).parts, self.scene)
 
 
 def _slices(lengths: Iterable[int]) -> list[slice]:
     return [slice(*ends) for ends in pairwise(np.cumsum([0, *lengths]).tolist())]
-
-
-def _hermite(x: np.ndarray, order: int) -> list[np.ndarray]:
-    """The Hermite functions up to this order, all of one norm."""
-    functions = [np.zeros(len(x)), np.exp(-0.5 * np.minimum(x**2, 200))]
-    for n in range(order):
-        functions.append(
-            np.sqrt(2 / (n + 1)) * x * functions[-1] - np.sqrt(n / (n + 1)) * functions[-2]
-        )
-    return functions[1:]

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from verykool.blocks.base import Blocks
 from verykool.errors import NumericalError
+from verykool.foreground.parts import Foreground, Overlay
 from verykool.grids.base import Grid
 from verykool.grids.regular import RegularGrid
 from verykool.inversion.dataset import Dataset
@@ -33,6 +34,7 @@ class BandPoint:
     blocks: Blocks = ()  # the lens light first
     noise_scale: float = 1.0
     offset: tuple[float, float] = (0.0, 0.0)  # of the band, from where its WCS puts it
+    overlay: Overlay | None = None  # its part of the point's foreground
 
     @property
     def light(self) -> Blocks:
@@ -45,6 +47,7 @@ class Point:
 
     bands: tuple[BandPoint, ...]
     terms: Terms = ()
+    foreground: Foreground | None = None
 
     @property
     def tracer(self) -> Tracer:
@@ -60,7 +63,10 @@ class Point:
             dataclasses.replace(band, **{key: values[k] for key, values in by_band.items()})
             for k, band in enumerate(self.bands)
         )
-        return Point(tuple(bands), self.terms)
+        return dataclasses.replace(self, bands=tuple(bands))
+
+    def behind(self, foreground: Foreground) -> "Point":
+        return dataclasses.replace(self.changed(overlay=foreground.overlays), foreground=foreground)
 
     def with_field(self, field: Deflection | None) -> "Point":
         """With a δψ that is part of the lens, and is traced exactly."""

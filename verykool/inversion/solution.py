@@ -53,6 +53,7 @@ def _solve(inversion: Inversion, point: BandPoint) -> Solution:
         leak = np.zeros((len(dpsi), len(inverse)))
         leak[field.touched] = coupling.below @ inverse
         variance += (linalg.solve_lower(block.factor, leak) ** 2).sum(axis=0)
+    by_ray += point.overlay.by_ray if point.overlay else 0
     unknowns = inversion.unknowns(point)
     source, amplitudes = unknowns[:size], unknowns[size:]
     modelled = dataset.modelled(geometry.weights @ source + by_ray, point.blocks, amplitudes)

@@ -31,7 +31,7 @@ class Coarse:
     def __init__(self, target: Target) -> None:
         model = _coarse(target.model)
         sources = [_source_prior(band) for band in model.bands]
-        self.target = replace(target, inversions=model.inversions, sources=sources)
+        self.target = replace(target, inversions=model.inversions, sources=sources, foreground=None)
         signals = np.array([band.signal for band in model.bands])
         self.hottest = float(signals.max()) / HOT_PEAK
         # A fainter band is heated less, so that all reach the same signal-to-noise ratio.

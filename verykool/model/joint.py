@@ -12,7 +12,8 @@ import numpy as np
 
 from verykool.core import linalg, verdicts
 from verykool.errors import NumericalError
-from verykool.inversion.dpsi import FieldProblem, Given, SourceEvidence
+from verykool.foreground.parts import Foreground
+from verykool.inversion.dpsi import FieldProblem, Given, SourceEvidence, field_images
 from verykool.inversion.fields import Basis, Field
 from verykool.inversion.linearization import WARP_ORDER
 from verykool.model.coarse import Coarse
@@ -25,6 +26,7 @@ from verykool.sampling.objective import Objective
 from verykool.sampling.optimize import Step, optimize
 from verykool.sampling.problem import Problem
 
+PROBES = 400  # combinations of δψ that are followed; a strong δψ on an HST ring informs about 300
 _SLACK = 5.0  # of exact log P, which a step may cost: that rewards warps, and steps do not
 _SHARPENS = 5.0  # the size of a step after which the source's weights are made again
 _MOST_REWEIGHTINGS = 10
@@ -33,7 +35,7 @@ _TUNED = 0.5  # in log P: a source prior that gains less is left as it is until 
 
 @dataclass(frozen=True)
 class State:
-    """Where the fit stands. All but the last two fields are kept in a checkpoint.
+    """Where the fit stands. A checkpoint keeps that of δψ alone.
 
     Attributes:
         u: Every free parameter, in the chart.
@@ -53,17 +55,20 @@ class State:
     untuned: bool = True
     height: float = 0.0
     last: "Round | None" = None
+    foreground: Foreground | None = None
 
 
 class Round:
     """The linear problem about one state, with δψ's prior fitted in it, maybe `afresh`."""
 
     def __init__(self, target: Target, basis: Basis, state: State, afresh: bool) -> None:
-        self.target = target = replace(target, field=Field(basis, state.coefficients))
+        self.target = target = replace(
+            target, field=Field(basis, state.coefficients), foreground=state.foreground
+        )
         self.basis, self.chart, self.lens = basis, target.chart, target.lens
-        self.linear = target.linearized(state.u, WARP_ORDER)
+        self.linear = target.linearized(state.u, WARP_ORDER).freed
         self.lens_prior = self.linear.prior
-        self.base = target.log_p(self.linear.point)
+        self.base = target.log_p(self.linear.point) + self.linear.lift
         self.problem = FieldProblem(self.linear, basis, state.coefficients, state.probes)
         fitted = Objective(Problem(self.chart, lambda v: self.marginal(self.given_at(v))))
         u = fitted.best_draw(state.u, target.dpsi) if afresh else state.u
@@ -130,6 +135,32 @@ class Round:
         growth = linear.growth(shift - self.basis.deflections(change, linear.x, linear.y))[0]
         return u, state.coefficients + change[:, 0], float(np.exp(np.clip(growth, -0.3, 0.3)))
 
+    def foreground_at(self, fraction: float) -> Foreground | None:
+        """This share of the way to the linear peak."""
+        if self.state.foreground is None:
+            return None
+        problem, lens = self.problem, self.lens_peak(self.given)[self.lens]
+        aim = problem.mean(self.given, self.root, (problem.lens @ lens)[:, None])
+        image = field_images(self.linear, self.basis, aim - self.state.coefficients[:, None])
+        return self.linear.foreground_beside(image[:, 0] + self.linear.lens @ lens, fraction)
+
+    @property
+    def precision(self) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
+        """That of the residuals with δψ and the lens marginalized, and its product with them."""
+        problem, lens, factor = self.problem, self.given.lens + self.lens_prior, self.given.factor
+        follows = linalg.solve_factored(factor, problem.lens)
+
+        def weigh(columns: np.ndarray) -> np.ndarray:
+            y = problem.filters.T @ columns
+            kept = linalg.solve_factored(factor, y)
+            kept -= follows @ np.linalg.solve(lens.matrix, follows.T @ y)
+            return self.linear.unexplained(columns) - problem.filters @ (y - kept)
+
+        kept = linalg.solve_factored(factor, problem.data[:, None])[:, 0]
+        kept -= follows @ np.linalg.solve(lens.matrix, lens.slope)
+        y = problem.data - self.state.coefficients @ problem.response
+        return weigh, self.linear.pulling - problem.filters @ (y - kept)
+
     @cached_property
     def size(self) -> float:
         """Half the squared length of a whole step, in the posterior's σ."""
@@ -150,9 +181,9 @@ class Round:
     def height(self, target: Target, u: np.ndarray, coefficients: np.ndarray) -> float:
         """The exact log posterior, for a target that traces δψ."""
         try:
-            return (
-                target(self.chart.inside(u)) + self.penalty(coefficients) + self._normal_priors(u)
-            )
+            priors = self.penalty(coefficients) + self._normal_priors(u)
+            priors += target.foreground.log_prior if target.foreground else 0.0
+            return target(self.chart.inside(u)) + priors
         except NumericalError:
             return -np.inf
 
@@ -209,6 +240,9 @@ class Joint:
         """The `Round.size` below which the fit has converged."""
         return max(self.tolerance, 0.5 * verdicts.JOINT_SETTLED**2 * now.informed)
 
+    def settled(self, now: Round) -> bool:
+        return now.size <= self.allowed(now)
+
     def converge(self, state: State, rounds: int, heats: Sequence[float] = (1.0,)) -> Round:
         """The last linear problem, after at most so many `rounds`, shared among the heats."""
 
@@ -230,7 +264,7 @@ class Joint:
     def _local(self, state: State, heat: float) -> Step[State]:
         target = self._weighted(state.weights, heat)
         if state.stale:
-            point = target.point(target.chart.inside(state.u))
+            point = replace(target, foreground=state.foreground).point(target.chart.inside(state.u))
             point = point.with_field(Field(self.basis, state.coefficients))
             weights = target.model.reweighted(target.inversions, point)
             state, target = (
@@ -248,7 +282,9 @@ class Joint:
             tuned[:] = tuned or [self._tuned(now)]  # first, while the inversions are still here
             u, coefficients, growth = now.step(fraction)
             scaled, self.fitter.calls = growth * coefficients, self.fitter.calls + 1
-            height = now.height(replace(target, field=Field(self.basis, scaled)), u, coefficients)
+            ahead = now.foreground_at(fraction)
+            moved = replace(target, field=Field(self.basis, scaled), foreground=ahead)
+            height = now.height(moved, u, coefficients)
             stale = now.size > _SHARPENS and count <= _MOST_REWEIGHTINGS
             stale = stale and target.model.needs_weights and not self.coarse
             probes, broad = state.probes, self.basis.broad_root
@@ -256,7 +292,9 @@ class Joint:
                 probes = broad.times(now.problem.directions(broad)[:, : probes.shape[1]])
             u = u + tuned[0][0] - state.u
             untuned = stale or tuned[0][1]
-            return State(u, scaled, state.weights, probes, state.merit, stale, untuned, height, now)
+            return State(
+                u, scaled, state.weights, probes, state.merit, stale, untuned, height, now, ahead
+            )
 
         return Step(here, now.size if count > 1 else np.inf, trial, _SLACK, self.allowed(now))
 

@@ -95,7 +95,7 @@ class LinearLikelihood:
     """
 
     def __init__(self, last: Round, source: SourceFactor) -> None:
-        self._target = replace(last.target, field=None)
+        self._target = replace(last.target, field=None, foreground=None)
         self._centre, self._base, self._field = last.state.u, last.base, last.problem
         self._source, self._effective = source, Effective.of(last)
 
@@ -161,19 +161,23 @@ class _TrueValues:
         return self._in_chart(unit)
 
 
-def sample_directly(last: Round, source: SourceFactor, rng: np.random.Generator) -> Samples:
-    """Given δψ's prior the lens is Gaussian, so only that prior's few numbers need sampling."""
-    centre, chart, dpsi, effective = last.state.u, last.chart, last.target.dpsi, Effective.of(last)
+def _whole(last: Round, parts: np.ndarray) -> np.ndarray:
+    """Points of the chart, from rows of δψ's prior."""
+    u = np.tile(last.state.u, (len(parts), 1))
+    u[:, last.target.dpsi] = parts
+    return u
+
+
+def _draw_priors(
+    last: Round, effective: Effective, count: int, rng: np.random.Generator
+) -> tuple[Draws, dict[bytes, Given]]:
+    """Effective priors on δψ, with all else marginalized, and the problem under each."""
+    centre, chart, dpsi = last.state.u, last.chart, last.target.dpsi
     truth, others = _TrueValues(chart, effective), np.setdiff1d(dpsi, effective.places)
     plain, seen = chart.part(others), dict[bytes, Given]()
 
-    def whole(parts: np.ndarray) -> np.ndarray:
-        u = np.tile(centre, (len(parts), 1))
-        u[:, dpsi] = parts
-        return u
-
     def log_density(parts: np.ndarray) -> np.ndarray:
-        u = whole(parts)
+        u = _whole(last, parts)
         density = truth.log_prior(u[:, effective.places])
         density += plain.log_prior(u[:, others], centre[others])
         density[density < -30] = -np.inf  # far outside the prior, where δψ's matrices may fail
@@ -188,13 +192,30 @@ def sample_directly(last: Round, source: SourceFactor, rng: np.random.Generator)
         found = fitted.with_priors(centre, dpsi, fitted.quadratic(centre, dpsi))
         guess, anywhere = Part(1.0, centre[dpsi], np.linalg.inv(found.matrix)), chart.draws[:, dpsi]
         wide = Part(0.25, anywhere.mean(axis=0), np.diag(anywhere.var(axis=0)))
-        priors = importance(log_density, [guess], rng, _BATCH, until(_PRIORS, _BATCH), [wide])
-    else:
-        priors = Draws(np.zeros((_PRIORS, 0)), np.repeat(log_density(np.zeros((1, 0))), _PRIORS))
+        return importance(log_density, [guess], rng, _BATCH, until(count, _BATCH), [wide]), seen
+    return Draws(np.zeros((count, 0)), np.repeat(log_density(np.zeros((1, 0))), count)), seen
+
+
+def integrated_merit(last: Round, rng: np.random.Generator) -> float:
+    """`Round.merit`, with δψ's prior integrated over and not at its best."""
+    priors = _draw_priors(last, Effective.of(last), verdicts.FEWEST_FOR_LOG_Z, rng)[0]
+    rest = np.setdiff1d(np.arange(len(last.state.u)), last.target.dpsi)
+    pulls = last.chart.part(rest).pulls(last.chart.inside(last.state.u)[rest])
+    return last.base + priors.log_z - 0.5 * float(pulls @ pulls)
+
+
+def sample_directly(last: Round, source: SourceFactor, rng: np.random.Generator) -> Samples:
+    """Given δψ's prior the lens is Gaussian, so only that prior's few numbers need sampling."""
+    chart, dpsi, effective = last.chart, last.target.dpsi, Effective.of(last)
+    truth, (priors, seen) = (
+        _TrueValues(chart, effective),
+        _draw_priors(last, effective, _PRIORS, rng),
+    )
     kept = np.flatnonzero(priors.weights > 1e-6 / len(priors.u))
     givens = [seen[priors.u[k].tobytes()] for k in kept]
     lenses = [draw_lenses(last, given, _LENSES, rng) for given in givens]
-    steps, u = np.vstack([each.u for each in lenses]), whole(np.repeat(priors.u[kept], _LENSES, 0))
+    steps = np.vstack([each.u for each in lenses])
+    u = _whole(last, np.repeat(priors.u[kept], _LENSES, 0))
     log_weights = np.repeat(priors.log_weights[kept] - [*map(last.marginal, givens)], _LENSES)
     log_weights += np.concatenate([each.log_weights for each in lenses])
     grown = u[:, effective.places] + steps @ effective.growth.T

@@ -1,6 +1,7 @@
 """A spec and its data, as a function from named parameters to the evidence."""
 
 import copy
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -77,6 +78,8 @@ class Model:
             kind_of(own)(own, band.data.subpixels, place)
             for band, own, place in zip(specs, seen, placed, strict=True)
         ]
+        for band, dataset in zip(specs, self.datasets, strict=True):
+            dataset.wavelength = math.inf if dataset.observation.visibilities else band.wavelength
         self.perturbation = self._perturbation()
         given = _each("weights", weights, specs) or spec.weights
         parts = zip(specs, self.datasets, self.point().bands, given, strict=True)

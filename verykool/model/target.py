@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from verykool.config.spec import DPSI, LENS
+from verykool.foreground.parts import Foreground
 from verykool.inversion.bands import Inversions
 from verykool.inversion.linearization import Linearization
 from verykool.inversion.setup import Point
@@ -29,6 +30,7 @@ class Target:
     Attributes:
         inversions: The model's own under some weights, or those of a coarse model.
         field: A δψ that is held.
+        foreground: Light, dust and multipoles that are held.
         sources: Each band's source prior, in place of the one that the parameters give.
         noise: The same for the noise scales.
     """
@@ -38,6 +40,7 @@ class Target:
     chart: Chart
     inversions: Inversions
     field: Deflection | None = None
+    foreground: Foreground | None = None
     sources: Sequence[Values] | None = None
     noise: Sequence[float] | None = None
 
@@ -67,6 +70,7 @@ class Target:
         point = self.model.point(self.named(values))
         held = {"source": self.sources, "noise_scale": self.noise}
         point = point.changed(**{key: each for key, each in held.items() if each})
+        point = point.behind(self.foreground) if self.foreground else point
         return point.with_field(self.field) if self.field else point
 
     def penalty(self, point: Point) -> float:

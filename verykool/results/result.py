@@ -1,7 +1,7 @@
 """A finished fit. docs/results.md describes each field under its name in the file."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -102,6 +102,11 @@ class Result:
     def views(self) -> dict[str, "Result"]:
         """Each band as if it were a fit of one image. Such a fit is its own view, named ""."""
         return self._views or {"": self}
+
+    @property
+    def band(self) -> BandFit:
+        """Its fields that are those of its first band."""
+        return BandFit(**{each.name: getattr(self, each.name) for each in fields(BandFit)})
 
     @property
     def first(self) -> "Result":

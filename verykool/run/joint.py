@@ -16,9 +16,10 @@ from verykool.core.diagnostics import Diagnostic
 from verykool.inversion.fields import Field, basis_for
 from verykool.model.coarse import HOT_PEAK, Coarse
 from verykool.model.fitting import Fitter
-from verykool.model.joint import Joint, Round, State
+from verykool.model.joint import PROBES, Joint, Round, State
 from verykool.model.joint_posterior import LinearLikelihood, SourceFactor, sample_directly
 from verykool.model.target import Target
+from verykool.regularization.weights import EachWeights
 from verykool.run import checkpoints
 from verykool.run.control import Control
 from verykool.run.sample import Sampled, sample, summary_of
@@ -28,8 +29,7 @@ from verykool.sampling.optimize import search
 from verykool.sampling.pool import Pool
 from verykool.sampling.problem import Settings
 
-# Combinations of δψ that are followed; a strong δψ on an HST ring informs about 300.
-_PROBES, _COARSE_PROBES = 400, 150
+_COARSE_PROBES = 150
 _PEAKS = 6.0, 9.0, 13.0, 20.0, 30.0, 30.0  # the arcs' signal-to-noise ratio in each coarse round
 _MATTERS = 5.0  # the rise in log P below which δψ leaves the smooth model a good start
 _MARGIN = 40.0  # how far below the best, in log P, another coarse solution is still followed
@@ -70,15 +70,14 @@ def converge(
         checkpoints.save(folder, "joint", checkpoints.flattened(state, calls=fitter.calls))
 
     last = replace(joint, keep=keep).converge(state, settings.steps + 1)
-    if not (converged := last.size <= joint.allowed(last)):
-        diagnostics.append(_unconverged(last, len(last.state.merit) > settings.steps))
-    return last, converged
+    return last, joint.settled(last)
 
 
-def _unconverged(last: Round, out_of_steps: bool) -> Diagnostic:
+def unconverged(last: Round) -> Diagnostic:
+    dpsi = last.target.model.spec.dpsi
     cause = (
         "It ran out of steps: raise dpsi.iterate.steps."
-        if out_of_steps
+        if dpsi and len(last.state.merit) > dpsi.iterate.steps
         else "No step improves the exact fit, so the linear model is poor. Look at the residuals."
     )
     moving = np.sqrt(2 * last.size / max(last.informed, 1))
@@ -89,7 +88,7 @@ def _unconverged(last: Round, out_of_steps: bool) -> Diagnostic:
 def _start(joint: Joint, found: Found) -> tuple[State, checkpoints.State]:
     """The best start, and the `values` and `gap` of any other that fits about as well."""
     target, fitter, states = joint.target, joint.fitter, list[State]()
-    smooth = joint.fresh(target.chart.to_chart(found.peaks[0]), found.weights, _PROBES)
+    smooth = joint.fresh(target.chart.to_chart(found.peaks[0]), found.weights, PROBES)
     if not target.model.lens_is_free:
         return smooth, {}
     fitter.report("searching for δψ on a coarse grid", found.heights[0])
@@ -103,7 +102,7 @@ def _start(joint: Joint, found: Found) -> tuple[State, checkpoints.State]:
         (peak,) = fitter.refine(held, [u], roughly=True)
         # Otherwise this δψ only made up for the coarse grid, or for its fixed lens light.
         if peak.height > found.heights[0]:
-            fresh = joint.fresh(peak.u, peak.target.inversions.weights, _PROBES)
+            fresh = joint.fresh(peak.u, peak.target.inversions.weights, PROBES)
             states.append(replace(fresh, coefficients=coefficients))
     if len(states) < 2:
         return states[0] if states else smooth, {}
@@ -180,18 +179,23 @@ def sample_joint(
     return Sampled(best, samples, summary_of(name, samples) | {"n_failed": 0})
 
 
+def smooth_target(last: Round, weights: EachWeights) -> Target:
+    """The same model without δψ."""
+    model = last.target.model
+    smooth = model.with_lens(model.spec.model_copy(update={"dpsi": None}))
+    return Target.of(smooth.with_weights(weights), last.target.guard)
+
+
 def smooth_evidence(
     last: Round, log_z: float, found: Found, pool: Pool, fitter: Fitter
 ) -> dict[str, Any]:
     """log Z of the same model without δψ, under the weights of the joint fit that has `log_z`."""
-    model = last.target.model
-    smooth = model.with_lens(model.spec.model_copy(update={"dpsi": None}))
-    target = Target.of(smooth.with_weights(last.state.weights), last.target.guard)
+    target = smooth_target(last, last.state.weights)
     fitter.report("fitting the smooth model, to compare", last.base)
     peak = fitter.ascend(target, target.located(last.target.named(found.peaks[0])))
     value, error, valid = peak.height, 0.0, True
-    if smooth.priors:
-        settings = Settings(model.spec.sampler.seed, effective_samples=50)
+    if target.model.priors:
+        settings = Settings(target.model.spec.sampler.seed, effective_samples=50)
         mode = fitter.integrate(pool.using(target.problem), peak.values, settings, log_z)[0]
         value, error, valid = mode.log_z, mode.log_z_error, mode.valid
     return {"smooth_log_z": value, "smooth_log_z_error": error, "smooth_log_z_valid": valid}

@@ -78,7 +78,7 @@ def _solution(last: Round) -> Solution:
     strength = 0.5 * last.basis.size * float(np.log(last.prior["lambda"]))
     terms = {name: value for name, value in solution.terms.items() if name != "total"}
     terms |= {"dpsi_strength": strength, "log_det_dpsi": -0.5 * last.root.log_det - strength}
-    terms["penalty"] += last.penalty(state.coefficients)
+    terms["penalty"] += last.penalty(state.coefficients) + last.linear.lift
     terms["log_det_hessian"] += 0.5 * (last.root.log_det - linalg.log_det(last.given.factor))
     return replace(
         bands[0],

@@ -1,10 +1,12 @@
 """The stages of a fit. No file is touched here, unless the caller gives a checkpoint."""
 
+import math
 import time
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from verykool.analysis.diagnose import judge_fit
@@ -13,12 +15,15 @@ from verykool.core.diagnostics import Diagnostic
 from verykool.inversion.solution import Solution
 from verykool.model import Model
 from verykool.model.fitting import Fitter
+from verykool.model.joint_posterior import integrated_merit
 from verykool.model.target import Target
+from verykool.results.explanations import Explanations
 from verykool.results.parts import DpsiMap
 from verykool.results.result import Result
 from verykool.run import joint
 from verykool.run.assemble import assemble, errors_of, inverting
 from verykool.run.control import Control, Say, ignore
+from verykool.run.explanations import explain
 from verykool.run.joint_maps import joint_maps
 from verykool.run.reconstruct import reconstruct
 from verykool.run.sample import Sampled, choose_sampler, open_pool, sample
@@ -28,7 +33,8 @@ from verykool.sampling.evaluator import Status
 from verykool.sampling.objective import Objective
 from verykool.sampling.pool import Pool
 
-Fitted = tuple[Model, Sampled, Solution, DpsiMap | None, Scenes]  # the model has its weights
+# The model has its weights.
+Fitted = tuple[Model, Sampled, Solution, DpsiMap | None, Scenes, Explanations | None]
 
 
 def fit(
@@ -63,11 +69,12 @@ def run_stages(model: Model, control: Control) -> Result:
     ):
         found = find_peaks(target, name, pool, control, diagnostics)
         finish = _jointly if model.spec.joint else _directly
-        model, sampled, solution, dpsi, scenes = finish(
+        model, sampled, solution, dpsi, scenes, explanations = finish(
             target, found, name, pool, control.after(found.calls), diagnostics
         )
         diagnostics += target.guard.diagnose(model.point(sampled.best))
         result = assemble(model, sampled, solution, dpsi, diagnostics)
+        result = replace(result, explanations=explanations)
         result.evidence.update(errors_of(result.evidence, model, scenes.best))
         result = with_properties(result, model, scenes, diagnostics)
     diagnostics += judge_fit(result)
@@ -102,7 +109,7 @@ def _directly(
     diagnostics += depends_on_settings(target, sampled.best)
     target.inversions.forget()
     scenes = scenes_of(model, sampled.best, sampled.samples)
-    return model, sampled, *reconstruct(model, sampled, diagnostics), scenes
+    return model, sampled, *reconstruct(model, sampled, diagnostics), scenes, None
 
 
 def _jointly(
@@ -115,9 +122,19 @@ def _jointly(
 ) -> Fitted:
     """The lens and δψ as one solution: the sampler works in the last linear problem."""
     fitter = Fitter(control.watch, control.say)
-    last, converged = joint.converge(target, found, fitter, control, diagnostics)
+    alone, settled = joint.converge(target, found, fitter, control, diagnostics)
+    last, converged, explanations, ahead = alone, settled, None, 0.0
+    if target.model.spec.dpsi and target.model.spec.dpsi.explain:
+        whole = explain(alone, settled, found, fitter)
+        last, converged, explanations = whole.last, whole.converged, whole.explanations
+    if not converged:
+        diagnostics.append(joint.unconverged(last))
     sampled = joint.sample_joint(last, name, pool, fitter, control, diagnostics)
     maps, evidence = joint_maps(last, sampled, diagnostics), sampled.evidence
-    evidence.update(joint.smooth_evidence(last, evidence["log_z"], found, pool, fitter))
+    if last is not alone:
+        rng = np.random.default_rng(target.model.spec.sampler.seed)
+        ahead = integrated_merit(last, rng) - integrated_merit(alone, rng)
+        evidence["dpsi_log_z"] = evidence["log_z"] - ahead if settled else math.nan
+    evidence.update(joint.smooth_evidence(alone, evidence["log_z"] - ahead, found, pool, fitter))
     evidence.update(n_calls=fitter.calls, log_z_valid=evidence["log_z_valid"] and converged)
-    return target.model.with_weights(last.state.weights), sampled, *maps
+    return target.model.with_weights(last.state.weights), sampled, *maps, explanations

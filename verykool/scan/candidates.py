@@ -1,35 +1,38 @@
-"""A peak of the map as a candidate: its numbers, and the tests that it must pass."""
+"""A peak of the map as a candidate, and the two questions that are asked of it.
+
+Is there mass? `mass_gain` has light, dust and multipoles in both models. Is it one clump?
+`compact_gain` sets the halo against a random δψ, with those in both models too.
+"""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from verykool.core import verdicts
-from verykool.errors import InputError
-from verykool.parameters import Values
 from verykool.results.parts import Estimate
 from verykool.results.scan import Candidate
 from verykool.scan.exact import Fit, HaloFits
 from verykool.scan.false_alarm import Null
 from verykool.scan.families import Family
-from verykool.scan.survey import REACH, Peak, Survey
+from verykool.scan.own_light import flux_at
+from verykool.scan.spread import merit_in_place_of
+from verykool.scan.stage import Base, Stage
+from verykool.scan.survey import Peak, Survey
 
 # A map's gain falls short of the exact one, but not by this factor.
 _PROMISING = 0.3
 _INSIDE = 0.025  # the least share of a halo's posterior that must lie in the searched area
-_OVERWHELMING = 5.0  # thresholds, past which the linear problem cannot be trusted to dismiss a peak
 
 
 @dataclass(frozen=True)
 class Trial:
-    """An exact fit of a candidate. `survey` is about `fit`, if it passed the threshold."""
+    """An exact fit of a candidate. `stage` has it in the model, if it passed the threshold."""
 
     candidate: Candidate
     fit: Fit
-    survey: Survey | None = None
+    stage: Stage | None = None
 
 
 def estimates(family: Family, draws: list[dict[str, float]]) -> dict[str, Estimate]:
@@ -47,42 +50,38 @@ class Examiner:
         self._fitter, self._family, self._null = fitter, family, null
         self._rng = np.random.default_rng(seed)
 
-    def _objections(self, gain: float, rivals: Values, excused: Sequence[str] = ()) -> list[str]:
-        threshold = self._null.threshold
-        if not gain > threshold:
-            return ["below_threshold"]
-        least = verdicts.BESIDE_RIVALS * threshold
-        return [name for name, left in rivals.items() if not (left > least or name in excused)]
+    def _objections(self, gain: float, mass_gain: float) -> list[str]:
+        if (mass_gain if self._fitter.explain else gain) > self._null.threshold:
+            return []
+        return ["other_explanation" if gain > self._null.threshold else "below_threshold"]
 
-    def linear(self, survey: Survey, peak: Peak) -> Candidate:
+    def linear(self, stage: Stage, base: Base, peak: Peak) -> Candidate:
         """From the linear problem alone, which detects nothing."""
-        found = estimates(self._family, survey.draws(peak, self._rng))
-        rivals = {name: survey.gain_beside(rival, peak) for name, rival in survey.rivals.items()}
+        beside = stage.best.survey.gain_near(peak)
+        mass_gain = max(beside, peak.gain - stage.lift) if base is not stage.best else peak.gain
+        spread = stage.best.survey.spread_gain
         return Candidate(
-            estimates=found,
+            estimates=estimates(self._family, base.survey.draws(peak, self._rng)),
             gain=peak.gain,
             gain_error=math.nan,
             linear_gain=peak.gain,
             false_alarm=self._null.probability(peak.gain),
             exact=False,
-            rivals=rivals,
-            objections=self._objections(peak.gain, rivals) or ["not_fitted"],
-            **self._light(survey, peak.x, peak.y),
+            rivals={},
+            objections=self._objections(peak.gain, mass_gain) or ["not_fitted"],
+            mass_gain=mass_gain if self._fitter.explain else math.nan,
+            compact_gain=mass_gain - spread,
+            **self._light(stage.bare, peak.x, peak.y),
         )
 
-    def _light(self, survey: Survey, x: float, y: float) -> dict[str, Any]:
-        flux, error, band = survey.blobs.at(x, y)
+    def _light(self, bare: Base, x: float, y: float) -> dict[str, Any]:
+        flux, error, band = flux_at(bare.standing.linear, x, y, self._family.radius)
         name = self._fitter.smooth.target.model.bands[band].spec.name
         return {"flux": flux, "flux_error": error, "flux_band": name}
 
-    def could_pass(self, survey: Survey, peak: Peak) -> bool:
-        threshold = self._null.threshold
-        if not peak.gain > _PROMISING * threshold:
-            return False
-        # A strong halo is far from linear, and a random δψ takes up the difference in this problem.
-        judges = ["multipoles"] if peak.gain > threshold else list(survey.rivals)
-        stands = all(survey.gain_beside(survey.rivals[name], peak) > 0 for name in judges)
-        return stands or peak.gain > _OVERWHELMING * threshold
+    def could_pass(self, stage: Stage, base: Base, peak: Peak) -> bool:
+        to_beat = self._null.threshold + (0.0 if base is stage.best else stage.lift)
+        return peak.gain > _PROMISING * to_beat
 
     def climb(self, before: Fit, survey: Survey, peak: Peak) -> Fit:
         """`before`, which `survey` is about, with a halo that starts from this peak."""
@@ -90,50 +89,65 @@ class Examiner:
         start = {key: float(np.median([p[key] for p in draws])) for key in draws[0]}
         return self._fitter.with_halo(before, self._family, start, survey.lattice.area)
 
-    def exact(self, before: Fit, survey: Survey, peak: Peak, fit: Fit) -> Trial:
-        """Of what `climb` found. `before` is weighed already. The costly tests come last."""
-        fitter, family, lattice = self._fitter, self._family, survey.lattice
-        fit = fitter.weighed(fit)
+    def exact(self, stage: Stage, base: Base, peak: Peak, fit: Fit) -> Trial:
+        """Of what `climb` found from `base`, which is weighed. The costly tests come last."""
+        before, fit, family = base.fit, self._fitter.weighed(fit), self._family
         assert fit.log_z is not None and before.log_z is not None
-        draws = fit.draws(fit.halos[-1])
-        gain, found = fit.log_z - before.log_z, estimates(family, draws)
+        candidate = self.linear(stage, base, peak)
         if not (fit.valid and before.valid):  # no difference is given but of two valid log Z
-            return Trial(
-                replace(self.linear(survey, peak), objections=["invalid_evidence"]),
-                replace(fit, valid=False),
-            )
+            invalid = replace(candidate, objections=["invalid_evidence"])
+            return Trial(invalid, replace(fit, valid=False))
+        gain, own = fit.log_z - before.log_z, Base.of(fit, family)
+        after = Stage.about(own, self._fitter, stage)
+        # Merits lack the halo's prior and its tails, which the exact gain has.
+        rest = gain - (own.standing.held_merit - base.standing.held_merit)
+        mass_gain = after.best.standing.merit - stage.best.standing.merit + rest
+        if base is not stage.bare:
+            gain = after.bare.standing.merit - stage.bare.standing.merit + rest
+        found = estimates(family, draws := fit.draws(fit.halos[-1]))
         candidate = replace(
-            self.linear(survey, peak),
+            candidate,
             estimates=found,
             gain=gain,
             gain_error=math.hypot(fit.log_z_error, before.log_z_error),
             false_alarm=self._null.probability(gain),
             exact=True,
             shares={name: own - before.band_log_p[name] for name, own in fit.band_log_p.items()},
-            rivals={},
-            objections=self._objections(gain, {}),
+            objections=self._objections(gain, mass_gain),
+            mass_gain=mass_gain if self._fitter.explain else math.nan,
+            compact_gain=mass_gain - stage.best.survey.spread_gain,
+            rivals=self._beside_each(stage, after, gain),
+            **self._light(after.bare, found["x"].median, found["y"].median),
         )
         if candidate.objections:
             return Trial(candidate, fit)
-        after = Survey(fit.target, fit.values, family)
-        rivals = {n: gain + after.rivals[n].gain - rival.gain for n, rival in survey.rivals.items()}
-        x, y = found["x"].median, found["y"].median
-        near = np.union1d(peak.places, lattice.within(REACH * family.radius, x, y))
-        light = after.blobs.gain(lattice, near)
-        rivals["light"] = gain + light - survey.blobs.gain(lattice, near)
-        # A halo brightens an arc much as a blob of light would, and one image cannot tell them
-        # apart. So light overrules a halo only if it is still wanted beside that halo.
-        excused = [] if light > verdicts.BESIDE_RIVALS * self._null.threshold else ["light"]
-        if not self._objections(gain, rivals, excused):
-            try:
-                with_halo, without = (fitter.gain_from_finer_grid(each) for each in (fit, before))
-                rivals["finer_grid"] = gain + with_halo - without
-            except InputError:  # too large for this machine, so the candidate cannot pass
-                rivals["finer_grid"] = math.nan
-        objections = self._objections(gain, rivals, excused)
+        candidate = self._with_costly_tests(candidate, stage, after, mass_gain)
+        lattice = base.survey.lattice
         inside = np.mean([len(lattice.within(lattice.step, p["x0"], p["y0"])) > 0 for p in draws])
-        objections += ["outside"] if inside < _INSIDE else []
-        candidate = replace(
-            candidate, rivals=rivals, objections=objections, **self._light(after, x, y)
+        objections = candidate.objections + ["outside"] * int(inside < _INSIDE)
+        return Trial(replace(candidate, objections=objections), fit, after)
+
+    def _beside_each(self, stage: Stage, after: Stage, gain: float) -> dict[str, float]:
+        """The halo's gain with one kind of foreground in both models."""
+        if not self._fitter.explain:
+            return {}
+        without, beside = (each.bare.standing.alone() for each in (stage, after))
+        return {kind: gain + max(beside[kind], 0) - max(own, 0) for kind, own in without.items()}
+
+    def _with_costly_tests(
+        self, candidate: Candidate, stage: Stage, after: Stage, mass_gain: float
+    ) -> Candidate:
+        without, best = stage.best, after.best
+        halo, whole = best.fit.halos[-1], best.survey.whole
+        merit = merit_in_place_of(halo, best.standing, whole, self._family.radius)
+        spread = max(merit - without.standing.merit, without.survey.spread_gain)
+        rises = [self._fitter.gain_from_finer_grid(each.fit) for each in (best, without)]
+        rivals = candidate.rivals | {
+            "random_dpsi": mass_gain + best.survey.spread_gain - spread,
+            "finer_grid": mass_gain + rises[0] - rises[1],  # NaN if the check was not run
+        }
+        coarse = rivals["finer_grid"] <= verdicts.ON_FINER_GRID * self._null.threshold
+        objections = ["finer_grid"] * int(coarse)
+        return replace(
+            candidate, compact_gain=mass_gain - spread, rivals=rivals, objections=objections
         )
-        return Trial(candidate, fit, after)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from verykool.config.spec import BandSpec, MassSpec, SourceGrid
+from verykool.errors import InputError
 from verykool.model import Model, cost
 from verykool.model.coarse import Coarse
 from verykool.model.fitting import Fitter, Peak
@@ -60,7 +61,7 @@ class Fit:
         model = self.target.model
         if not model.spec.bands:
             return {}
-        each = self.target.inversions.log_evidences(model.point(self.best))
+        each = self.target.inversions.log_evidences(self.target.point(self.values))
         return dict(zip(model.spec.bands, each, strict=True))
 
     def place(self, halo: str) -> tuple[float, float]:
@@ -78,10 +79,11 @@ class HaloFits:
     Attributes:
         smooth: The result's model with no δψ, and with every parameter free that has a prior.
         unchanged: Whether that is the result's own.
+        explain: Whether light, dust and multipoles are tried.
     """
 
-    def __init__(self, result: Result, fitter: Fitter) -> None:
-        self.fitter, spec = fitter, result.spec
+    def __init__(self, result: Result, fitter: Fitter, explain: bool = True) -> None:
+        self.fitter, self.explain, spec = fitter, explain, result.spec
         self._settings = Settings(spec.sampler.seed, effective_samples=_SAMPLES)
         self.unchanged = spec.dpsi is None and set(spec.letters) == {"F"}
         if spec.dpsi:  # weights that were made with δψ would be unfair to the smooth model
@@ -155,18 +157,22 @@ class HaloFits:
         return max(near, fitter.ascend(target, u, 3.0), key=lambda peak: peak.height)
 
     def gain_from_finer_grid(self, fit: Fit) -> float:
-        """How much higher the peak is with more vertices. Raises InputError if too many."""
+        """How much higher the peak is with more vertices. NaN if there can be no more."""
         smooth = self.smooth.target.model
         if self._finer is None:
             self._finer = smooth.with_bands(
                 band.with_grid(_finer(band.spec.source.grid, band.source.size))
                 for band in smooth.bands
             )
-        cost.refuse_if_too_big(self._finer.size, jobs=1)
+        try:
+            cost.refuse_if_too_big(self._finer.size, jobs=1)
+        except InputError:
+            return math.nan
         if self._finer.size.source <= smooth.size.source:  # every pixel has a vertex already
-            return 0.0
+            return math.nan
         peak = self.fitter.ascend(fit.target, fit.target.located(fit.best))
         finer = Target.of(fit.target.model.with_bands(self._finer.bands), fit.target.guard)
+        finer = replace(finer, foreground=fit.target.foreground)
         return self.fitter.ascend(finer, peak.u).height - peak.height
 
 
@@ -181,7 +187,9 @@ def _with_component(target: Target, name: str, family: Family, p: Values, reach:
     spec = target.model.spec
     lens = {**spec.lens, name: MassSpec.model_validate(family.component(p) | place)}
     spec = spec.model_copy(update={"lens": lens, "redshifts": family.redshifts})
-    return Target.of(target.model.with_lens(spec), target.guard)
+    return replace(
+        Target.of(target.model.with_lens(spec), target.guard), foreground=target.foreground
+    )
 
 
 def _finer(grid: SourceGrid, size: int) -> SourceGrid:

@@ -15,15 +15,18 @@ from verykool.core.diagnostics import Diagnostic
 from verykool.errors import InputError, NumericalError, RunError, suggest
 from verykool.model.cost import Size
 from verykool.model.fitting import Fitter, Say, ignore
+from verykool.results.explanations import Explanations
 from verykool.results.result import Result
 from verykool.results.scan import Candidate, Scan
+from verykool.run.described import described
 from verykool.sampling.evaluator import Status
 from verykool.scan import judge, sensitivity
 from verykool.scan.candidates import Examiner, estimates
 from verykool.scan.exact import Fit, HaloFits
 from verykool.scan.false_alarm import draw_null
 from verykool.scan.families import FAMILIES, Family
-from verykool.scan.survey import PROBES, REACH, Peak, Survey
+from verykool.scan.stage import Base, Stage
+from verykool.scan.survey import PROBES, REACH, Peak
 
 _LISTED = 4  # peaks of a map
 _MOST_HALOS = 4
@@ -37,6 +40,7 @@ def scan(
     redshifts: tuple[float, float] | None = None,
     say: Say = ignore,
     watch: Callable[[Status], None] = ignore,
+    explain: bool = True,
 ) -> Result:
     """The same result, with a search for subhalos in its `scan`. No file is read or written.
 
@@ -46,13 +50,14 @@ def scan(
         redshifts: Those of the lens and the source, if the result's spec has none.
         say: Gets remarks.
         watch: Gets the progress of the exact fits.
+        explain: Whether to try light, dust and multipoles. Without, any of them may be detected.
     """
     if profile not in FAMILIES:
         raise InputError(f"No profile is called '{profile}'. {suggest(profile, FAMILIES)}.")
     given, began = _redshifts(result, redshifts), time.monotonic()
     try:
         with threadpool_limits(1), np.errstate(all="ignore"):
-            search = _Search(result, profile, given, Fitter(watch, say))
+            search = _Search(result, profile, given, HaloFits(result, Fitter(watch, say), explain))
             while search.fit_a_candidate():
                 pass
             found = search.conclude()
@@ -92,21 +97,22 @@ def _einstein_radius(fit: Fit) -> float:
 
 
 class _Search:
-    """`fit` has every halo that has passed so far, and `survey` is about it."""
+    """`stage` has every halo that has passed so far."""
 
     def __init__(
-        self, result: Result, profile: str, redshifts: Redshifts | None, fitter: Fitter
+        self, result: Result, profile: str, redshifts: Redshifts | None, fitter: HaloFits
     ) -> None:
-        self._result, self._profile, self._say = result, profile, fitter.say
-        self.fitter = HaloFits(result, fitter)
-        self.fit, model = self.fitter.smooth, self.fitter.smooth.target.model
+        self._result, self._profile, self._say = result, profile, fitter.fitter.say
+        self.fitter, model = fitter, fitter.smooth.target.model
         if (needed := scan_memory(model.size)) > limits.available_memory():
             raise InputError(
                 f"A scan of {model.size.pixels:,} pixels needs about {needed / 1e9:.1f} GB of "
                 "memory, which is more than is available. Fit a tighter mask."
             )
-        self.family: Family = FAMILIES[profile](_einstein_radius(self.fit), redshifts)
-        self.survey = survey = Survey(self.fit.target, self.fit.values, self.family)
+        self.family: Family = FAMILIES[profile](_einstein_radius(fitter.smooth), redshifts)
+        self.stage = Stage.about(Base.of(fitter.smooth, self.family), fitter)
+        survey, self._others = self.stage.bare.survey, self.stage.best.standing
+        self._gains = self._gains_without_halos() if fitter.explain else {}
         self._first_maps = survey.map, survey.negative_map
         self._first_peaks = [survey.peaks(each, _LISTED)[0] for each in self._first_maps]
         self._say(f"Mapped {len(survey.map):,} places.")
@@ -114,55 +120,89 @@ class _Search:
         self.null = draw_null(survey, np.random.default_rng([seed, 1]))
         self.examiner = Examiner(self.fitter, self.family, self.null, seed)
         self.passed: list[Candidate] = []
-        self.rejected: list[Candidate] = []  # of the present survey
+        self.rejected: list[Candidate] = []  # of the present stage
         self._tried: list[tuple[float, float]] = []  # where its exact fits began and ended
         self._failures: list[Fit] = []
+
+    @property
+    def fit(self) -> Fit:
+        return self.stage.best.fit
+
+    def _gains_without_halos(self) -> dict[str, float]:
+        bare, best = self.stage.bare, self.stage.best
+        gains = bare.standing.alone(self.fitter.fitter, best.standing)
+        gains["others"] = max(self.stage.lift, *gains.values())
+        return gains | {"dpsi": self.stage.lift + best.survey.spread_gain}
 
     def _is_new(self, place: tuple[float, float]) -> bool:
         return all(math.dist(place, other) > REACH * self.family.radius for other in self._tried)
 
-    def _untried(self) -> list[Peak]:
-        peaks = self.survey.peaks(self.survey.map, _LISTED)
-        return [peak for peak in peaks if self._is_new((peak.x, peak.y))]
+    def _untried(self) -> list[tuple[Base, Peak]]:
+        """The likeliest first, of those about either fit."""
+        stage = self.stage
+        each = [(b, peak) for b in stage.bases for peak in b.survey.peaks(b.survey.map, _LISTED)]
+        each.sort(key=lambda pair: stage.lift * (pair[0] is stage.bare) - pair[1].gain)
+        return [(base, peak) for base, peak in each if self._is_new((peak.x, peak.y))]
 
     def fit_a_candidate(self) -> bool:
-        """False if none is worth it."""
+        """False if none is worth it. Halos cannot make up a mass that is spread out."""
         if len(self.passed) == _MOST_HALOS or len(self._failures) == _MOST_REJECTED:
             return False
-        worthy = (peak for peak in self._untried() if self.examiner.could_pass(self.survey, peak))
-        if (peak := next(worthy, None)) is None:
+        if self.passed and self.passed[-1].shape == "spread":
             return False
+        worthy = [pair for pair in self._untried() if self.examiner.could_pass(self.stage, *pair)]
+        if not worthy:
+            return False
+        base, peak = max(worthy, key=lambda pair: pair[1].gain)
         self._say(f"Fitting a halo at ({peak.x:+.2f}, {peak.y:+.2f}), which gains {peak.gain:.1f}.")
-        found = self.examiner.climb(self.fit, self.survey, peak)
+        found = self.examiner.climb(base.fit, base.survey, peak)
         is_new = self._is_new(end := found.place(found.halos[-1]))
         self._tried += [(peak.x, peak.y), end]
         if not is_new:  # the wing of a candidate that was rejected
             return True
-        self.fit = self.fitter.weighed(self.fit, found)
-        trial = self.examiner.exact(self.fit, self.survey, peak, found)
-        if trial.candidate.objections or trial.survey is None:
+        base.fit = self.fitter.weighed(base.fit, found)
+        trial = self.examiner.exact(self.stage, base, peak, found)
+        if trial.candidate.objections or trial.stage is None:
             self.rejected.append(trial.candidate)
             self._failures.append(trial.fit)
         else:  # those rejected so far may have been this halo's wings
             self.passed.append(trial.candidate)
-            self.fit, self.survey, self.rejected, self._tried = trial.fit, trial.survey, [], []
+            self.stage, self.rejected, self._tried = trial.stage, [], []
             self._say("It passes. Scanning again with it in place.")
         return True
 
+    def _unfitted(self) -> list[Candidate]:
+        listed: list[Candidate] = []
+        for base, peak in sorted(self._untried(), key=lambda pair: -pair[1].gain):
+            if len(listed) < _LISTED and self._is_new(place := (peak.x, peak.y)):
+                listed.append(self.examiner.linear(self.stage, base, peak))
+                self._tried.append(place)
+        return listed
+
+    def _explanations(self, candidates: list[Candidate]) -> Explanations | None:
+        """Mass is the halos that passed or, if none did, the candidate that came nearest."""
+        if not self.fitter.explain:
+            return None
+        halos = self.passed or [max(candidates, key=lambda each: each.mass_gain)]
+        gains = self._gains | {"mass": sum(each.gain for each in halos)}
+        gains["all"] = gains["others"] + sum(each.mass_gain for each in halos)
+        return described(gains, self._others, self.stage.best.standing.linear)
+
     def conclude(self) -> Scan:
-        survey, family, fit, threshold = self.survey, self.family, self.fit, self.null.threshold
+        best, family, threshold = self.stage.best, self.family, self.null.threshold
+        best.fit = fit = self.fitter.weighed(best.fit) if best.fit.halos else best.fit
+        survey = best.survey
         negative = survey.peaks(survey.negative_map, _LISTED)[0]
-        is_own = self.fitter.unchanged and not fit.halos
-        doubts, chi2 = judge.doubts(self._result, fit, is_own, negative.gain > threshold)
+        is_own = self.fitter.unchanged and not fit.halos and not best.standing.parts
+        doubts, again = judge.doubts(self._result, fit, is_own, negative.gain > threshold)
         edges = judge.edges(fit)
         halos = [
-            self._final(candidate, name, negative.gain, bool(doubts), set(edges))
+            self._final(candidate, name, bool(doubts), set(edges))
             for candidate, name in zip(self.passed, fit.halos, strict=True)
         ]
-        others = self.rejected + [self.examiner.linear(survey, peak) for peak in self._untried()]
-        limit = sensitivity.limits(
-            survey, max(threshold, negative.gain), verdicts.BESIDE_RIVALS * threshold
-        )
+        others = self.rejected + self._unfitted()
+        board = best.standing.chooser.board if self.fitter.explain else None
+        limit = sensitivity.limits(survey, max(threshold, negative.gain), board)
         candidates = sorted(halos + others, key=lambda each: (not each.detected, -each.gain))
         lattice, redshifts = survey.lattice, family.redshifts
         peaks = [(peak.x, peak.y, peak.gain) for peak in (*self._first_peaks, negative)]
@@ -182,20 +222,22 @@ class _Search:
             step=lattice.step,
             null_gains=self.null.gains,
             threshold=threshold,
-            rival_threshold=verdicts.BESIDE_RIVALS * threshold,
+            rival_threshold=verdicts.ON_FINER_GRID * threshold,
             positive_peak=peaks[0],
             negative_peak=peaks[1],
             remaining_negative_peak=peaks[2],
-            reduced_chi2=chi2,
+            reduced_chi2=again.reduced_chi2,
             n_calls=self.fitter.fitter.calls,
             seconds=0.0,
             candidates=candidates,
             diagnostics=self._diagnostics(doubts, negative, candidates),
+            masses=sensitivity.masses(survey),
+            by_mass=survey.by_mass,
+            explanations=self._explanations(candidates),
+            fitted=(again.bands or {"": again.band}) if fit.halos else {},
         )
 
-    def _final(
-        self, candidate: Candidate, name: str, negative: float, doubted: bool, edges: set[str]
-    ) -> Candidate:
+    def _final(self, candidate: Candidate, name: str, doubted: bool, edges: set[str]) -> Candidate:
         """A halo that passed, as the last fit has it, with the tests that need that fit."""
         found = estimates(self.family, self.fit.draws(name))
         tests = {
@@ -204,7 +246,7 @@ class _Search:
             "prior_edge": any(
                 f"{name}.{key}" in edges for key in ("x0", "y0", self.family.strength)
             ),
-            "negative_mass": not candidate.gain > negative,
+            "invalid_evidence": not self.fit.valid,
             "doubtful_fit": doubted,
         }
         objections = [objection for objection, raised in tests.items() if raised]
@@ -227,17 +269,11 @@ class _Search:
             message = (
                 f"A halo of negative mass at ({negative.x:+.2f}, {negative.y:+.2f}) would gain "
                 f"{negative.gain:.1f}. There are none, so the model lacks something that can mimic "
-                "a halo. A detection must gain more than this, and the sensitivity allows for that."
+                "a halo. The sensitivity allows for that. A joint fit can tell what it is."
             )
             found.append(Diagnostic("scan_negative_mass", message))
-        least = verdicts.BESIDE_RIVALS * self.null.threshold
-        for each in (c for c in candidates if c.detected and c.rivals["light"] <= least):
-            message = (
-                f"A blob of unlensed light near ({each.x:+.2f}, {each.y:+.2f}) would explain the "
-                "data about as well as the halo, though none is needed beside it. Another band can "
-                "tell them apart, since a lensed image has the source's colour."
-            )
-            found.append(Diagnostic("scan_light_mimics", message))
+        for each in (c for c in candidates if c.detected):
+            found += judge.on_detection(each)
         if any("not_fitted" in each.objections for each in candidates):
             message = (
                 "A peak that passes in the linear problem was not fitted, as a scan ends after "

@@ -13,11 +13,10 @@ import numpy as np
 from scipy import special
 
 from verykool.inversion.compression import Compressed
-from verykool.inversion.linearization import WARP_ORDER
-from verykool.model.target import Target
-from verykool.scan import rivals
+from verykool.model.explain import Standing
 from verykool.scan.families import Family, Halos
 from verykool.scan.lattice import Lattice
+from verykool.scan.spread import spread_gain
 
 PROBES = 400  # random sets of halos, whose images are the combinations that are followed
 REACH = 0.25  # of θE: the places this near to a peak belong to it
@@ -35,35 +34,31 @@ class Peak:
 
 
 class Survey:
-    """About these `values` of the target's free parameters.
+    """About one fit, with its lens and any foreground marginalized.
 
     Attributes:
         templates: For b = 1, with shape (the family's sizes, places, combinations).
         lengths: |t| of each.
-        rivals: The Gaussian ones, by name.
+        whole: The residuals, before the lens is marginalized.
+        spread_gain: The log Bayes factor of a random δψ.
     """
 
-    def __init__(self, target: Target, values: np.ndarray, family: Family) -> None:
-        model, self.family, radius = target.model, family, family.radius
-        u = target.chart.within(target.chart.to_chart(values))
-        self.linear = linear = target.linearized(u, WARP_ORDER)
+    def __init__(self, standing: Standing, family: Family) -> None:
+        model, self.family, radius = standing.target.model, family, family.radius
+        self.linear = linear = standing.linear.freed
         self.lattice = lattice = Lattice(linear)
         rng = np.random.default_rng(model.spec.sampler.seed)
         amplitudes = rng.standard_normal((len(lattice.x), min(PROBES, len(linear.residuals) // 2)))
         # Point masses, since the hardest templates to span are the sharpest.
         probes = linear.images(lattice.shifts(amplitudes, np.reciprocal))
-        multipoles = rivals.multipole_columns(linear, linear.point.tracer.centre, radius)
-        self.compressed = Compressed.along(linear, np.hstack([multipoles, probes])).without_lens()
+        self.whole = Compressed.along(linear, probes)
+        self.compressed = self.whole.without_lens()
         filters, self.data = self.compressed.filters, self.compressed.data
         pulls = linear.transposed(filters)
         radials = [partial(family.template, size=size) for size in family.sizes]
         self.templates = lattice.transposed(pulls, radials)
         self.lengths = np.sqrt(np.einsum("spk,spk->sp", self.templates, self.templates)) + 1e-15
-        self.rivals = {
-            "multipoles": rivals.multipoles(multipoles.T @ filters, self.data),
-            "random_dpsi": rivals.random_dpsi(linear, pulls, self.data, radius),
-        }
-        self.blobs = rivals.Blobs(linear, radius)
+        self.spread_gain = spread_gain(linear, pulls, self.data, radius)
 
     @cached_property
     def _significance(self) -> np.ndarray:
@@ -82,14 +77,13 @@ class Survey:
     def peaks(self, values: np.ndarray, count: int) -> list[Peak]:
         """The highest maxima of a map, in order of their gains."""
         lattice, peaks, found = self.lattice, [], np.zeros(len(values), bool)
-        reach = max(REACH * self.family.radius, 1.5 * lattice.step)
         for place in np.argsort(-values):
             if found[place]:
                 continue
             x, y = float(lattice.x[place]), float(lattice.y[place])
             if values[lattice.within(1.5 * lattice.step, x, y)].max() > values[place]:
                 continue  # only the flank of another
-            near = lattice.within(reach, x, y)
+            near = lattice.within(self._reach, x, y)
             near = near[~found[near] & (values[near] <= values[place])]
             found[near] = True
             gain = float(special.logsumexp(values[near]) - math.log(len(values)))
@@ -98,15 +92,20 @@ class Survey:
                 break
         return sorted(peaks, key=lambda peak: -peak.gain)
 
-    def gain_beside(self, rival: rivals.Rival, peak: Peak) -> float:
-        """The peak's gain if both models have this rival."""
-        templates = self.templates[:, peak.places].astype(float)
-        from_slope, from_curvature = rival.takes(templates)
-        whole = (templates**2).sum(axis=2, keepdims=True) + 1e-30
-        lengths = np.sqrt(np.maximum(whole - from_curvature, 1e-12 * whole))
-        significance = ((templates @ self.data)[..., None] - from_slope) / lengths
-        by_place = log_mean(changes(self.family.prior, significance, lengths), 0)
-        return float(special.logsumexp(by_place + rival.log_odds) - math.log(len(self.lattice.x)))
+    def gain_near(self, peak: Peak) -> float:
+        """That of a halo near a peak of another survey."""
+        near = self.lattice.within(self._reach, peak.x, peak.y)
+        return float(special.logsumexp(self.map[near]) - math.log(len(self.map)))
+
+    @property
+    def _reach(self) -> float:
+        return max(REACH * self.family.radius, 1.5 * self.lattice.step)
+
+    @property
+    def by_mass(self) -> np.ndarray:
+        """Maps of the log likelihood ratio, for each halo of the family's ladder."""
+        ratios = changes(self.family.ladder, self._significance, self.lengths)
+        return np.array([self.lattice.as_map(each) for each in ratios], np.float32)
 
     def draws(self, peak: Peak, rng: np.random.Generator) -> list[dict[str, float]]:
         """The halo's `x0`, `y0` and other parameters, from the linear posterior about this peak."""

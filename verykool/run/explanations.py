@@ -1,0 +1,120 @@
+"""A joint fit's δψ beside light, dust and multipoles: the whole model, and whether it needs mass.
+
+δψ of high power hides dust, and patches hide a weak δψ. So the whole model starts from both sides:
+from δψ alone, and from the best foreground with no δψ.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from verykool.foreground.choose import Chooser
+from verykool.foreground.parts import Foreground
+from verykool.model import adapt
+from verykool.model.explain import Standing
+from verykool.model.fitting import Fitter
+from verykool.model.joint import PROBES, Joint, Round, State
+from verykool.model.joint_posterior import integrated_merit
+from verykool.model.target import Target
+from verykool.regularization.weights import EachWeights
+from verykool.results.explanations import Explanations
+from verykool.run.described import described
+from verykool.run.joint import smooth_target
+from verykool.run.search import Found
+
+_MARGIN = 30.0  # how far below the other, in log P, a start is still followed
+_WANTED = 2.0  # δψ's rise in log P, below which the foreground has explained everything
+
+
+@dataclass(frozen=True)
+class Whole:
+    """`last` is of the model with every explanation that the data want."""
+
+    last: Round
+    converged: bool
+    explanations: Explanations
+
+
+def explain(alone: Round, converged: bool, found: Found, fitter: Fitter) -> Whole:
+    """From the fit with δψ `alone`."""
+    model = alone.target.model
+    assert model.spec.dpsi is not None
+    fitter.report("trying light, dust and multipoles", alone.base)
+    settings = model.spec.dpsi.iterate
+    own = Joint(fitter, alone.basis, replace(alone.target, field=None), settings.tolerance)
+    start = alone.target.named(found.peaks[0])
+    target = smooth_target(alone, found.weights)
+    smooth = Standing(target, target.located(start))
+    others = smooth.explained(fitter)
+    theirs, ours = _fair_weights(others, alone)
+    if model.needs_weights:
+        # Each side has fitted the PSF for itself, and that without mass may have either.
+        sides = [(smooth_target(alone, each), each) for each in (theirs, ours)]
+        target, theirs = max(sides, key=lambda side: side[0].log_p(others.linear.point))
+        smooth = Standing(target, fitter.ascend(target, smooth.u, 1.0).u)
+        held, u = others.target.foreground, others.u
+        others = Standing(target, u).behind(held, fitter) if held else smooth
+        others = max(others, smooth, key=lambda each: each.merit)
+    gains = smooth.alone(fitter, others)
+    gains["others"] = max(others.merit - smooth.merit, *gains.values(), 0.0)
+
+    def fairly(weights: EachWeights) -> Joint:
+        return replace(own, target=Target.of(model.with_weights(weights), alone.target.guard))
+
+    level = fairly(ours)
+    best = Whole(alone, converged, Explanations(gains))
+    gains["mass"] = gains["all"] = _merit(level, alone, ours) - smooth.merit
+    needs_dpsi = True
+    if others.parts:
+        other, named = fairly(theirs), others.target.named(others.target.chart.inside(others.u))
+        state = other.fresh(alone.target.located(named), theirs, PROBES)
+        last = other.converge(replace(state, foreground=others.target.foreground), 1)
+        if last.merit - smooth.merit > gains["all"] - _MARGIN:
+            last = last if other.settled(last) else other.converge(last.state, settings.steps + 1)
+            if (gain := _merit(other, last, theirs) - smooth.merit) > gains["all"]:
+                best, gains["all"] = replace(best, last=last, converged=other.settled(last)), gain
+                needs_dpsi = last.dpsi_gain > _WANTED
+    if needs_dpsi and (found_beside := Chooser(alone.linear, *alone.precision).choose()).gain > 0:
+        last = own.converge(_restarted(alone.state, found_beside.foreground), settings.steps + 1)
+        if (gain := _merit(level, last, ours) - smooth.merit) > gains["all"]:
+            best, gains["all"] = replace(best, last=last, converged=own.settled(last)), gain
+    gains["mass"] = gains["mass"] if converged else math.nan
+    gains["all"] = gains["all"] if best.converged else math.nan
+    return replace(best, explanations=described(gains, others, best.last.linear))
+
+
+def _restarted(state: State, foreground: Foreground) -> State:
+    return replace(state, foreground=foreground, merit=(), untuned=True)
+
+
+def _fair_weights(others: Standing, alone: Round) -> tuple[EachWeights, EachWeights]:
+    """For each of the two, a map halfway between theirs: weights flatter the fit that made them."""
+    theirs, ours, pairs = others.target.inversions.weights, alone.state.weights, []
+    sides = zip(
+        others.target.inversions.at(others.linear.point),
+        alone.target.inversions.at(alone.linear.point),
+        strict=True,
+    )
+    for band, own, other, (without, with_mass) in zip(
+        alone.target.model.bands, ours, theirs, sides, strict=True
+    ):
+        if own and other and band.spec.source.regularization.adapt is True:
+            second = adapt.weights_from(*without) if others.parts else other
+            fair = adapt.halfway(own, second, *with_mass)
+            other, own = replace(other, **fair), replace(own, **fair)
+        pairs.append((other, own))
+    return tuple(pair[0] for pair in pairs), tuple(pair[1] for pair in pairs)
+
+
+def _merit(joint: Joint, last: Round, weights: EachWeights) -> float:
+    """As `Standing.merit`, under these weights and the source prior that suits them."""
+    rise = 0.0
+    if weights != last.state.weights:
+        state = replace(last.state, weights=weights, stale=False)
+        last = Round(joint.target.weighted(weights), last.basis, state, False)
+        objective, u = joint.fitter.objective(last.source_evidence), last.state.u
+        for group in last.target.groups:
+            u = objective.maximum(u, group, 3, 0.3).u
+        rise = objective.spot(u).height - objective.spot(last.state.u).height
+    return integrated_merit(last, np.random.default_rng(last.target.model.spec.sampler.seed)) + rise

@@ -96,11 +96,13 @@ def coverage(root: Path, seeds: range) -> str:
 @click.option("--count", default=40, show_default=True)
 @click.option("--first", default=FIRST_SEED, show_default=True, help="The first mock's seed.")
 @click.option("--jobs", default=2, show_default=True, help="Fits to run at once.")
-def main(output: Path, count: int, first: int, jobs: int) -> None:
+@click.option("--set", "settings", multiple=True, help="Change a key of every spec.")
+def main(output: Path, count: int, first: int, jobs: int, settings: list[str]) -> None:
     seeds = range(first, first + count)
     rows = ["name,image,sigma,psf,redshifts,velocity_dispersion", *(row(output, s) for s in seeds)]
     (table := output / "lenses.csv").write_text("\n".join(rows) + "\n")
     flags = ["-o", str(output / "fits"), "--profile", "composite", "--jobs", str(jobs)]
+    flags += [f"--set={setting}" for setting in settings]
     command = [sys.executable, "-m", "verykool", "batch", str(table), "--no-report", *flags]
     subprocess.run(command, stdout=sys.stderr, check=False)
     click.echo(coverage(output, seeds))

@@ -73,6 +73,7 @@ def test_a_halo_given_by_its_mean_convergence():
     assert HALO.deflection(np.array(1.2), np.array(0.0), p)[0] == pytest.approx(0.48, rel=1e-4)
     plain = {"r_s": 9.0, "x0": 0, "y0": 0} | HALO.derived(p)
     assert MASS_PROFILES["nfw"].centred_mean(1.2, plain) == pytest.approx(0.4)
+    assert Mass.centred_mean(HALO, 1.2, p | {"q": 0.5}) == pytest.approx(0.4, rel=2e-4)
 
 
 @pytest.mark.parametrize(

@@ -28,13 +28,21 @@ CASES = {
     "a signed multipole": ([Uniform(-0.02, 0.05), Periodic(0, 90)], Polar(0, 1, 90)),
     "an ellipse": ([Uniform(0.4, 1), Periodic(0, 180), Uniform(0.7, 1.1)], ELLIPSE),
     "an ellipse with a scale": ([Normal(0.8, 0.1, 0, 1), angle(0, 180), LogUniform(1, 9)], ELLIPSE),
+    "an ellipse with a strength": (
+        [Uniform(0.4, 1), Periodic(0, 180), Uniform(0.4, 1)],
+        Polar(0, 1, 180, True, strength=2),
+    ),
+    "one with a centre too": (
+        [Uniform(0.4, 1), Periodic(0, 180), LogUniform(1, 2), Uniform(0.1, 0.3)],
+        Polar(0, 1, 180, True, strength=2, centre=(3,)),
+    ),
 }
 
 
 @pytest.fixture(params=CASES)
 def chart(request):
     priors, polar = CASES[request.param]
-    return Chart(dict(zip("abc", priors, strict=False)), [polar] if polar else [])
+    return Chart(dict(zip("abcd", priors, strict=False)), [polar] if polar else [])
 
 
 def cube(chart, power):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -12,7 +12,7 @@ from verykool.lens.geometry import Pair, circle_in_ellipse, principal_axes, rota
 from verykool.lens.light import Expandable
 from verykool.lens.profile import Mass, Radii
 from verykool.lens.spheres import Nfw
-from verykool.parameters import ELLIPSE, LENGTH, Domain, Values
+from verykool.parameters import AXIS_RATIO, ELLIPSE, LENGTH, Domain, Values
 
 # The stars' deflection is tabulated in asinh(u/a) and asinh(v/a), where a is the narrowest σ.
 _STEP = 0.14  # which a cubic spline follows to about 10⁻⁵
@@ -94,15 +94,15 @@ class EllipticalNfw(Mass):
     }
 
     def domains(self, given: Values) -> Mapping[str, Domain]:
-        unused = (
-            ["kappa_s"] if given.keys() & {"radius", "mean_kappa"} else ["mean_kappa", "radius"]
-        )
-        return {name: domain for name, domain in self.parameters.items() if name not in unused}
+        pivoted = given.keys() & {"radius", "mean_kappa"}
+        unused = ["kappa_s"] if pivoted else ["mean_kappa", "radius"]
+        used = {name: domain for name, domain in self.parameters.items() if name not in unused}
+        return used | {"q": replace(AXIS_RATIO, strength="mean_kappa" if pivoted else "kappa_s")}
 
     def kappa_s(self, p: Values) -> float:
         if "radius" not in p:
             return p["kappa_s"]
-        return p["mean_kappa"] / _unit_mean(p["radius"] / p["r_s"])
+        return p["mean_kappa"] / _unit_mean(p["radius"] / p["r_s"], p["q"])
 
     def deflection(self, x: np.ndarray, y: np.ndarray, p: Values) -> Pair:
         from verykool.lens.compiled import cored_ellipses
@@ -113,15 +113,16 @@ class EllipticalNfw(Mass):
         return rotate(along, across, p["theta"] + 90)
 
     def centred_mean(self, radius: Radii, p: Values) -> Radii:
-        r = np.multiply.outer(radius, circle_in_ellipse(p["q"]))
-        alpha = _ROUND.radial(r, {"kappa_s": self.kappa_s(p), "r_s": p["r_s"]})
-        return (r * alpha).mean(axis=-1) / radius**2
+        return self.kappa_s(p) * _mean_within(radius / p["r_s"], p["q"])
 
     def derived(self, p: Values) -> dict[str, float]:
         return {"kappa_s": self.kappa_s(p)} if "radius" in p else {}
 
 
-@lru_cache(8)
-def _unit_mean(radius: float) -> float:
-    """The mean κ of an NFW halo with κ_s = 1, within this many scale radii."""
-    return _ROUND.enclosed(radius, {"kappa_s": 1.0, "r_s": 1.0}) / (math.pi * radius**2)
+def _mean_within(radius: Radii, q: float) -> Radii:
+    """The mean κ of a halo with κ_s = 1, within a circle of this many scale radii."""
+    r = np.multiply.outer(radius, circle_in_ellipse(q))
+    return (r * _ROUND.radial(r, {"kappa_s": 1.0, "r_s": 1.0})).mean(axis=-1) / radius**2
+
+
+_unit_mean = lru_cache(8)(_mean_within)

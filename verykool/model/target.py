@@ -154,7 +154,9 @@ def polars(model: Model) -> tuple[Polar, ...]:
             }
             sizes = tuple((places[n], power) for n, power in powers.items() if power and ratio)
             period = model.entries[angle].domain.period or 0.0
-            found.append(Polar(places[name], places[angle], period, ratio, sizes))
+            strength = places.get(f"{owner}.{domain.strength}")
+            centre = tuple(places[n] for n in (f"{owner}.x0", f"{owner}.y0") if n in places)
+            found.append(Polar(places[name], places[angle], period, ratio, sizes, strength, centre))
     return tuple(found)
 
 

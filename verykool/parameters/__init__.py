@@ -29,6 +29,7 @@ class Domain:
     # These let `laplace` pass smoothly through a round lens or zero shear: see sampling/chart.py.
     angle: str = ""  # the angle that has no meaning when this is 0, or 1 for an axis ratio
     q_power: float = 0.0  # times q to this power, a size is the same along every direction
+    strength: str = ""  # of an axis ratio: what multiplies all of its profile, if that may vanish
 
     def __contains__(self, value: float) -> bool:
         above = value > self.low if self.open_low else value >= self.low

@@ -6,7 +6,7 @@ components of a vector, which passes smoothly through zero where the angle has n
 
 import copy
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +16,8 @@ from verykool.sampling.priors import LogUniform, Normal, Prior, from_cube
 from verykool.sampling.shear import Shear
 
 _DECADES = 30.0  # a positive parameter whose prior spans this factor is a scale
+_FAR = 3.5  # σ of a normal prior
+_FEEBLE = 0.06  # of a strength's prior median. A weaker profile's shape is left to its prior
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,9 @@ class Polar:
 
     With `ratio` the amplitude is an axis ratio q, and the vector's length is −ln q. Each of the
     `sizes`, a place and a power, is then multiplied by that power of q.
+
+    The data see a profile's ellipticity and offset only times its `strength`. So if that is free,
+    it multiplies the vector, and the distances of the `centre`'s coordinates from their middles.
     """
 
     amplitude: int
@@ -31,6 +36,8 @@ class Polar:
     period: float
     ratio: bool = False
     sizes: tuple[tuple[int, float], ...] = ()
+    strength: int | None = None
+    centre: tuple[int, ...] = ()
 
 
 class Chart:
@@ -62,7 +69,10 @@ class Chart:
         self._normal = [(k, p) for k, p in enumerate(each) if isinstance(p, Normal)]
         draws = from_cube(priors, np.random.default_rng(0).random((500, len(each))))
         self.draws = self.to_chart(draws)
-        self.widths = self.draws.std(axis=0)
+        self.widths, self._spreads = (
+            self.draws.std(axis=0),
+            self._unweighted(self.draws).std(axis=0),
+        )
 
     def part(self, places: np.ndarray) -> "Chart":
         """Of some of the parameters. Any amplitudes and angles among them must come first."""
@@ -93,7 +103,25 @@ class Chart:
             vector = vector * (-np.log(amplitude) if polar.ratio else amplitude)
             u[..., polar.amplitude], u[..., polar.angle] = vector.real, vector.imag
         u[..., self.logged] = np.log(u[..., self.logged])
+        for places, origins, factor in self._weights(u):
+            u[..., places] = origins + (u[..., places] - origins) * factor
         return self.from_plain(u)
+
+    def _weights(self, u: np.ndarray) -> Iterator[tuple[list[int], np.ndarray, np.ndarray]]:
+        """For each free strength: the coordinates that it multiplies, their origins and itself."""
+        for polar in self.polars:
+            if (k := polar.strength) is not None:
+                value = np.exp(u[..., k].clip(-600, 600)) if self.logged[k] else u[..., k]
+                centre = [j for j in polar.centre if not self.logged[j]]
+                origins = np.append([0, 0], self._middle[centre])
+                factor = np.hypot(value / self._middle[k], _FEEBLE)[..., None]
+                yield [polar.amplitude, polar.angle, *centre], origins, factor
+
+    def _unweighted(self, u: np.ndarray) -> np.ndarray:
+        u = np.array(self.plain(u), dtype=float)
+        for places, origins, factor in self._weights(u):
+            u[..., places] = origins + (u[..., places] - origins) / factor
+        return u
 
     def to_values(self, u: np.ndarray, rng: np.random.Generator | None = None) -> np.ndarray:
         """They may lie outside the priors.
@@ -101,7 +129,7 @@ class Chart:
         An amplitude that may be negative gives a vector in two ways. This takes the one that the
         priors prefer or, with `rng`, draws one.
         """
-        values = np.array(u := self.plain(u), dtype=float)
+        values = np.array(u := self._unweighted(u))
         values[..., self.logged] = np.exp(np.clip(u[..., self.logged], -600, 600))
         for k in np.flatnonzero(self.turning).tolist():
             values[..., k] = self._turned(u[..., k], k, self.periods[k])
@@ -150,9 +178,25 @@ class Chart:
         pulls = [(values[..., k] - p.mean) / p.sigma for k, p in self._normal]
         return np.stack(pulls, axis=-1) if pulls else np.zeros((*values.shape[:-1], 0))
 
+    def shapes(self, values: np.ndarray) -> np.ndarray:
+        """The ellipticities that a strength multiplies, in units of their spread under the priors.
+
+        The data may hardly see one, and then its priors hold it along its angle too.
+        """
+        places = [k for p in self.polars if p.strength is not None for k in (p.amplitude, p.angle)]
+        if not places:
+            return np.zeros((*values.shape[:-1], 0))
+        return self._unweighted(self.to_chart(values))[..., places] / self._spreads[places]
+
+    def plausible(self, u: np.ndarray, centre: np.ndarray) -> np.ndarray:
+        """Which points lie within the priors, and not much further out in one than `centre` does."""
+        values = self.to_values(u)
+        further = np.abs(self.pulls(values) - self.pulls(self.to_values(centre))) > _FAR
+        return ((values >= self.low) & (values <= self.high)).all(axis=-1) & ~further.any(axis=-1)
+
     def log_prior(self, u: np.ndarray, centre: np.ndarray) -> np.ndarray:
         """The prior's density in u. An angle counts once, in the turn about the point `centre`."""
-        values, u = self.to_values(u), self.plain(u)
+        values, u = self.to_values(u), self._unweighted(u)
         terms = np.where(self.logged, u, 0.0)
         for k in range(len(self._each)):
             terms[..., k] += self._density(k, values[..., k])
@@ -164,6 +208,8 @@ class Chart:
             terms[..., polar.angle] = np.log(polar.period / (2 * math.pi * length))
             for k, power in polar.sizes:
                 terms[..., k] += power * length
+        for places, _, factor in self._weights(u):
+            terms[..., places] -= np.log(factor)
         return terms.sum(axis=-1)
 
     def log_posterior(

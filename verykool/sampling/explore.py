@@ -11,6 +11,7 @@ from verykool.sampling.expansion import Expansion
 from verykool.sampling.importance import Draws, importance, until
 from verykool.sampling.mixture import Part, fit
 from verykool.sampling.objective import Objective
+from verykool.sampling.problem import Quadratic
 
 _PROBE = 1.5  # σ between the peak and the calls that measure its slope, as ripples are smaller
 _NEAR = 3.0  # a step of fewer σ than this needs no new linearization
@@ -82,7 +83,15 @@ class Explorer:
         """Straight, about `u`. Exact calls are made there, and to either side along each axis."""
         linear = valley.straight(self._objective, u, self._objective.linear)
         found, steps = Expansion(self._objective.chart, 0.0, linear), linear.gaussian[1].T
-        self._probes = self._exact(found.point(_PROBE * np.vstack([0 * u, steps, -steps])))
+        v, precision = _PROBE * np.vstack([0 * u, steps, -steps]), linear.nodes[0].posterior
+        points = found.point(v)
+        # To cut one parameter back to its bound would leave the ridge that it shares with others.
+        for k in np.flatnonzero((found.chart.within(points) != points).any(axis=1)):
+            wanted = Quadratic(precision, precision @ v[k, linear.moving])
+            v[k] = self._objective.step(u, linear.moving, wanted)[0]
+        for _ in range(3):
+            v[~found.chart.plausible(found.chart.within(found.point(v)), u)] *= 0.6
+        self._probes = self._exact(found.point(v))
         return replace(found, height=self._probes[1][0])
 
     def _moved(self) -> np.ndarray | None:

@@ -20,6 +20,7 @@ _DIFFERENCE = 0.005  # of a prior's width: the step for one that does. log P is 
 _REACH = 1.0  # the longest step, in the priors' widths
 _BOUND = 1e8  # how much stiffer than the likelihood a bound is
 _LEANING = 1.0  # how far into a wall that is, in the wall's own σ
+_TURNS = 0.5  # of the precision of a shape's prior, as `pulls` has its radial part already
 _TRIED = 24  # draws from the prior, among which a plateau's edge is sought
 
 
@@ -95,7 +96,8 @@ class Objective:
     def straightened(self, u: np.ndarray) -> "Objective":
         """The same in a chart where the posterior about `u` is straight. `u` keeps its place."""
         found, chart = self.quadratic(u, self.linear), self.chart
-        if found.pull is None:
+        # A strength has straightened the chart already, and no polynomial holds where it vanishes.
+        if found.pull is None or any(polar.strength is not None for polar in chart.polars):
             return self
         pull = found.pull
 
@@ -126,7 +128,7 @@ class Objective:
         steps = _NUDGE * np.diag(chart.widths)[moving]
         values = chart.to_values(u + steps)
         steps[((values < chart.low) | (values > chart.high)).any(axis=1)] *= -1
-        return chart.to_values(u + steps), steps.sum(axis=1)
+        return chart.inside(u + steps), steps.sum(axis=1)  # a corner may leave no way
 
     def _from_curvature(self, u: np.ndarray, moving: np.ndarray) -> Quadratic:
         """Of the likelihood, from the problem's own curvature."""
@@ -186,7 +188,8 @@ class Objective:
             row = (np.sqrt([-2 * wall(other) for other in others]) - depth) / steps
             rows, pulls = np.column_stack([rows, row]), np.append(pulls, depth)
         matrix = found.matrix + rows @ rows.T + np.diag(flat + 1e-3 * chart.widths[moving] ** -2)
-        return Quadratic(matrix, found.slope - rows @ pulls, found.drift)
+        turns = (chart.shapes(others) - chart.shapes(chart.inside(u))) / steps[:, None]
+        return Quadratic(matrix + _TURNS * turns @ turns.T, found.slope - rows @ pulls, found.drift)
 
     def step(self, u: np.ndarray, moving: np.ndarray, found: Quadratic) -> tuple[np.ndarray, float]:
         """To the peak of the posterior `found` within the bounds, and the gain that it promises."""

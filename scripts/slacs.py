@@ -2,11 +2,13 @@
 
 DATA has a folder for each lens, with image.fits, noise.fits and psf.fits at 0.05″. Its
 published.csv is read only once the fits are done. Stop it at any time; it carries on.
+With --composite, kinematics.csv gives the fits their redshifts and dispersions, and no more.
 """
 
 import csv
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -21,15 +23,23 @@ RIGHT, WRONG = 0.05, 0.10
 POWER_LAW = "lens.galaxy={type: power_law, slope: {value: 2, uniform: [1.3, 2.7]}}"
 
 
-def fitted(data: Path, names: list[str], output: Path, flags: list[str]) -> dict[str, Any]:
-    """The catalogue's rows, by name."""
+def listed(path: Path) -> dict[str, dict[str, str]]:
+    with path.open() as stream:
+        return {row["name"]: row for row in csv.DictReader(stream)}
+
+
+def fitted(
+    data: Path, names: list[str], output: Path, flags: list[str], more: dict[str, Any] | None = None
+) -> dict[str, Any]:
+    """The catalogue's rows, by name. `more` has further columns of the table for each lens."""
+    cells = more or dict.fromkeys(names, {})
     output.mkdir(parents=True, exist_ok=True)
     with (table := output / "lenses.csv").open("w", newline="") as stream:
         writer = csv.writer(stream)
-        writer.writerow(["name", "image", "sigma", "psf", "pixel_scale"])
+        writer.writerow(["name", "image", "sigma", "psf", "pixel_scale", *cells[names[0]]])
         for name in names:
             files = [data.absolute() / name / f"{file}.fits" for file in ("image", "noise", "psf")]
-            writer.writerow([name, *files, 0.05])
+            writer.writerow([name, *files, 0.05, *cells[name].values()])
     command = [sys.executable, "-m", "verykool", "batch", str(table), "-o", str(output), *flags]
     subprocess.run(command, stdout=sys.stderr, check=False)
     return {row["name"]: row for row in Table.read(output / "catalogue.ecsv")}
@@ -88,17 +98,58 @@ def slopes(rows: dict[str, Any], published: dict[str, Any]) -> str:
     )
 
 
+def dynamics(rows: dict[str, Any], published: dict[str, Any], known: dict[str, Any]) -> str:
+    """The composites beside Bolton et al.'s radii, and Auger et al.'s slopes and stellar masses."""
+
+    def ours(name: str) -> np.ndarray:
+        return np.array([float(np.ma.filled(row[f"lens.{name}"], np.nan)) for row in rows.values()])
+
+    def theirs(table: dict[str, Any], key: str) -> np.ndarray:
+        return np.array([float(table[name][key] or "nan") for name in rows])
+
+    def spread(label: str, values: np.ndarray) -> list[Any]:
+        values = values[np.isfinite(values)]
+        mean, rms = values.mean(), values.std(ddof=1)
+        return [label, len(values), f"{mean:.3f} ± {rms / len(values) ** 0.5:.3f}", f"{rms:.2f}"]
+
+    off = ours("theta_E") / theirs(published, "bolton_theta_E") - 1
+    far = [
+        f"{n} ({each:+.0%})" for n, each in zip(rows, off, strict=True) if not abs(each) <= RIGHT
+    ]
+    masses = np.log10(ours("stellar_mass")) - theirs(known, "log_stellar_mass")
+    sizes = np.log(ours("half_light_radius") / theirs(known, "r_eff"))
+    table = [
+        *(spread(f"`lens.{n}`", ours(n)) for n in ("dynamical_slope", "slope", "dark_fraction")),
+        spread("log₁₀ of the stellar mass over Auger's (Chabrier)", masses),
+        spread("ln of the half-light radius over Bolton's", sizes),
+        spread("its stated error", ours("half_light_radius_error") / ours("half_light_radius")),
+    ]
+    doubts = Counter(code for row in rows.values() for code in (row["doubts"] or "").split(","))
+    return (
+        f"{markdown(['', 'lenses', 'mean', 'scatter'], table)}\n{len(rows) - len(far)} of "
+        f"{len(rows)} are within 5% of Bolton's θE. Not: {', '.join(far)}. Doubts: {dict(doubts)}."
+    )
+
+
 @click.command(help=__doc__)
 @click.argument("data", type=click.Path(exists=True, file_okay=False, path_type=Path))
 @click.option("-o", "--output", type=Path, default="studies/slacs", show_default=True)
 @click.option("--power-law", is_flag=True, help="Fit a slope too, where Tan et al. give one.")
+@click.option("--composite", is_flag=True, help="Fit only stars and a halo, with the dispersion.")
+@click.option("--set", "settings", multiple=True, help="Change a key of every spec.")
 @click.option("--jobs", default=2, show_default=True, help="Fits to run at once.")
-def main(data: Path, output: Path, power_law: bool, jobs: int) -> None:
-    flags = ["--jobs", str(jobs), "--no-report"]
+def main(
+    data: Path, output: Path, power_law: bool, composite: bool, settings: list[str], jobs: int
+) -> None:
+    flags = ["--jobs", str(jobs), "--no-report", *(f"--set={each}" for each in settings)]
     names = sorted(path.parent.name for path in data.glob("*/image.fits"))
-    rows = fitted(data, names, output, flags)
-    with (data / "published.csv").open() as stream:
-        published = {row["name"]: row for row in csv.DictReader(stream)}
+    if composite:
+        known = listed(data / "kinematics.csv")
+        cells = {"redshifts": "{z_lens} {z_source}", "velocity_dispersion": "{sigma} {sigma_error}"}
+        more = {n: {key: cell.format(**known[n]) for key, cell in cells.items()} for n in names}
+        rows = fitted(data, names, output / "composite", [*flags, "--profile=composite"], more)
+        return click.echo(dynamics(rows, listed(data / "published.csv"), known))
+    rows, published = fitted(data, names, output, flags), listed(data / "published.csv")
     click.echo(radii(rows, published, output / "radii.png"))
     if power_law:
         names = [name for name in names if published[name]["tan_slope"]]

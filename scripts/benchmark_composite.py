@@ -6,10 +6,10 @@ Times are the CPU seconds of `init` and `run` together. DATA is as for slacs.py.
 from pathlib import Path
 
 import click
-
-from batch import markdown
 from benchmark_release import ROOT, timed_compiled
 from slacs import listed
+
+from batch import markdown
 
 
 def cost(folder: Path, *options: str | Path) -> tuple[float, float]:

@@ -32,7 +32,7 @@ def fitted(
     data: Path, names: list[str], output: Path, flags: list[str], more: dict[str, Any] | None = None
 ) -> dict[str, Any]:
     """The catalogue's rows, by name. `more` has further columns of the table for each lens."""
-    cells = more or dict.fromkeys(names, {})
+    cells = more or {name: {} for name in names}
     output.mkdir(parents=True, exist_ok=True)
     with (table := output / "lenses.csv").open("w", newline="") as stream:
         writer = csv.writer(stream)

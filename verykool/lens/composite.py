@@ -102,7 +102,7 @@ class EllipticalNfw(Mass):
     def kappa_s(self, p: Values) -> float:
         if "radius" not in p:
             return p["kappa_s"]
-        return p["mean_kappa"] / _unit_mean(p["radius"] / p["r_s"], p["q"])
+        return p["mean_kappa"] / float(_unit_mean(p["radius"] / p["r_s"], p["q"]))
 
     def deflection(self, x: np.ndarray, y: np.ndarray, p: Values) -> Pair:
         from verykool.lens.compiled import cored_ellipses

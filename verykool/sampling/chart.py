@@ -189,7 +189,7 @@ class Chart:
         return self._unweighted(self.to_chart(values))[..., places] / self._spreads[places]
 
     def plausible(self, u: np.ndarray, centre: np.ndarray) -> np.ndarray:
-        """Which points lie within the priors, and not much further out in one than `centre` does."""
+        """Which points lie within the priors, and not far from `centre` in any normal one."""
         values = self.to_values(u)
         further = np.abs(self.pulls(values) - self.pulls(self.to_values(centre))) > _FAR
         return ((values >= self.low) & (values <= self.high)).all(axis=-1) & ~further.any(axis=-1)

@@ -129,3 +129,26 @@ def test_priors_on_derived_quantities(small):
 def test_a_prior_on_what_is_not_derived_is_refused(small, name, message):
     with pytest.raises(InputError, match=f"constraints: '{name}' .*{message}"):
         Model.from_yaml(small / "run.yaml", [f"constraints.{name}={{normal: [1, 1]}}"])
+
+
+def test_stars_follow_the_first_band_in_a_joint_fit_and_an_export(tmp_path):
+    blue = "{light: {stars: {type: sersic, r_eff: 1.3, n: 2, q: 0.9, theta: 0, amplitude: 0.1}}}"
+    bands, cosmology = f"bands={{red: {{}}, blue: {blue}}}", "cosmology={H0: 73, omega_m: 0.3}"
+    make_mock(tmp_path, *COMPOSITE, bands, cosmology, "dpsi={log_power: -9, slope: -5}")
+    truth = yaml.safe_load((tmp_path / "truth.yaml").read_text())["properties"]
+    held = "{r_eff: 1.3, n: 2, q: 0.9, theta: 0, x0: 0, y0: 0}"
+    settings = [f"bands.{band}.{each}" for band in ("red", "blue") for each in QUICK[:2]]
+    settings += [f"bands.red.{SHAPES[0]}", f"bands.blue.light.stars={held}", *SHAPES[1:]]
+    settings += [*QUICK[2:], "dpsi.shape=[8,8]"]
+    verykool("run", tmp_path / "run.yaml", "--jobs", 1, *flags(*settings))
+    result = Result.load(tmp_path / "run.h5")
+    assert result.views["blue"].lens == result.lens and result.lens[1][1]["r_eff"] == 0.9
+    for name in ("lens.velocity_dispersion", "lens.stellar_mass", "blue.lens.flux"):
+        found = result.properties[name]
+        assert abs(found.median - truth[name]) < 3.5 * found.error < 0.5 * truth[name], name
+    assert result.properties["lens.velocity_dispersion"].error < 6.5  # the measurement's is 6
+    radii = [result.properties[f"{band}.lens.half_light_radius"].median for band in ("red", "blue")]
+    assert radii == pytest.approx([0.9 * 0.75**0.5, 1.3 * 0.9**0.5], rel=0.02)
+    verykool("export", tmp_path / "run.h5", "--format", "coolest", "-o", tmp_path / "out")
+    exported = json.loads((tmp_path / "out" / "coolest.json").read_text())
+    assert exported["cosmology"] == {"H0": 73, "Om0": 0.3}

@@ -64,6 +64,7 @@ def _lens(result: Result) -> dict[str, Any]:
         "isothermal": types[Tracer(result.lens).main] in ("sie", "sis"),
         "free_sheet": any(name.endswith(".kappa") for name in spec.priors()),
         "kinematics": measured,
+        "cosmology": str(spec.redshifts.cosmology) if spec.redshifts else None,
     }
 
 

@@ -217,6 +217,9 @@ def files(result: Result, notes: list[str]) -> dict[str, bytes]:
         "likelihoods": [{"type": "ImagingDataLikelihood", "mask": made.image("mask", data.mask)}],
         "meta": {"code": f"verykool {__version__}", "log_z": result.evidence["log_z"]},
     }
+    if redshifts := result.spec.redshifts:
+        model = redshifts.cosmology.model()
+        content["cosmology"] = {"H0": float(model.H0.value), "Om0": float(model.Om0)}
     if result.posterior and made.chain:
         columns, chain = (
             made.chain | {"probability_weights": result.posterior.weights},

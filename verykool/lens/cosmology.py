@@ -18,10 +18,10 @@ class Cosmology:
     omega_m: float | None = None
 
     def __str__(self) -> str:
-        if self == PLANCK:
-            return "the Planck 2018 cosmology"
-        model = self.model()
-        return f"flat ΛCDM with H0 = {model.H0.value:g} km/s/Mpc and Ωm = {model.Om0:g}"
+        given = [f"H0 = {self.H0:g} km/s/Mpc"] if self.H0 else []
+        given += [f"Ωm = {self.omega_m:g}"] if self.omega_m else []
+        named = "flat ΛCDM" if len(given) == 2 else "the Planck 2018 cosmology"
+        return f"{named} with {' and '.join(given)}" if given else named
 
     def model(self) -> Any:
         """As an `astropy.cosmology` object."""

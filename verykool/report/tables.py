@@ -101,6 +101,8 @@ def properties(summary: Summary) -> Table:
         "mass sheet or another slope changes them. The lens galaxy's flux and size include its "
         "wings, beyond the pixels that were fitted."
     )
+    if cosmology := summary["lens"]["cosmology"]:
+        note += f" Masses and lengths are in {cosmology}."
     return Table("properties", "The source and the lens", header, rows, note)
 
 

@@ -64,7 +64,7 @@ def test_the_block_is_the_dense_one(tmp_path):
 def test_the_slope_along_each_mode_is_that_of_exact_solutions(wrong):
     model = Model.from_yaml(wrong / "run.yaml", [*HELD, "data.psf.errors=true"])
     inversion, point = model.inversions.each[0], model.point().bands[0]
-    errors, held = psf_errors._Errors(inversion, point, None), held_so_far(inversion)
+    errors, held = psf_errors._Errors(inversion, point, 0.0, None), held_so_far(inversion)
     linear = errors.about(inversion, held, np.zeros(len(errors.modes)))
     slope = linear.axes @ linear.pull
     step = linear.best(0.05)
@@ -99,7 +99,7 @@ def test_a_wrong_psf_is_corrected_and_a_true_one_is_left(wrong):
     assert found.gain > 30
     assert np.linalg.norm(found.correction - error) < 0.5 * np.linalg.norm(error)
     left = held("psf_true.fits")
-    assert not left.strength and not left.correction.any() and not left.columns.size
+    assert left.gain < 3 and left.moved < 0.01
 
 
 @pytest.mark.parametrize("share", [0.3, 0.7])

@@ -17,7 +17,7 @@ class HeldPsf:
         correction: What is added to the PSF's samples. It sums to zero.
         coefficients: The correction, as a sum of `psf_modes`.
         columns: Images of further errors of the PSF, each at the rms of its prior, less
-            what the source can mimic.
+            most of what the source can mimic.
         start: The amplitudes of `columns` that stand for no further error.
         source_errors: Independent 1σ changes of the source's vertices, in columns, which the
             PSF's errors could hide.

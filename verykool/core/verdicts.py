@@ -47,12 +47,11 @@ RIVAL_RADIUS = 8.0  # in the merit of `init`'s coarse fits, which cannot rule ou
 
 # --- Are the PSF and the settings good enough? `calibrate_psf.py`, `calibrate.py --smooth` -------
 
-PSF_ODDS = (
-    -3.0
-)  # the log prior odds of errors in a PSF. With the true one, mocks gain up to about 3
+BRIGHT_ARCS = 100.0  # the arcs' peak S/N, from which the PSF and the settings limit the lens
+PSF_ODDS = -3.0  # the log prior odds of errors in a PSF. With the true one, mocks gain 2 at most
+PSF_ODDS_IF_BRIGHT = 5.0  # there, errors too small to be detected still move the lens by several σ
 PSF_LARGE = 0.05  # of its flux, moved by the correction: as an error of 7% in its width does
 PSF_CROPPED = 0.15  # of its flux. The source's is then off by far more than its error
-SETTINGS_SIGNAL = 70.0  # the arcs' peak S/N, below which mocks do not depend on the settings
 SETTINGS_SHIFT = 1.0  # σ: the rms move of the lens under finer settings
 
 # --- Is this the lens? `calibrate.py --smooth --empty`, `slacs.py` -------------------------------

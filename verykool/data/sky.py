@@ -18,6 +18,7 @@ _SMOOTHING = 7  # pixels: well beyond the lags, and small beside a galaxy's halo
 _FEWEST_PIXELS = 500
 _PATCH, _RESTLESS = 3.0, 4.0  # sky is lit where a patch has this many times the quiet ones' power
 _CORRELATED = 0.1  # between neighbours; less changes no error bar by much
+_FAINT_LIGHT = 0.2  # the same, below which a broad correlation is not the noise's
 _WHITE_TOLERANCE = 0.1  # on the sky's scatter over the map
 _SMOOTH_TOLERANCE = 0.2  # on the same over several pixels, which is harder to measure
 
@@ -144,6 +145,9 @@ def _tidy(correlation: np.ndarray, pixels: int) -> np.ndarray:
     A fluke beyond that ring would bring in every lag within it, and their sum is very noisy.
     """
     kept = np.ones((1, 1))
+    first, second = (correlation[_LAGS, _LAGS + k] + correlation[_LAGS + k, _LAGS] for k in (1, 2))
+    if first / 2 < _FAINT_LIGHT and second > first / 2 > 0:
+        return kept  # resampling correlates neighbours most, but faint light adds to every lag
     for reach in range(1, _LAGS + 1):
         lags = slice(_LAGS - reach, _LAGS + reach + 1)
         wider = correlation[lags, lags]

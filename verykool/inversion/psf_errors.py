@@ -3,7 +3,7 @@
 The errors are a sum of modes, with amplitudes a ~ N(0, s²). Their images are the present sky under
 each mode. A source can mimic much of those, and then only its prior could tell the two apart. That
 prior is never quite right: a smooth source would ask for a wide PSF, and a knotty one for a narrow
-one. So the PSF is judged only by A, the part of those images which no source can make.
+one. So the PSF is judged by A, what is left of those images by a source under a much weaker prior.
 
 Gauss–Newton steps correct the PSF itself, with s chosen by the evidence at each. Exact solutions
 judge the steps. What is left of the errors' uncertainty stays in every call, as the block A.
@@ -13,10 +13,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 from verykool.blocks.psf import HeldPsf
-from verykool.core import verdicts
 from verykool.data import psf_modes
 from verykool.data.psf import Psf
 from verykool.inversion.blur import Blur
@@ -27,7 +26,9 @@ from verykool.inversion.setup import BandPoint
 STRENGTHS = np.geomspace(0.003, 0.3, 25)  # s has a log-uniform prior over these
 DENSER = 1.5  # times as many vertices
 _PLAIN = 300.0  # a log Bayes factor that no usable mesh causes
-_FREE = 1e-4  # the factor on λ that frees the source of its prior
+_FREE = (
+    0.1  # the factor on λ. With less, real errors are missed; with more, the prior finds false ones
+)
 _STEPS = 5
 _SETTLED = 1.0  # the rise in log P below which a step is left to the block
 _INFORMED = 0.05  # the squared signal-to-noise ratio from which a mode stays in the block
@@ -45,23 +46,25 @@ class FreeLens:
 def hold_errors(
     inversion: Inversion,
     point: BandPoint,
+    log_odds: float,
     lens: FreeLens | None,
     denser: Callable[[], Inversion] | None,
 ) -> Inversion:
     """The same, holding the errors and the wings that suit this point.
 
+    `log_odds` are the prior odds that the PSF has errors at all.
     A `lens` that was fitted under one PSF favours that one, so it is marginalized. A wider PSF
     also hides the kinks of too coarse a mesh, so a first correction must hold on a `denser` one.
     """
-    held, errors = held_so_far(inversion), _Errors(inversion, point, lens)
+    held, errors = held_so_far(inversion), _Errors(inversion, point, log_odds, lens)
     amplitudes = held.coefficients if held.strength else np.zeros(len(errors.modes))
     linear, share = errors.about(inversion, held, amplitudes), 1.0
     strength, gain = linear.strength()
-    if denser and strength and not held.strength and gain < _PLAIN:
+    if denser and log_odds < 0 and strength and not held.strength and gain < _PLAIN:
         confirmed = errors.about(denser(), linear.held, amplitudes).strength()[1]
         # The kinks' pull on the PSF falls as the square of the vertices' number.
         root = (DENSER**2 * max(confirmed, 0) ** 0.5 - gain**0.5) / (DENSER**2 - 1)
-        if (gain := max(root, 0) ** 2) + verdicts.PSF_ODDS < 0:
+        if (gain := max(root, 0) ** 2) + log_odds < 0:
             return linear.inversion.holding(linear.with_block(0.0, gain))
     for _ in range(_STEPS):
         strength, now = linear.strength()[0], linear.held.coefficients
@@ -86,8 +89,10 @@ def hold_errors(
 class _Errors:
     """The modes of one image's PSF, and the blocks' unblurred images at one point."""
 
-    def __init__(self, inversion: Inversion, point: BandPoint, lens: FreeLens | None) -> None:
-        dataset, self._point = inversion.dataset, point
+    def __init__(
+        self, inversion: Inversion, point: BandPoint, log_odds: float, lens: FreeLens | None
+    ) -> None:
+        dataset, self._point, self._odds = inversion.dataset, point, log_odds
         self._lens = lens or FreeLens(np.zeros((len(dataset.data), 0)), np.eye(0), np.zeros(0))
         inner = (psf := dataset.observation.psf).cropped(psf_modes.size_for(psf))
         corner = np.subtract(psf.origin, inner.origin)
@@ -110,11 +115,10 @@ class _Errors:
         images = self._box.under(self._kernels, self._sky(solver, unknowns)).T
         data = solver.dataset.fitted - held.wings
         columns = np.column_stack([solver.whitener @ images, lens.columns, solver.whitener @ data])
-        follows = -solver.at_vertices(solver.fitted(columns[:, :count]))
         weak = {**point.source, "lambda": _FREE * point.source["lambda"]}
         free = Solver(inversion, replace(point, source=weak))
-        mimicked = free.fitted(columns)
-        products = columns.T @ (columns - free.times(mimicked))
+        left = columns - free.times(free.fitted(columns))
+        products = columns.T @ left
         # The lens follows the PSF, and is taken to its best.
         own, of_lens = np.r_[:count, -1], slice(count, -1)
         cross = products[of_lens, own] + np.outer(lens.slope, own == -1)
@@ -123,8 +127,17 @@ class _Errors:
         curvature, slope, log_p = products[:-1, :-1], products[:-1, -1], -0.5 * products[-1, -1]
         power, axes = np.linalg.eigh(curvature)
         pull, now = np.array([slope + curvature @ amplitudes, amplitudes]) @ axes
-        images -= free.dataset.blur.of_lit(free.by_cell(mimicked[:, :count])).T
-        return _Linear(inversion, held, images, follows, power.clip(0), axes, pull, now, log_p)
+        # The block moves the lens as the whole of each image would, under the source's own prior.
+        seen = lens.columns - solver.times(solver.fitted(lens.columns))
+        covariance = np.linalg.pinv(seen.T @ lens.columns + lens.precision, hermitian=True)
+        block = left[:, :count] + lens.columns @ (
+            covariance @ (seen.T @ (columns - left)[:, :count])
+        )
+        follows = -solver.at_vertices(solver.fitted(columns[:, :count] - block))
+        along = power.clip(0), axes, pull, now
+        return _Linear(
+            inversion, held, solver.unwhitened(block), follows, *along, log_p, self._odds
+        )
 
     def _sky(self, solver: Solver, unknowns: np.ndarray) -> np.ndarray:
         sky, amplitudes = solver.lensed(unknowns, self._box), unknowns[solver.size :] * solver.rms
@@ -146,16 +159,17 @@ class _Linear:
     axes: np.ndarray
     pull: np.ndarray
     now: np.ndarray  # the a that the PSF has
-    log_p: float  # exactly, under that PSF and with the source free, up to a constant
+    log_p: float  # exactly, under that PSF and the weaker prior, up to a constant
+    log_odds: float
 
     def height(self, s: float) -> float:
         return self.log_p - 0.5 * float(self.now @ self.now) / s**2
 
     def strength(self) -> tuple[float, float]:
-        """The best s, or zero if the PSF is likelier to be right; and the log Bayes factor."""
+        """The posterior rms of s, or zero for a PSF with no errors; and the log Bayes factor."""
         gains = np.array([self._gain(s) for s in STRENGTHS])
         gain = float(logsumexp(gains) - np.log(len(gains)))
-        return float(STRENGTHS[gains.argmax()]) * (gain + verdicts.PSF_ODDS > 0), gain
+        return float(softmax(gains) @ STRENGTHS**2) ** 0.5 * (gain + self.log_odds > 0), gain
 
     def _gain(self, s: float) -> float:
         scaled = s**2 * self.power
@@ -169,7 +183,7 @@ class _Linear:
 
     def with_block(self, s: float, gain: float) -> HeldPsf:
         """A block about the present PSF, whose log P is that with s integrated over."""
-        odds = verdicts.PSF_ODDS
+        odds = self.log_odds
         rest = np.logaddexp(0, gain + odds) - np.logaddexp(0, odds) - self._gain(s)
         if not s:
             return replace(self.held, log_prior=float(rest), strength=0.0, gain=gain)

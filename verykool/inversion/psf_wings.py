@@ -7,7 +7,7 @@ fixed by the image rather than by the lens, so it holds while the lens moves.
 from dataclasses import replace
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, gmres
+from scipy.sparse.linalg import LinearOperator, gmres, splu
 
 from verykool.blocks.psf import HeldPsf
 from verykool.core import linalg
@@ -59,6 +59,9 @@ class Solver:
         source, amplitudes = np.split(unknowns, [self.size])
         blocks = self._blocks @ (self.rms[:, None] * amplitudes)
         return (self._geometry.design.times(source) + blocks) / self._scale
+
+    def unwhitened(self, white: np.ndarray) -> np.ndarray:
+        return splu(self.whitener.tocsc(), permc_spec="NATURAL").solve(white)
 
     def at_vertices(self, unknowns: np.ndarray) -> np.ndarray:
         """The source's part of a vector or of columns, with zero where no ray sees it."""

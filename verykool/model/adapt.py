@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from verykool.core import verdicts
 from verykool.data.observation import Observation
 from verykool.errors import InputError
 from verykool.inversion.dataset import Dataset
@@ -39,7 +40,9 @@ def held_from(
     held = held_psf(band.source.weights)
     if band.needs_psf:
         if fits_psf_errors(band, inversion):
-            inversion = hold_errors(inversion, point, lens, _denser(band, inversion))
+            bright = band.signal > verdicts.BRIGHT_ARCS
+            odds = verdicts.PSF_ODDS_IF_BRIGHT if bright else verdicts.PSF_ODDS
+            inversion = hold_errors(inversion, point, odds, lens, _denser(band, inversion))
         else:
             inversion = hold_wings(inversion, point)
         held = held_psf(inversion.source.weights)

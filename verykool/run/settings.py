@@ -19,7 +19,7 @@ _MOST = 3200  # vertices, past which the check would cost more than the fit
 def depends_on_settings(target: Target, best: Values) -> list[Diagnostic]:
     """By one Gauss–Newton step from the `best` lens under finer settings, less that under these."""
     model = target.model
-    bright = [band.signal > verdicts.SETTINGS_SIGNAL for band in model.bands]
+    bright = [band.signal > verdicts.BRIGHT_ARCS for band in model.bands]
     if not (model.lens_is_free and any(bright)) or model.spec.dpsi:
         return []
     bands = [

@@ -53,16 +53,15 @@ def smooth_spec(seed: int) -> dict[str, Any]:
     return spec
 
 
-def halo_spec(root: Path, seed: int, host: Scan, factor: float) -> dict[str, Any]:
-    """At any place that has a limit, with `factor` times that mass."""
-    rng, spec = np.random.default_rng([seed, 5]), smooth_spec(seed)
+def with_halo(spec: dict[str, Any], folder: Path, host: Scan, factor: float) -> dict[str, Any]:
+    """The mock in `folder`, with `factor` times its scan's limit at any place that has one."""
+    rng = np.random.default_rng([spec["seed"], 5])
     row, column = rng.choice(np.argwhere(np.isfinite(host.limit)))
     x, y = np.array([host.x[column], host.y[row]]) + host.step * rng.uniform(-0.5, 0.5, 2)
     halo = {"type": "tidal_halo", "mass": factor * float(host.limit[row, column])}
     halo |= {"host_radius": host.host_radius, "x0": float(x), "y0": float(y)}
-    sigma = fits.getdata(root / "smooth" / "mocks" / str(seed) / "sigma.fits")
-    spec["data"]["noise"] = {"sigma": float(sigma.min())}
-    return spec | {"seed": seed + _NEW_NOISE, "subhalos": {"halo": halo}}
+    data = spec["data"] | {"noise": {"sigma": float(fits.getdata(folder / "sigma.fits").min())}}
+    return spec | {"seed": spec["seed"] + _NEW_NOISE, "data": data, "subhalos": {"halo": halo}}
 
 
 def scanned(folder: Path, specs: dict[int, dict[str, Any]], flags: list[str]) -> Scans:
@@ -198,7 +197,7 @@ def main(
     chosen = [seed for seed in seeds if kind(seed) != KINDS[1]][:halos]
     factors = {seed: (2.0, 0.5)[(k // 2 + k // 8) % 2] for k, seed in enumerate(chosen)}
     specs = {
-        seed: halo_spec(output, seed, host, factor)
+        seed: with_halo(smooth_spec(seed), output / "smooth" / "mocks" / str(seed), host, factor)
         for seed, factor in factors.items()
         if (host := hosts[seed]) and trusted(host) and np.isfinite(host.limit).any()
     }

@@ -54,7 +54,7 @@ def _undecided(found: Summary) -> str:
 def psf_gains(summary: Summary) -> dict[str, float]:
     """Of each band whose PSF's errors were fitted, from a whole result's summary."""
     bands = (summary["bands"] or {"": summary}).items()
-    errors = {name: (band.get("psf") or {}).get("errors") for name, band in bands}
+    errors = {name: band["psf"] and band["psf"]["errors"] for name, band in bands}
     return {name: own["gain"] for name, own in errors.items() if own}
 
 

@@ -166,14 +166,12 @@ def real_lenses(data: Path) -> Iterator[tuple[str, list[str]]]:
 
 @click.command(help=__doc__)
 @click.option("-o", "--output", type=Path, default="studies/explanations", show_default=True)
-@click.option(
-    "--count", type=int, help="Of each set. By default 20, and 40 of dpsi. 0 only prints."
-)
+@click.option("--count", type=int, help="Of each set: by default 20, or 40 of dpsi.")
 @click.option("--only", multiple=True, type=click.Choice([*COUNTS, "real"]), help="Sets to run.")
 @click.option(
     "--step", "steps", multiple=True, type=click.Choice(["joint", "scan"]), help="Or both."
 )
-@click.option("--scan-smooth", is_flag=True, help="Scan a smooth fit. A poor one can take minutes.")
+@click.option("--scan-smooth", is_flag=True, help="Scan a smooth fit, which is slower.")
 @click.option("--cost", default=0, help="Run this many of each set without the explanations too.")
 @click.option("--release", type=Path, metavar="DIR", help="A release's code, to fit with as well.")
 @click.option("--real", type=Path, metavar="DIR", help="The data, with real/j0946* and dinos/.")

@@ -20,7 +20,8 @@ THREE += [
     "lens.galaxy.b={uniform: [0.85, 0.95]}",
     "source.regularization.lambda={log_uniform: [0.1, 100]}",
 ]
-THREE += ["sampler={live_points: 60, effective_samples: 300}"]
+# With 300 samples, a quantile of `galaxy.b` or of δψ's power is uncertain by 0.15σ.
+THREE += ["sampler={live_points: 60, effective_samples: 1200}"]
 STRENGTH = "lambda: {log_uniform: [0.01, 1e9], value: 1e4}"
 PRIORS = {
     "identity": STRENGTH,
@@ -113,6 +114,17 @@ def test_the_exact_samplers_agree_on_the_same_linear_problem(joint, whole, name,
         r.posterior.quantiles(r.posterior.samples, [0.16, 0.5, 0.84]) for r in (result, whole)
     )
     np.testing.assert_allclose((found - expected) / (np.ptp(expected, axis=0) / 2), 0, atol=0.35)
+
+
+@pytest.mark.parametrize("name", ["laplace", "importance"])
+def test_a_narrow_prior_on_the_power_is_the_stored_posterior(joint, name):
+    """The data fix log_power only to about 0.5, so they change this prior by under 1%."""
+    prior = "dpsi.regularization.log_power={normal: [-7.2, 0.05]}"
+    result = fitted(joint, *THREE, prior, f"sampler={{type: {name}, effective_samples: 400}}")
+    mean, sigma = mean_and_sigma(result, "dpsi.log_power")
+    noise = 3 / np.sqrt(400)  # of a mean, in σ. That of a width is √2 times less
+    assert mean == pytest.approx(-7.2, abs=0.05 * (0.1 + noise))
+    assert sigma == pytest.approx(0.05, rel=noise / np.sqrt(2))
 
 
 def test_an_interrupted_climb_resumes_from_its_last_round(joint, whole, tmp_path):

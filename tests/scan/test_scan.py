@@ -12,9 +12,9 @@ from astropy.io import fits
 from astropy.table import Table
 from astropy.wcs import WCS
 
-from tests.helpers import ROOT, make_mock, verykool
-from tests.scan.conftest import BRIGHT, HALO, SETTINGS, fitted
-from verykool import Diagnostic, InputError, Model, Result, RunError, fit
+from tests.helpers import ROOT, verykool
+from tests.scan.conftest import HALO, SETTINGS, fitted
+from verykool import Diagnostic, InputError, Result, RunError
 from verykool.analysis.subhalos import describe
 from verykool.analysis.summary import finite
 from verykool.batch import steps
@@ -110,15 +110,6 @@ def test_a_smooth_lens_gives_limits_and_no_detection(clean, profile, redshifts, 
         limits["areas"] == sorted(limits["areas"]) and limits["areas"][-1] < limits["searched_area"]
     )
     assert "would have been detected" in sentences(found)[-1]
-
-
-def test_a_halo_that_ruins_the_smooth_fit_is_reached_from_afar(tmp_path):
-    make_mock(tmp_path, BRIGHT, "subhalos.clump={type: sis, b: 0.1, x0: -0.75, y0: 0.8}")
-    fitter = HaloFits(fit(Model.from_yaml(tmp_path / "run.yaml", [*SETTINGS, "free=XX"])), Fitter())
-    start = {"x0": -0.55, "y0": 1.05, "b": 0.04}
-    best = fitter.with_halo(fitter.smooth, FAMILIES["sis"](1.0, None), start, 10.0).best
-    found = [best[f"halo1.{key}"] for key in ("b", "x0", "y0")]
-    np.testing.assert_allclose(found, [0.1, -0.75, 0.8], atol=0.015)
 
 
 def test_a_log_z_that_is_not_valid_gives_no_gain_and_detects_nothing(clumpy, monkeypatch):

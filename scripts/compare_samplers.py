@@ -24,7 +24,7 @@ from batch import markdown
 
 def compared(path: Path, wanted: int) -> list[str]:
     result = Result.load(path)
-    model, ours = Model(result.spec), result.posterior
+    model, ours = Model(result.spec, result.observations), result.posterior
     if ours is None or result.dpsi or result.evidence["sampler"] != "laplace":
         raise click.UsageError(f"{path} is not a smooth fit by laplace.")
     peak = np.array([result.parameters[name] for name in model.priors])

@@ -17,10 +17,12 @@ import numpy as np
 from astropy.table import Table
 from matplotlib.figure import Figure
 
+from verykool import Result
+
 from batch import markdown
 
 RIGHT, WRONG = 0.05, 0.10
-POWER_LAW = "lens.galaxy={type: power_law, slope: {value: 2, uniform: [1.3, 2.7]}}"
+SUFFIXES = {"sie": "", "power_law": "_pl"}  # of the name of a lens's row, for each profile
 
 
 def listed(path: Path) -> dict[str, dict[str, str]]:
@@ -29,20 +31,33 @@ def listed(path: Path) -> dict[str, dict[str, str]]:
 
 
 def fitted(
-    data: Path, names: list[str], output: Path, flags: list[str], more: dict[str, Any] | None = None
+    data: Path, lenses: dict[str, dict[str, str]], output: Path, flags: list[str]
 ) -> dict[str, Any]:
-    """The catalogue's rows, by name. `more` has further columns of the table for each lens."""
-    cells = more or {name: {} for name in names}
+    """The catalogue's rows, by name. `lenses` has further cells of the table for each row."""
     output.mkdir(parents=True, exist_ok=True)
     with (table := output / "lenses.csv").open("w", newline="") as stream:
         writer = csv.writer(stream)
-        writer.writerow(["name", "image", "sigma", "psf", "pixel_scale", *cells[names[0]]])
-        for name in names:
-            files = [data.absolute() / name / f"{file}.fits" for file in ("image", "noise", "psf")]
-            writer.writerow([name, *files, 0.05, *cells[name].values()])
+        more = next(iter(lenses.values()))
+        writer.writerow(["name", "image", "sigma", "psf", "pixel_scale", *more])
+        for name, cells in lenses.items():
+            folder = data.absolute() / name.removesuffix(SUFFIXES["power_law"])
+            files = [folder / f"{file}.fits" for file in ("image", "noise", "psf")]
+            writer.writerow([name, *files, 0.05, *cells.values()])
     command = [sys.executable, "-m", "verykool", "batch", str(table), "-o", str(output), *flags]
     subprocess.run(command, stdout=sys.stderr, check=False)
     return {row["name"]: row for row in Table.read(output / "catalogue.ecsv")}
+
+
+def costs(rows: dict[str, dict[str, Any]], output: Path) -> str:
+    lines = []
+    for profile, own in rows.items():
+        done = [row for row in own.values() if row["status"] in ("done", "doubtful")]
+        results = (Result.load(output / row["name"] / "run.h5") for row in done)
+        codes = [each.code for result in results for each in result.diagnostics]
+        times = [row["time"] for row in done] or [np.nan]
+        seconds = f"{np.median(times):.0f}", f"{max(times):.0f}"
+        lines.append([f"`{profile}`", len(done), codes.count("laplace_fell_back"), *seconds])
+    return markdown(["profile", "fits", "fell back", "median s", "longest s"], lines)
 
 
 def nearest(row: Any, published: dict[str, str]) -> float:
@@ -134,7 +149,7 @@ def dynamics(rows: dict[str, Any], published: dict[str, Any], known: dict[str, A
 @click.command(help=__doc__)
 @click.argument("data", type=click.Path(exists=True, file_okay=False, path_type=Path))
 @click.option("-o", "--output", type=Path, default="studies/slacs", show_default=True)
-@click.option("--power-law", is_flag=True, help="Fit a slope too, where Tan et al. give one.")
+@click.option("--power-law", is_flag=True, help="Fit each lens as a power law too.")
 @click.option("--composite", is_flag=True, help="Fit only stars and a halo, with the dispersion.")
 @click.option("--set", "settings", multiple=True, help="Change a key of every spec.")
 @click.option("--jobs", default=2, show_default=True, help="Fits to run at once.")
@@ -147,14 +162,17 @@ def main(
         known = listed(data / "kinematics.csv")
         cells = {"redshifts": "{z_lens} {z_source}", "velocity_dispersion": "{sigma} {sigma_error}"}
         more = {n: {key: cell.format(**known[n]) for key, cell in cells.items()} for n in names}
-        rows = fitted(data, names, output / "composite", [*flags, "--profile=composite"], more)
+        rows = fitted(data, more, output / "composite", [*flags, "--profile=composite"])
         return click.echo(dynamics(rows, listed(data / "published.csv"), known))
-    rows, published = fitted(data, names, output, flags), listed(data / "published.csv")
-    click.echo(radii(rows, published, output / "radii.png"))
+    profiles = list(SUFFIXES) if power_law else ["sie"]
+    lenses = {n + SUFFIXES[profile]: {"profile": profile} for n in names for profile in profiles}
+    rows, published = fitted(data, lenses, output, flags), listed(data / "published.csv")
+    each = {profile: {n: rows[n + SUFFIXES[profile]] for n in names} for profile in profiles}
+    click.echo(radii(each["sie"], published, output / "radii.png"))
+    click.echo(costs(each, output))
     if power_law:
-        names = [name for name in names if published[name]["tan_slope"]]
-        rows = fitted(data, names, output / "power_law", [*flags, "--set", POWER_LAW])
-        click.echo(slopes(rows, published))
+        known = {n: row for n, row in each["power_law"].items() if published[n]["tan_slope"]}
+        click.echo(slopes(known, published))
 
 
 if __name__ == "__main__":

@@ -58,7 +58,12 @@ def test_the_counts_are_poisson(tmp_path, slope):
     found = whole["subhalos"]
     assert_same(found["f_sub"], gamma(3, 6 * number_above(1e9, slope)), 0.03)
     assert_same(found["predicted"], gamma(3, 1), 0.03)
-    assert found["found"] == 3 and "peaks_rejected" in str(whole["diagnostics"])
+    assert number_above(found["middle_mass"], slope) / number_above(1e9, slope) == pytest.approx(
+        0.5, abs=0.01
+    )
+    assert found["found"] == found["found_heavier"] == 3 and "peaks_rejected" in str(
+        whole["diagnostics"]
+    )
 
 
 def test_mass_that_is_spread_out_is_no_halo(tmp_path):

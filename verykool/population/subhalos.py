@@ -31,29 +31,42 @@ class Counts:
     """Of one scan.
 
     Attributes:
-        detectable: The number of halos that it would detect, if f_sub were 1.
-        found: The number that it did detect, and `outside` those beyond the mass function.
+        above: The number of halos that it would detect above each of `_ladder`, if f_sub were 1.
+        masses: Those of the halos that it did detect. `outside` counts any beyond the mass range.
         rejected: The number of peaks above the threshold that it put down to something else.
     """
 
-    detectable: float
-    found: int
+    above: np.ndarray
+    masses: list[float]
     outside: int
     rejected: int
     profile: str
     measure: str
 
+    @property
+    def detectable(self) -> float:
+        return float(self.above[0])
+
+    @property
+    def found(self) -> int:
+        return len(self.masses)
+
+
+def _ladder(halos: MassFunction) -> np.ndarray:
+    return np.geomspace(halos.low, halos.high, 40)
+
 
 def counts_of(scan: Scan, halos: MassFunction, density: float) -> Counts:
     """`density` is the lens's whole projected mass near the ring, in M☉ per arcsec²."""
     limits = scan.limit[np.isfinite(scan.limit)]
-    detectable = density * scan.step**2 * float(halos.between(limits, np.inf).sum())
+    own, rungs = (halos.between(each, np.inf) for each in (limits, _ladder(halos)))
+    above = density * scan.step**2 * np.minimum(own, rungs[:, None]).sum(axis=1)
     clumps = [each for each in scan.candidates if each.detected and each.shape != "spread"]
     masses = [each.estimates[scan.measure].median for each in clumps]
-    found = sum(halos.low <= mass <= halos.high for mass in masses)
+    found = [mass for mass in masses if halos.low <= mass <= halos.high]
     rejected = sum(each.detected or each.gain > scan.threshold for each in scan.candidates)
     rejected -= len(clumps)
-    return Counts(detectable, found, len(masses) - found, rejected, scan.profile, scan.measure)
+    return Counts(above, found, len(masses) - len(found), rejected, scan.profile, scan.measure)
 
 
 def _quantiles(found: int, detectable: float, count: int) -> np.ndarray:
@@ -106,10 +119,19 @@ class Subhalos(Question):
         facts: dict[str, Any] = {"found": found, "upper_limit": not found}
         facts |= {"profile": first.profile, "measure": first.measure}
         facts |= {"mass_slope": self.halos.slope, "mass_range": (self.halos.low, self.halos.high)}
+        facts |= _by_mass(likelihoods, self.halos) if found else {}
         facts |= {} if found else {"f_sub_upper_95": float(np.quantile(f, 0.95))}
         diagnostics += _warnings(likelihoods, f)
         samples = {"f_sub": f, "predicted": f * detectable.sum()}
         return Answer(SUBHALOS, "f_sub", samples, lenses, facts)
+
+
+def _by_mass(likelihoods: Sequence[Counts], halos: MassFunction) -> dict[str, float]:
+    """f_sub is fitted to the whole count, so only its split by mass tests the mass function."""
+    above = np.sum([each.above for each in likelihoods], axis=0)
+    middle = float(np.exp(np.interp(-above[0] / 2, -above, np.log(_ladder(halos)))))
+    heavier = sum(mass > middle for each in likelihoods for mass in each.masses)
+    return {"middle_mass": middle, "found_heavier": int(heavier)}
 
 
 def _warnings(likelihoods: Sequence[Counts], f: np.ndarray) -> list[Diagnostic]:

@@ -140,9 +140,14 @@ def _of_subhalos(answer: Answer) -> Iterator[str]:
         f"Subhalos hold {size} of the projected mass near the ring, if they are "
         f"{facts['profile']} halos with dN/dm ∝ m^-{facts['mass_slope']:g} from {low:.3g} to "
         f"{high:.3g} M☉. That predicts {predicted.median:.1f} detections ({predicted.low_95:.1f} "
-        f"to {predicted.high_95:.1f}), and the scans found {facts['found']:,}. Halos along the "
-        "line of sight count too."
+        f"to {predicted.high_95:.1f}), and the scans found {facts['found']:,}."
     )
+    if facts["found"]:
+        yield (
+            f"Half of them should be heavier than {facts['middle_mass']:.2g} M☉, and "
+            f"{facts['found_heavier']:,} are."
+        )
+    yield "Halos along the line of sight count too."
 
 
 _WORDS = {PARAMETER: _of_parameter, SPECTRUM: _of_spectrum, SUBHALOS: _of_subhalos}

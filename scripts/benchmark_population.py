@@ -2,7 +2,7 @@
 
     python scripts/benchmark_population.py RESULT.h5 [--counts 1000 10000] [-o DIR]
 
-RESULT.h5 is a joint fit that was scanned. Each result is a copy of it, with its own pixels and a
+RESULT.h5 holds all that `--ask` asks for. Each result is a copy of it, with its own pixels and a
 shifted posterior. To save disk, the copies lack δψ's draws, which `population` does not read.
 """
 
@@ -26,8 +26,8 @@ def copies(template: Path, folder: Path, count: int) -> list[Path]:
     """A hundred differ in b. The rest repeat those, which saves compressing their samples."""
     paths, rng = [folder / f"{k}.h5" for k in range(count)], np.random.default_rng(1)
     result = Result.load(template)
-    assert result.dpsi is not None
-    dpsi = replace(result.dpsi, draws=result.dpsi.draws[:1])
+
+    dpsi = result.dpsi and replace(result.dpsi, draws=result.dpsi.draws[:1])
     replace(result, dpsi=dpsi).save(template := folder / "template")
     for k, path in enumerate(paths):
         shutil.copyfile(template if k < 100 else paths[k % 100], path)

@@ -11,6 +11,7 @@ from scipy.interpolate import CubicSpline
 from tests.population.simulated import assert_same, population, save, summary, template
 from verykool import Result
 from verykool.model.spectrum import FLATS
+from verykool.results.explanations import Explanations
 
 POWERS, SLOPES = np.linspace(-11, -4, 71), np.linspace(-8, -3, 41)
 COVARIANCE = np.array([[0.2**2, -0.04], [-0.04, 0.4**2]])
@@ -82,6 +83,14 @@ def test_a_strong_field_is_detected_though_the_smooth_model_has_no_log_z(tmp_pat
     with h5py.File(path, "r+") as file:
         file["evidence"].attrs["smooth_log_z_valid"] = False
     assert not population(tmp_path, "--spectrum")["spectrum"]["upper_limit"]
+
+
+def test_what_dust_explains_as_well_is_only_an_upper_limit(tmp_path):
+    lens(path := tmp_path / "dusty.h5", peak(-6.7, -5.5))
+    explained = Explanations({"others": 60.0, "all": 61.0})
+    replace(Result.load(path), explanations=explained).save(path, overwrite=True)
+    found = population(tmp_path, "--spectrum")
+    assert found["spectrum"]["upper_limit"] and "spectrum_not_mass" in str(found["diagnostics"])
 
 
 def test_lenses_without_a_detection_count(tmp_path):

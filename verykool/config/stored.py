@@ -6,6 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import yaml
 from pydantic import TypeAdapter
 
 from verykool.config.reader import parse
@@ -16,6 +17,15 @@ from verykool.config.values import Component, Parameter, Section
 def stored_spec(text: str) -> Spec:
     """Whatever today's rules accept is validated as usual, and the rest is kept as written."""
     return _restored(Spec, parse(text, "the result's /config", Path()))
+
+
+def stored_spec_quickly(text: str) -> Spec:
+    """The same, by libyaml, for reading many results. It does not allow for a user's slips."""
+    try:
+        tree = yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+        return Spec.model_validate(tree)
+    except (yaml.YAMLError, ValueError):
+        return stored_spec(text)
 
 
 def _restored(kind: Any, value: Any) -> Any:

@@ -10,12 +10,13 @@ from typing import Any
 import h5py
 
 from verykool.config.spec import Spec
-from verykool.config.stored import stored_spec
+from verykool.config.stored import stored_spec_quickly
 from verykool.core.diagnostics import Diagnostic
 from verykool.results import storage
 from verykool.results.explanations import Explanations
 from verykool.results.parts import Estimate, Posterior
 from verykool.results.population import Answer
+from verykool.results.scan import Scan
 
 
 class Lacks(Exception):
@@ -54,7 +55,7 @@ class Member:
 
     @cached_property
     def spec(self) -> Spec:
-        return stored_spec(self.field("config"))
+        return stored_spec_quickly(self.field("config"))
 
     @cached_property
     def posterior(self) -> Posterior | None:
@@ -75,6 +76,11 @@ class Member:
     @cached_property
     def properties(self) -> dict[str, Estimate]:
         return self.field("properties")
+
+    @cached_property
+    def scan(self) -> Scan | None:
+        """With no map but its limits."""
+        return storage.get_scan(self._file["scan"], whole=False) if "scan" in self._file else None
 
     @property
     def independence(self) -> float:

@@ -82,7 +82,7 @@ class Subhalos(Question):
     halos: MassFunction = field(default_factory=MassFunction)
 
     def likelihood(self, member: Member) -> Counts:
-        if (scan := member.field("scan")) is None:
+        if (scan := member.scan) is None:
             raise Lacks("has no scan. Run `verykool scan` on it, or `verykool batch --scan`.")
         if scan.redshifts is None:
             raise Lacks("has a scan with no masses in M☉. Scan it again with --redshifts ZL ZS.")
@@ -93,11 +93,12 @@ class Subhalos(Question):
         return counts_of(scan, self.halos, density_at_ring(slope, scales))
 
     def model(self, member: Member) -> dict[str, Hashable]:
-        return {"the scan's profile": member.field("scan").profile}
+        return {"the scan's profile": member.scan and member.scan.profile}
 
     def doubts(self, member: Member, codes: set[str]) -> set[str]:
         """A halo can spoil the smooth fit. To leave out such a lens would lower the count."""
-        scan = member.field("scan")
+        scan = member.scan
+        assert scan is not None
         own = {each.code for each in scan.diagnostics if each.doubt}
         mended = any(each.detected for each in scan.candidates) and not own
         return own | codes - ({"poor_fit"} if mended else set())

@@ -208,7 +208,7 @@ def field(group: h5py.Group, name: str) -> Any:
     if name == "diagnostics":
         return get_diagnostics(group, [] if name in group else get(group["warnings"]))
     if name == "scan":
-        return _scan(group[name]) if name in group else None
+        return get_scan(group[name]) if name in group else None
     if name == "explanations":
         return _explanations(group[name]) if name in group else None
     if name in _OPTIONAL and _PLACES[name] not in group:
@@ -223,18 +223,22 @@ def _fields(group: h5py.Group, names: set[str]) -> dict[str, Any]:
     return fields | {"maps": {name: get(each) for name, each in group.get(_MAPS, {}).items()}}
 
 
-def _scan(group: h5py.Group) -> Scan:
+def get_scan(group: h5py.Group, whole: bool = True) -> Scan:
+    """Unless it is `whole`, its only array is `limit`, and it has no fits or explanations."""
     candidates = []
     for rank in range(len(group["candidates"])):
         stored = _part(group["candidates"][str(rank)], Candidate)
         estimates = {name: Estimate(*row) for name, row in stored.estimates.items()}
         candidates.append(dataclasses.replace(stored, estimates=estimates))
+    known = {"candidates": candidates, "diagnostics": get_diagnostics(group, [])}
+    if not whole:
+        unread = {each.name for each in dataclasses.fields(Scan)} & set(group)
+        return _part(group, Scan, **dict.fromkeys(unread - {"limit", "profile", "measure"}) | known)
     bands = _by_band(group["fitted"]) if "fitted" in group else {}
     return _part(
         group,
         Scan,
-        candidates=candidates,
-        diagnostics=get_diagnostics(group, []),
+        **known,
         explanations=field(group, "explanations"),
         fitted={name: BandFit(**_fields(own, _OF_BAND)) for name, own in bands.items()},
     )

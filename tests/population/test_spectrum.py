@@ -1,6 +1,5 @@
 from dataclasses import replace
 
-import h5py
 import numpy as np
 import pytest
 from astropy import constants, units
@@ -9,7 +8,7 @@ from scipy import special, stats
 from scipy.interpolate import CubicSpline
 
 from tests.population.simulated import assert_same, population, save, summary, template
-from verykool import Result
+from verykool import Diagnostic, Result
 from verykool.model.spectrum import FLATS
 from verykool.results.explanations import Explanations
 
@@ -80,8 +79,9 @@ def test_where_the_spectrum_turns_flat_is_marginalized(tmp_path):
 
 def test_a_strong_field_is_detected_though_the_smooth_model_has_no_log_z(tmp_path):
     lens(path := tmp_path / "strong.h5", peak(-6.7, -5.5) + 500)
-    with h5py.File(path, "r+") as file:
-        file["evidence"].attrs["smooth_log_z_valid"] = False
+    result, doubt = Result.load(path), Diagnostic("smooth_log_z_invalid", "Unmeasured.", True)
+    evidence = result.evidence | {"smooth_log_z_valid": False}
+    replace(result, evidence=evidence, diagnostics=[doubt]).save(path, overwrite=True)
     assert not population(tmp_path, "--spectrum")["spectrum"]["upper_limit"]
 
 

@@ -18,6 +18,8 @@ from verykool.results.population import Answer, Population
 from verykool.version import __version__
 
 _NAMED = 5  # lenses, in one message
+# This doubt is of the Bayes factor alone. To leave such lenses out would drop the strongest δψ.
+_HARMLESS = {"smooth_log_z_invalid"}
 _SAME_PLACE = 1.0  # arcsec between two images' middles
 _SELECTION = Diagnostic(
     "selection_not_modelled",
@@ -92,7 +94,7 @@ def _read(listed: Listed, questions: Sequence[Question]) -> _Read:
         except Lacks as error:
             raise Lacks(f"{listed.path} {error}") from None
         codes = {d.code for d in member.field("diagnostics") if d.doubt} | set(listed.doubts)
-        spec = member.spec
+        codes, spec = codes - _HARMLESS, member.spec
         model: dict[str, Hashable] = {
             "the main lens": next(iter(spec.lens.values())).type,
             "δψ's prior": spec.dpsi.regularization.type if spec.dpsi else "none",

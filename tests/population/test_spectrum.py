@@ -90,7 +90,7 @@ def test_what_dust_explains_as_well_is_only_an_upper_limit(tmp_path):
     explained = Explanations({"others": 60.0, "all": 61.0})
     replace(Result.load(path), explanations=explained).save(path, overwrite=True)
     found = population(tmp_path, "--spectrum")
-    assert found["spectrum"]["upper_limit"] and "spectrum_not_mass" in str(found["diagnostics"])
+    assert found["spectrum"]["upper_limit"] and found["reliable"]
 
 
 def test_lenses_without_a_detection_count(tmp_path):

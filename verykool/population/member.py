@@ -67,7 +67,8 @@ class Member:
 
     @cached_property
     def explanations(self) -> Explanations | None:
-        return self.field("explanations")
+        """With its gains alone."""
+        return Explanations(gains) if (gains := self.array("explanations/gains")) else None
 
     @cached_property
     def parameters(self) -> dict[str, float]:

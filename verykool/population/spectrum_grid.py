@@ -25,7 +25,7 @@ class Grid:
     """`log_likelihood` has axes of `flats` (the values of `flat_below`), `slopes` and `log_powers`.
 
     Attributes:
-        gain: The log Bayes factor of δψ, and `detected` the fit's verdict.
+        detected: The fit's verdict on δψ.
         explained: Whether the fit allowed for dust, unlensed light and multipoles.
         effective: The number of samples that the grid was made from. Infinite if the fit stored it.
     """
@@ -35,7 +35,6 @@ class Grid:
     flats: np.ndarray
     log_likelihood: np.ndarray
     alone: Estimate
-    gain: float
     detected: bool
     explained: bool
     scales: Scales | None
@@ -56,7 +55,7 @@ def read_grid(member: Member) -> Grid:
         gain = 0.0 if heights is None else special.logsumexp(heights) - math.log(heights.size)
         detected = (found.mass_gain if found else gain) > verdicts.DETECTION
     scales = spec.redshifts.scales if spec.redshifts else None
-    known = alone, float(gain), bool(detected), found is not None, scales
+    known = alone, bool(detected), found is not None, scales
     if heights is not None:
         names = "log_powers", "slopes", "flats"
         powers, slopes, flats = (member.array(f"map/dpsi/spectrum_{name}") for name in names)

@@ -107,6 +107,17 @@ def test_only_a_compact_mass_is_called_a_halo(compact, words):
     assert (row["scan.detected"], row["scan.halos"], row["scan.mass_gain"]) == (1, compact == 5, 20)
 
 
+@pytest.mark.parametrize(
+    ("gains", "verdict"),
+    [({"dpsi": 70.0}, "not_mass"), ({"dpsi": 99.0}, "random_dpsi"), ({"all": 99.0}, "unconfirmed")],
+)
+def test_a_scan_blames_dust_only_if_no_mass_is_wanted_beside_it(gains, verdict):
+    found = scanned(objections=["finer_grid"]).scan
+    found = describe(replace(found, explanations=replace(found.explanations, gains=DUSTY | gains)))
+    assert found["explanations"]["verdict"] == verdict
+    assert ("better explained" in " ".join(scan.sentences(found))) == (verdict == "not_mass")
+
+
 @pytest.mark.parametrize("rivals", [{}, {"finer_grid": np.nan}])
 def test_a_check_that_was_not_made_is_not_passed(rivals):
     found = describe(replace(scanned(objections=[], rivals=rivals).scan, explanations=None))

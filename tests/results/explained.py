@@ -1,13 +1,12 @@
 """Stored results with explanations laid on them, so that no test of their telling needs a fit."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 
 from tests.results.test_format_2 import stored
 from verykool import Result
 from verykool.results.explanations import Explanations, FittedPatch
-from verykool.results.parts import BandFit
 
 DUSTY = {"mass": 43.0, "light": 17.0, "dust": 70.0, "multipoles": -1.0, "others": 71.0, "all": 64.0}
 
@@ -40,11 +39,10 @@ def explained(kind="joint", gain=50.0, **given):
 def scanned(kind="scan", **best):
     """A scan whose best candidate has these fields."""
     result, scan = Result.load(stored(kind)), Result.load(stored("scan")).scan
-    own = BandFit(**{each.name: getattr(result, each.name) for each in fields(BandFit)})
     scan = replace(
         scan,
         candidates=[replace(scan.candidates[0], **best), *scan.candidates[1:]],
         explanations=explanations(result),
-        fitted=result.bands or {"": own},
+        fitted=result.bands or {"": result.band},
     )
     return replace(result, scan=scan)

@@ -29,6 +29,10 @@ def _verdict(gains: dict[str, float], threshold: float) -> str:
     mass, others = gains.get("mass", -math.inf), gains.get("others", math.nan)
     if any(math.isnan(gain) for gain in (mass, others, gains.get("all", 0.0))):
         return "not_measured"
+    if gains.get("dpsi", -math.inf) - others > threshold:  # these two arise only in a scan
+        return "random_dpsi"
+    if gains.get("all", -math.inf) - others > threshold:
+        return "unconfirmed"
     if max(mass, others) <= threshold:
         return "smooth"
     return "not_mass" if others - mass > verdicts.BETTER_EXPLAINED else "undecided"

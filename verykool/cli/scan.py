@@ -50,8 +50,8 @@ def scan(
     files.writable_folder(output.parent)
 
     from verykool.analysis import subhalos, summary
+    from verykool.report import explanations, terminal
     from verykool.report import scan as shown
-    from verykool.report import terminal
     from verykool.scan import scan as search
 
     def watch(status: Any) -> None:
@@ -67,8 +67,9 @@ def scan(
         found["answer"] = shown.sentences(found)
         click.echo(json.dumps(summary.finite(found), indent=2, allow_nan=False))
     else:
+        psf = explanations.psf_gains(summary.summarize(loaded))
         terminal.print_answer(shown.sentences(found))
-        terminal.print_tables(shown.all_tables(found))
+        terminal.print_tables(shown.all_tables(found, psf))
     for diagnostic in scanned.scan.diagnostics:
         progress.warn(diagnostic.message)
     progress.say(f"Wrote {output}. See its maps with: verykool report {output}")

@@ -34,7 +34,10 @@ def _outline(patch: FittedPatch) -> np.ndarray:
 
 def acting(found: Explanations, band: str) -> dict[str, np.ndarray]:
     maps = found.maps.get(band, {})
-    return {kind: maps[kind] for kind in _TITLES if kind in maps and maps[kind].any()}
+    shown = {kind: maps[kind] for kind in _TITLES if kind in maps and maps[kind].any()}
+    return {
+        kind: image for kind, image in shown.items() if kind != "beside_mass" or "mass" in shown
+    }
 
 
 def where(planes: Planes, found: Explanations, band: str) -> Figure:

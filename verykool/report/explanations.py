@@ -29,6 +29,14 @@ def verdict(found: Summary) -> str:
     if found["verdict"] == "not_mass":
         mass = "a random δψ or a halo" if found["alternatives"] == ["multipoles"] else "mass"
         return f"These residuals are better explained by {_others(found)} than by {mass}."
+    if found["verdict"] == "random_dpsi":
+        gain = found["gains"]["dpsi"] - found["gains"]["others"]
+        return (
+            f"These residuals may be spread-out mass: a random δψ gains {gain:.1f} beside dust, "
+            "unlensed light and multipoles. A joint fit (init --dpsi) tests that."
+        )
+    if found["verdict"] == "unconfirmed":
+        return "Dust, unlensed light and multipoles do not explain these residuals away."
     if found["verdict"] == "not_measured":
         return "The explanations of these residuals could not be compared."
     return _undecided(found)
@@ -75,6 +83,7 @@ def _gains(found: Summary, mass: str, psf: dict[str, float]) -> list[list[str]]:
 
 
 def _patches(found: Summary) -> list[list[str]]:
+    same = found["with_mass"] == found["without_mass"]  # as in a scan that has fitted no halo
     return [
         [
             NAMES[p["kind"]],
@@ -85,7 +94,7 @@ def _patches(found: Summary) -> list[list[str]]:
             f"{p['theta']:z.0f}" if p["q"] < 1 else "",
             ", ".join(f"{amount:.3g}" for amount in p["amounts"]),
         ]
-        for key in ("without_mass", "with_mass")
+        for key in ("without_mass", "with_mass")[: 1 if same else 2]
         for p in found[key]
     ]
 

@@ -109,9 +109,7 @@ def _explained(scan: Summary) -> list[str]:
     if not (found := scan["explanations"]):
         untried = "Dust was" if "light" in best["rivals"] else "Dust and unlensed light were"
         return [f"{untried} not tried, and can pass for a halo. A scan tries both by default."]
-    # A candidate that fails another check is no tie between the explanations.
-    tied = {"other_explanation", "below_threshold"} & set(best["objections"])
-    return [explanations.verdict(found)] if tied or found["verdict"] != "undecided" else []
+    return [explanations.verdict(found)]
 
 
 def sentences(scan: Summary) -> list[str]:
@@ -158,8 +156,9 @@ def candidates(scan: Summary) -> Table:
     header = ["x, y (″)", "gain", "false alarm", "mass gain", "compact gain", "finer grid"]
     negative, left = scan["negative_peak"], scan["remaining_negative_peak"]
     note = (
-        f"A detection gains over {scan['threshold']:.1f} in log Z, and over "
-        f"{scan['rival_threshold']:.1f} with the other explanations in both models (mass gain). "
+        f"A detection has a {'mass gain' if scan['explanations'] else 'gain'} above "
+        f"{scan['threshold']:.1f} in log Z, and keeps {scan['rival_threshold']:.1f} on a finer "
+        "grid. The mass gain has the other explanations in both models. "
         "The compact gain is of one halo against a random δψ. The best "
         f"negative mass gains {negative['gain']:.1f} at {_place(negative)}"
     )

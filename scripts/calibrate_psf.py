@@ -85,7 +85,7 @@ def _judged(path: Path, truth: dict[str, str]) -> Fit:
     result, estimates = Result.load(path), {}
     summary, entries = parameter_summary(result), result.spec.entries()
     for name in POWER_LAW:
-        true, period = float(truth[name.partition(".")[2]]), entries[name].domain.period or 0
+        true, period = float(truth[name]), entries[name].domain.period or 0
         estimates[name] = summary[name] | {"true": nearest(true, summary[name]["mean"], period)}
     doubts = [each.code for each in result.diagnostics if each.doubt]
     return {"estimates": estimates, "reliable": result.evidence["reliable"], "doubts": doubts}

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -12,6 +13,7 @@ from verykool.data.observation import Observation
 from verykool.lens.mass import Shear, Sie
 from verykool.starter.galaxy import Galaxy, GalaxyFit, find_centre
 from verykool.starter.matching import Matcher
+from verykool.starter.stars import fit_beside
 
 Circle = tuple[float, float, float]  # x, y and radius
 
@@ -58,6 +60,9 @@ class Arcs:
         view = self.view
         if self._fit:
             self.galaxy = self._fit.galaxy(lensed)
+            if lensed is not None:
+                refit = partial(fit_beside, self._fit, self.galaxy, view, lensed)
+                self.galaxy = replace(self.galaxy, refit=refit)
             self.centre, stars = self.galaxy.centre, self.galaxy.image
             # A fit that ignores bright pixels ends a little low.
             sky = np.median((view.image - stars)[view.mask])

@@ -68,6 +68,9 @@ def from_images(
         )
         for name in names
     }
+    for name, each in found.items():
+        if each.clear and each.galaxy and each.galaxy.refit:
+            found[name] = replace(each, galaxy=each.galaxy.refit(each.galaxy))
     first, drafts = found[names[0]], list[Draft]()
     beside = find_neighbours(bands[names[0]], first)
     for name, inputs in bands.items():

@@ -1,5 +1,6 @@
 """Find the lens galaxy's light, and fit it without fitting the arcs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -32,6 +33,7 @@ class Galaxy:
     values: dict[str, float]
     image: np.ndarray
     noise: float
+    refit: Callable[["Galaxy"], "Galaxy"] | None = None  # beside the arcs, once they are known
 
     @cached_property
     def whole_table(self) -> Rows:
@@ -98,10 +100,12 @@ class GalaxyFit:
         x, y = (axis[view.mask] for axis in view.coordinates)
         distance = np.hypot(x - centre[0], y - centre[1])
         self._nucleus, self._reach = distance < 3 * pixel, float(np.quantile(distance, 0.9))
+        self.trust = np.ones(len(self.data))  # a factor on each pixel's weight
         self.weights = self._ignoring(self._lopsided(centre))
         start = np.array([0.01, 0.01, *centre])
         reach = np.array([0.45, 0.45, 3 * pixel, 3 * pixel])
-        self._ellipse = self.reshape(start, (start - reach, start + reach))
+        self._bounds = start - reach, start + reach
+        self._ellipse = self.reshape(start, self._bounds)
 
     def _lopsided(self, centre: tuple[float, float]) -> np.ndarray:
         """The light that has no match on the far side of the centre, which is not the galaxy's."""
@@ -124,7 +128,7 @@ class GalaxyFit:
         image[self._view.mask] = excess / self.error
         above = ndimage.gaussian_filter(image, 1.5)[self._view.mask].clip(0)
         above[self._nucleus] = 0  # no arc is there
-        return 1 / self.error / (1 + 2 * above**2)
+        return self.trust / self.error / (1 + 2 * above**2)
 
     def place(self, v: np.ndarray) -> np.ndarray:
         """Of each cell, along the major axis plus i times along the stretched minor one."""
@@ -189,6 +193,12 @@ class GalaxyFit:
         )
         exponents = [(along + across / q**2) * (-0.5 / sigma**2) for sigma, q in table.tolist()]
         return table, self.columns(np.exp(np.maximum(exponents, -40)))
+
+    def reshaped(self) -> np.ndarray:
+        """Fit the ellipse again. Returns the columns of its Gaussians, and last the sky's."""
+        self._ellipse = self.reshape(self._ellipse, self._bounds)
+        vars(self).pop("_dictionary", None)
+        return self.columns(self.images(np.abs(self.place(self._ellipse)) ** 2))
 
     def galaxy(self, arcs: np.ndarray | None = None) -> Galaxy:
         """Fitted to the image less any model of the `arcs`. What rises above it loses weight."""

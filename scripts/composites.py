@@ -24,7 +24,7 @@ from verykool.mock.write import write_mock
 from batch import markdown
 from random_lenses import mock_spec
 
-FIRST_SEED = 60000  # the defaults were chosen on others
+FIRST_SEED = 62000  # the defaults were chosen on others
 NAMES = "dark_fraction slope theta_E stellar_mass dark_mass velocity_dispersion half_light_radius"
 
 

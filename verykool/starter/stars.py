@@ -33,7 +33,7 @@ def fit_beside(
         arcs: A model of the lensed light in the view.
     """
     fit, lit = copy.copy(earlier), arcs.clip(0)
-    missed = sum(share * ndimage.gaussian_filter(lit, width) for share, width in _MISSED)
+    missed = np.sum([share * ndimage.gaussian_filter(lit, width) for share, width in _MISSED], 0)
     dark = 1 / (1 + (missed[view.mask] / fit.unit / fit.error) ** 2)
     fit.data = (view.image - lit)[view.mask] / fit.unit
     fit.weights = np.minimum(10 * fit.weights, dark**0.5 / fit.error)  # neighbours stay ignored

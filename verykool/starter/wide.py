@@ -126,7 +126,8 @@ def _scaled(found: Survey, factor: float, signal: float) -> Survey:
 
     def lengths(values: dict[str, float]) -> dict[str, float]:
         return values | {
-            k: values[k] * factor for k in values.keys() & {"b", "x0", "y0", "inner", "outer"}
+            k: values[k] * factor
+            for k in values.keys() & {"b", "x0", "y0", "inner", "outer", "reach"}
         }
 
     galaxy, shape = found.galaxy, found.outline

@@ -9,7 +9,7 @@ from scipy import stats
 
 from tests.helpers import QUICK
 from verykool import Model
-from verykool.foreground.parts import (
+from verykool.lens.foreground import (
     DustPatch,
     Foreground,
     LightPatch,

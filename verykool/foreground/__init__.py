@@ -1,5 +1,5 @@
-"""What can mimic mass: patches of unlensed light, patches of dust on the arcs, and multipoles.
+"""The search for what can mimic mass: patches of light and dust, and multipoles.
 
-`parts` has their images and priors, `board` finds where a new patch would help most, and `choose`
-keeps those that raise the evidence. A `Point` holds them as its `foreground`.
+`lens.foreground` has their images and priors. `board` finds where a new patch would help most, and
+`choose` keeps those that raise the evidence.
 """

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 from scipy import fft
 
-from verykool.foreground.parts import DustPatch, LightPatch, Patch
 from verykool.grids.stencil import lagrange
 from verykool.inversion.linearization import Linearization
+from verykool.lens.foreground import DustPatch, LightPatch, Patch
 
 # The long and short σ, as shares of the ring's radius, and the angle in degrees.
 SHAPES: dict[type[Patch], list[tuple[float, float, float]]] = {

@@ -12,8 +12,8 @@ from functools import cached_property
 import numpy as np
 
 from verykool.foreground.board import SHAPES, Board
-from verykool.foreground.parts import Foreground, Multipoles, Part, Patch
 from verykool.inversion.linearization import Linearization
+from verykool.lens.foreground import Foreground, Multipoles, Part, Patch
 from verykool.sampling.optimize import Step, optimize
 
 KINDS = "light", "dust", "multipoles"

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from verykool.core import linalg
-from verykool.foreground.parts import Rays
 from verykool.inversion.evidence import Inversion
 from verykool.inversion.setup import BandPoint
+from verykool.lens.foreground import Rays
 
 _WARP_STRAIN = 0.3  # the rms of each curved warp's prior, as a share of the source's size
 

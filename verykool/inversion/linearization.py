@@ -27,11 +27,11 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from verykool.foreground.parts import Foreground, Scene, relative_depths
 from verykool.inversion.bands import Inversions
 from verykool.inversion.dataset import without_rms
 from verykool.inversion.linear_band import LinearBand
 from verykool.inversion.setup import Point
+from verykool.lens.foreground import Foreground, Scene, relative_depths
 from verykool.sampling.problem import Quadratic
 
 # Of the warps, where mass beside the smooth lens is sought. With less, δψ can run away by warping a

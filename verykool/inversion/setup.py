@@ -11,10 +11,10 @@ from scipy import sparse
 
 from verykool.blocks.base import Blocks
 from verykool.errors import NumericalError
-from verykool.foreground.parts import Foreground, Overlay
 from verykool.grids.base import Grid
 from verykool.grids.regular import RegularGrid
 from verykool.inversion.dataset import Dataset
+from verykool.lens.foreground import Foreground, Overlay
 from verykool.lens.geometry import Pair
 from verykool.lens.light import Light
 from verykool.lens.tracing import Deflection, Tracer

@@ -10,8 +10,8 @@ from functools import cached_property
 import numpy as np
 
 from verykool.foreground.choose import KINDS, Chooser
-from verykool.foreground.parts import Foreground, Part
 from verykool.inversion.linearization import WARP_ORDER, Linearization
+from verykool.lens.foreground import Foreground, Part
 from verykool.model.fitting import Fitter
 from verykool.model.target import Target
 

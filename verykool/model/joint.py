@@ -12,10 +12,10 @@ import numpy as np
 
 from verykool.core import linalg, verdicts
 from verykool.errors import NumericalError
-from verykool.foreground.parts import Foreground
 from verykool.inversion.dpsi import FieldProblem, Given, SourceEvidence, field_images
 from verykool.inversion.fields import Basis, Field
 from verykool.inversion.linearization import WARP_ORDER
+from verykool.lens.foreground import Foreground
 from verykool.model.coarse import Coarse
 from verykool.model.fitting import Fitter
 from verykool.model.target import Target

@@ -8,10 +8,10 @@ from typing import Any, Self
 import numpy as np
 
 from verykool.config.spec import DPSI, LENS
-from verykool.foreground.parts import Foreground
 from verykool.inversion.bands import Inversions
 from verykool.inversion.linearization import Linearization
 from verykool.inversion.setup import Point
+from verykool.lens.foreground import Foreground
 from verykool.lens.tracing import Deflection
 from verykool.model.guard import Guard
 from verykool.model.model import Model

@@ -162,7 +162,7 @@ def candidates(scan: Summary) -> Table:
         "The compact gain is of one halo against a random δψ. The best "
         f"negative mass gains {negative['gain']:.1f} at {_place(negative)}"
     )
-    note += "." if left == negative else f", and {left['gain']:.1f} with the halos in place."
+    note += "." if left == negative else f", and {left['gain']:.1f} in the last fit."
     return Table("candidates", "Subhalo candidates", [*header, "own light", "verdict"], rows, note)
 
 

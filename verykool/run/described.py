@@ -5,19 +5,21 @@ import math
 import numpy as np
 
 from verykool.foreground.choose import KINDS
-from verykool.foreground.parts import Foreground, LightPatch, Patch, Scene
 from verykool.inversion.linearization import Linearization
+from verykool.lens.foreground import Foreground, LightPatch, Patch, Scene
 from verykool.model.explain import Standing
 from verykool.results.explanations import Explanations, FittedPatch
 
 
-def described(gains: dict[str, float], others: Standing, whole: Linearization) -> Explanations:
-    """`others` has no mass, and `whole` has it."""
-    none = Foreground((), whole.scene)
-    without, beside = others.target.foreground or none, whole.point.foreground or none
+def described(
+    gains: dict[str, float], others: Standing, whole: Linearization | None
+) -> Explanations:
+    """`others` has no mass. `whole` has it, if any was kept."""
+    none = Foreground((), scene := others.linear.scene)
+    without, beside = others.target.foreground or none, (whole and whole.point.foreground) or none
     maps = {}
     for k, band in enumerate(others.target.model.bands):
-        theirs, ours = others.linear.bands[k], whole.bands[k]
+        theirs, ours = others.linear.bands[k], (whole or others.linear).bands[k]
         plain, lensed = theirs.picture(), ours.picture()
         own = {kind: theirs.picture(without.light(k, kind)) - plain for kind in KINDS}
         own |= {"mass": lensed - plain, "beside_mass": ours.picture(beside.light(k)) - lensed}
@@ -26,7 +28,7 @@ def described(gains: dict[str, float], others: Standing, whole: Linearization) -
         [_fitted(part, each.scene) for part in each.parts if isinstance(part, Patch)]
         for each in (without, beside)
     )
-    return Explanations(gains, next(patches), next(patches), maps, whole.scene.extinction_law)
+    return Explanations(gains, next(patches), next(patches), maps, scene.extinction_law)
 
 
 def _fitted(patch: Patch, scene: Scene) -> FittedPatch:

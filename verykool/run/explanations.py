@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from verykool.foreground.choose import Chooser
-from verykool.foreground.parts import Foreground
+from verykool.lens.foreground import Foreground
 from verykool.model import adapt
 from verykool.model.explain import Standing
 from verykool.model.fitting import Fitter

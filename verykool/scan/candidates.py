@@ -79,9 +79,11 @@ class Examiner:
         name = self._fitter.smooth.target.model.bands[band].spec.name
         return {"flux": flux, "flux_error": error, "flux_band": name}
 
-    def could_pass(self, stage: Stage, base: Base, peak: Peak) -> bool:
-        to_beat = self._null.threshold + (0.0 if base is stage.best else stage.lift)
-        return peak.gain > _PROMISING * to_beat
+    def could_pass(self, stage: Stage, base: Base, peak: Peak, first: bool) -> bool:
+        """The `first` peak above the threshold is fitted whatever it has to beat."""
+        threshold = self._null.threshold
+        to_beat = threshold + (0.0 if base is stage.best else stage.lift)
+        return peak.gain > _PROMISING * to_beat or (first and peak.gain > threshold)
 
     def climb(self, before: Fit, survey: Survey, peak: Peak) -> Fit:
         """`before`, which `survey` is about, with a halo that starts from this peak."""

@@ -8,7 +8,7 @@ a price of their own. What they gain, the halo's `mass_gain` loses.
 import numpy as np
 
 from verykool.foreground.board import Board
-from verykool.foreground.parts import DustPatch, Foreground, LightPatch, Multipoles
+from verykool.lens.foreground import DustPatch, Foreground, LightPatch, Multipoles
 from verykool.scan.survey import Survey, signals
 
 PRICE = 8.0  # ½ s² less the gain, for halos near the limit; it varies by about 2 with the place

@@ -138,10 +138,9 @@ class _Search:
         return all(math.dist(place, other) > REACH * self.family.radius for other in self._tried)
 
     def _untried(self) -> list[tuple[Base, Peak]]:
-        """The likeliest first, of those about either fit."""
-        stage = self.stage
-        each = [(b, peak) for b in stage.bases for peak in b.survey.peaks(b.survey.map, _LISTED)]
-        each.sort(key=lambda pair: stage.lift * (pair[0] is stage.bare) - pair[1].gain)
+        """The highest first, of those about either fit."""
+        each = [(b, p) for b in self.stage.bases for p in b.survey.peaks(b.survey.map, _LISTED)]
+        each.sort(key=lambda pair: -pair[1].gain)
         return [(base, peak) for base, peak in each if self._is_new((peak.x, peak.y))]
 
     def fit_a_candidate(self) -> bool:
@@ -150,10 +149,11 @@ class _Search:
             return False
         if self.passed and self.passed[-1].shape == "spread":
             return False
-        worthy = [pair for pair in self._untried() if self.examiner.could_pass(self.stage, *pair)]
+        first, could_pass = not self._tried and not self.passed, self.examiner.could_pass
+        worthy = [pair for pair in self._untried() if could_pass(self.stage, *pair, first)]
         if not worthy:
             return False
-        base, peak = max(worthy, key=lambda pair: pair[1].gain)
+        base, peak = worthy[0]
         self._say(f"Fitting a halo at ({peak.x:+.2f}, {peak.y:+.2f}), which gains {peak.gain:.1f}.")
         found = self.examiner.climb(base.fit, base.survey, peak)
         is_new = self._is_new(end := found.place(found.halos[-1]))
@@ -173,20 +173,21 @@ class _Search:
 
     def _unfitted(self) -> list[Candidate]:
         listed: list[Candidate] = []
-        for base, peak in sorted(self._untried(), key=lambda pair: -pair[1].gain):
+        for base, peak in self._untried():
             if len(listed) < _LISTED and self._is_new(place := (peak.x, peak.y)):
                 listed.append(self.examiner.linear(self.stage, base, peak))
                 self._tried.append(place)
         return listed
 
     def _explanations(self, candidates: list[Candidate]) -> Explanations | None:
-        """Mass is the halos that passed or, if none did, the candidate that came nearest."""
+        """Mass is the halos that passed or, if none did, the best candidate."""
         if not self.fitter.explain:
             return None
-        halos = self.passed or [max(candidates, key=lambda each: each.mass_gain)]
+        halos = self.passed or [max(candidates, key=lambda each: (each.exact, each.gain))]
         gains = self._gains | {"mass": sum(each.gain for each in halos)}
         gains["all"] = gains["others"] + sum(each.mass_gain for each in halos)
-        return described(gains, self._others, self.stage.best.standing.linear)
+        whole = self.stage.best.standing.linear if self.passed else None
+        return described(gains, self._others, whole)
 
     def conclude(self) -> Scan:
         best, family, threshold = self.stage.best, self.family, self.null.threshold

@@ -12,7 +12,9 @@ from verykool.data.psf_checks import COARSE, centre_of, faults, too_coarse, widt
 from verykool.errors import InputError
 
 LARGEST = 301  # pixels
-_CENTRED = 0.03  # pixels: model PSFs are this lopsided, and no two definitions of a centre agree
+# Pixels within which a PSF counts as centred, if well sampled and if coarse. Coma puts a model's
+# centroid this far from its axis, and aliasing adds to that.
+_CENTRED, _CENTRED_IF_COARSE = 0.04, 0.08
 _HARMLESS_CROP = 0.01  # of the flux, for a crop that was asked for
 
 
@@ -49,7 +51,8 @@ def prepare_psf(
         found = faults(inner, oversampling) if inner.sum() > 0 else found
     diagnostics += found
     dy, dx = offset = (centre - middle) / oversampling
-    moved = np.abs(offset).max() > _CENTRED and (not found if recentre is None else recentre)
+    tolerance = _CENTRED if width >= COARSE else _CENTRED_IF_COARSE
+    moved = np.abs(offset).max() > tolerance and (not found if recentre is None else recentre)
     if moved:
         diagnostics.append(
             Diagnostic(
@@ -58,7 +61,7 @@ def prepare_psf(
                 "onto it. To keep it where it is, set data.psf.recentre: false.",
             )
         )
-    elif np.abs(offset).max() > (0.5 if found else _CENTRED):
+    elif np.abs(offset).max() > (0.5 if found else tolerance):
         diagnostics.append(
             Diagnostic(
                 "psf_off_centre",
@@ -67,7 +70,7 @@ def prepare_psf(
                 "data.psf.recentre: true to centre it.",
             )
         )
-    values, origin = _onto_a_sample(values, centre if moved else middle, _CENTRED * oversampling)
+    values, origin = _onto_a_sample(values, centre if moved else middle, tolerance * oversampling)
     if width < COARSE and (values.shape != shape or (interpolated and effective)):
         diagnostics.append(too_coarse(width))
     psf = Psf(values, origin, oversampling, effective, smooth=True)

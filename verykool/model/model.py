@@ -24,7 +24,7 @@ from verykool.inversion.dataset import Dataset
 from verykool.inversion.evidence import Inversion
 from verykool.inversion.kinds import kind_of
 from verykool.inversion.psf_errors import FreeLens
-from verykool.inversion.setup import BandPoint, Perturbation, Point, mask_extent
+from verykool.inversion.setup import BandPoint, Perturbation, Point, Source, mask_extent
 from verykool.inversion.solution import Solution, solve
 from verykool.lens.tracing import Tracer
 from verykool.model.adapt import ROUNDS, held_from, read_weights
@@ -118,6 +118,21 @@ class Model:
     def observation(self) -> Observation:
         """The first band's."""
         return self.datasets[0].observation
+
+    @property
+    def source(self) -> Source:
+        """The first band's."""
+        return self.bands[0].source
+
+    @property
+    def lensed(self) -> np.ndarray:
+        """The first band's."""
+        return self.bands[0].lensed
+
+    @property
+    def inversion(self) -> Inversion:
+        """The first band's."""
+        return self.inversions.each[0]
 
     @property
     def observations(self) -> list[Observation]:

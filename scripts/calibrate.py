@@ -118,7 +118,8 @@ def judged(root: Path, sample: str, seed: int) -> Fit:
     }
     if result.dpsi:
         peaks = result.dpsi.peaks
-        fit["gain"] = result.evidence["log_z"] - result.evidence["smooth_log_z"]
+        alone = result.evidence.get("dpsi_log_z", result.evidence["log_z"])
+        fit["gain"] = alone - result.evidence["smooth_log_z"]
         fit["peak"] = float((peaks[:, 2] / peaks[:, 3]).max(initial=0))
     fit["fell_back"] = any(each.code == "laplace_fell_back" for each in result.diagnostics)
     fit["doubts"] = [each.code for each in result.diagnostics if each.doubt]

@@ -14,6 +14,7 @@ from verykool.config import spec as sections
 from verykool.config.load import load_spec
 from verykool.lens.light import LIGHT_PROFILES
 from verykool.lens.mass import MASS_PROFILES
+from verykool.mock import data_spec as mock_data_sections
 from verykool.mock import spec as mock_sections
 from verykool.mock.sample import draw_lenses
 from verykool.regularization import REGULARIZATIONS
@@ -99,6 +100,7 @@ def test_troubleshooting_lists_every_code_and_whether_it_casts_doubt():
         (sections, "spec.md"),
         (data_sections, "data.md visibilities.md"),
         (mock_sections, "mocks.md"),
+        (mock_data_sections, "mocks.md"),
     ],
 )
 def test_every_key_and_type_is_documented(module, page):

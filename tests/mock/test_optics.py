@@ -6,7 +6,7 @@ from astropy.io import fits
 
 from tests.helpers import make_mock, write_fits
 from verykool.mock import optics
-from verykool.mock.spec import Instrument
+from verykool.mock.data_spec import Instrument
 
 
 def moments(image):

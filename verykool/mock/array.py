@@ -11,7 +11,7 @@ from verykool.data import frame
 from verykool.data.uv.gridding import ARCSEC, SkyFrame, usable
 from verykool.data.uv.observe import open_visibilities
 from verykool.errors import InputError
-from verykool.mock.spec import Instrument, MockArray
+from verykool.mock.data_spec import Instrument, MockArray
 
 _FRINGE = 5.0  # pixels across that of the longest baseline, by default
 _LATITUDE, _DECLINATION = np.radians([-23.0, -45.0])  # ALMA, and a lens of the South Pole survey

@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from verykool.data import sky
 from verykool.errors import InputError
-from verykool.mock.spec import MockMask, MockNoise
+from verykool.mock.data_spec import MockMask, MockNoise
 
 
 def add_noise(

@@ -12,7 +12,7 @@ from verykool.data.fits import read_image
 from verykool.data.psf import EFFECTIVE, OPTICAL, Psf
 from verykool.data.psf_prepare import prepare_psf
 from verykool.lens.geometry import Pair, rotate
-from verykool.mock.spec import Instrument, MockPsf, PsfError
+from verykool.mock.data_spec import Instrument, MockPsf, PsfError
 
 Brightness = Callable[[np.ndarray, np.ndarray], np.ndarray]
 

@@ -18,11 +18,12 @@ from verykool.lens.geometry import Pair
 from verykool.lens.light import LIGHT_PROFILES
 from verykool.lens.tracing import trace
 from verykool.mock import instrument, optics
+from verykool.mock.data_spec import Instrument
 from verykool.mock.dust import DUST
 from verykool.mock.galaxies import PICTURES, Picture, Procedural
 from verykool.mock.optics import Brightness
 from verykool.mock.potential import Field
-from verykool.mock.spec import Instrument, LensLight, MockSpec, SourceLight, masses
+from verykool.mock.spec import LensLight, MockSpec, SourceLight, masses
 
 if TYPE_CHECKING:
     from verykool.mock.array import Seen

@@ -35,9 +35,9 @@ def _outline(patch: FittedPatch) -> np.ndarray:
 def acting(found: Explanations, band: str) -> dict[str, np.ndarray]:
     maps = found.maps.get(band, {})
     shown = {kind: maps[kind] for kind in _TITLES if kind in maps and maps[kind].any()}
-    return {
-        kind: image for kind, image in shown.items() if kind != "beside_mass" or "mass" in shown
-    }
+    if "mass" not in shown:  # a scan that has fitted no halo has only one model
+        shown.pop("beside_mass", None)
+    return shown
 
 
 def where(planes: Planes, found: Explanations, band: str) -> Figure:

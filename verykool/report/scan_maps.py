@@ -26,8 +26,11 @@ def _map(axes: Axes, title: str, values: np.ndarray, result: Result, scale: Scal
 def evidence(result: Result, scan: Scan) -> Figure:
     shown = {"A halo at each place": scan.evidence}
     later = not np.array_equal(scan.evidence, scan.remaining_evidence, equal_nan=True)
-    shown |= {"Another, with the halos in place": scan.remaining_evidence} if later else {}
-    negative = "A negative mass, " + ("with the halos in place" if later else "as a check")
+    halos = bool(scan.fitted) or not scan.explanations
+    beside = f"with the {'halos' if halos else 'foreground'} in place"
+    if later:
+        shown[f"{'Another' if halos else 'A halo'}, {beside}"] = scan.remaining_evidence
+    negative = "A negative mass, " + (beside if later else "as a check")
     shown[negative] = scan.remaining_negative_evidence
     top = max(2 * scan.threshold, *(float(np.nanmax(values)) for values in shown.values()))
     figure, (axes,) = sheet(1, len(shown))
@@ -37,7 +40,7 @@ def evidence(result: Result, scan: Scan) -> Figure:
         style = "-" if each.detected else "--"
         circle = Circle((each.x, each.y), _RING * scan.host_radius, fill=False, linestyle=style)
         circle.set_color("cyan")
-        axes[int(later and not each.detected)].add_patch(circle)
+        axes[int(later and halos and not each.detected)].add_patch(circle)
     return figure
 
 

@@ -58,11 +58,16 @@ HELD = ["lens.galaxy={q: 0.8, x0: 0, y0: 0}", "lens.shear={gamma: 0.03, phi: -40
 
 @pytest.fixture(scope="session")
 def joint(tmp_path_factory):
-    """A perturbed mock's folder, with run.h5: a joint fit of b, θ, the source and a power law."""
+    """A perturbed mock's folder, with run.h5: a joint fit of b, θ, the source and a power law.
+
+    Its δψ is weak, and dust fits about as well. So its spec leaves the other explanations out.
+    """
     folder = make_mock(
         tmp_path_factory.mktemp("joint"), "dpsi=true", "redshifts={lens: 0.2, source: 1}"
     )
-    verykool("run", folder / "run.yaml", "--jobs", 1, *flags(*QUICK, *HELD, "dpsi.shape=[12,14]"))
+    spec = folder / "run.yaml"
+    spec.write_text(spec.read_text().replace("\ndpsi:\n", "\ndpsi:\n  explain: false\n"))
+    verykool("run", spec, "--jobs", 1, *flags(*QUICK, *HELD, "dpsi.shape=[12,14]"))
     return folder
 
 

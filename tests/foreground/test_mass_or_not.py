@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.conftest import HELD
-from tests.helpers import make_mock
+from tests.helpers import QUICK, make_mock
 from verykool import Model, Result, fit
 from verykool.analysis.compare import own_gain
 from verykool.scan import scan
@@ -60,3 +60,19 @@ def test_a_random_dpsi_is_mass_and_no_clump(tmp_path):
     result = Result.load(tmp_path / "run.h5")
     assert result.explanations.mass_gain > 10
     assert not any(c.detected and c.shape == "compact" for c in scan(result).scan.candidates)
+
+
+def test_where_dust_and_dpsi_fit_alike_the_posterior_has_both(joint):
+    settings = [*QUICK, *HELD, "dpsi.shape=[12,14]", "dpsi.explain=true"]
+    found, blind = fit(Model.from_yaml(joint / "run.yaml", settings)), Result.load(joint / "run.h5")
+    gains, posterior = found.explanations.gains, found.posterior
+    assert abs(gains["mass"] - gains["dust"]) < 3 and not own_gain(found)["detected"]
+    power = posterior.samples[:, posterior.names.index("dpsi.log_power")]
+    assert posterior.weights @ (power < -8) > 0.1
+    assert upper_limit(found) > blind.parameters["dpsi.log_power"]
+    # The grid for a population is the same mixture.
+    dpsi = found.dpsi
+    flat = np.abs(dpsi.spectrum_flats - found.parameters["dpsi.flat_below"]).argmin()
+    grid = np.exp(dpsi.spectrum_log_likelihood[flat]).sum(axis=0)
+    low = grid[dpsi.spectrum_log_powers < -8].sum() / grid.sum()
+    assert low == pytest.approx(posterior.weights @ (power < -8), abs=0.1)

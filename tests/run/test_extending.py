@@ -19,7 +19,7 @@ from verykool.parameters import CENTRE, POSITIVE
 from verykool.scan import scan
 from verykool.scan.exact import HaloFits
 from verykool.scan.families import FAMILIES
-from verykool.scan.survey import Survey
+from verykool.scan.stage import Base
 from verykool.terms import TERMS, Term
 
 WIDTH = 0.15
@@ -138,7 +138,7 @@ def test_a_term_multiplies_the_posterior_and_the_evidence_by_its_gaussian(haunte
 
 def test_a_scan_marginalizes_the_block_and_obeys_the_term(haunted, smooth, without):
     plain, bare = scan(smooth).scan, HaloFits(without, Fitter()).smooth
-    fooled = Survey(bare.target, bare.values, FAMILIES["pseudo_jaffe"](1.0, None))
+    fooled = Base.of(bare, FAMILIES["pseudo_jaffe"](1.0, None)).survey
     assert np.nanmax(plain.evidence) < 8 < 20 < fooled.map.max()
     # A halo changes θE, so a known θE shows halos that the pixels alone would not.
     mean, sigma = mean_and_sigma(smooth, "galaxy.theta_E")

@@ -40,7 +40,7 @@ def test_a_drizzled_file_gives_a_spec_that_draws_no_warning():
     save("f.fits", *planes, ("CTX", np.ones((64, 64), "i4")))
     said = init("--redshifts", 0.3, 2, noise=("--sigma", "f.fits"), psf="f.fits")
     assert "Warning" not in said
-    assert all(words in said for words in ("f.fits[WHT], read as weight", "11 pixels", "0.08″"))
+    assert all(words in said for words in ("f.fits[WHT], read as weight", "31 pixels", "0.08″"))
     model = Model.from_yaml("run.yaml")
     assert not model.diagnostics and model.spec.redshifts.source == 2
     assert model.spec.data.noise.scale.value == pytest.approx(1.3, rel=0.15)

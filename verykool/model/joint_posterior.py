@@ -41,6 +41,27 @@ _EFFECTIVE = {
 
 
 @dataclass(frozen=True)
+class Second:
+    """Another model that holds a share of the posterior, with its log odds against the best.
+
+    Where dust and δψ explain the same residuals, δψ's power is either low or high.
+    """
+
+    last: Round
+    log_odds: float
+
+    def joined(self, best: Samples, own: Samples) -> Samples:
+        share = float(special.expit(self.log_odds))
+        return replace(
+            best,
+            unit=np.vstack([best.unit, own.unit]),
+            weights=np.append((1 - share) * best.weights, share * own.weights),
+            log_likelihood=np.append(best.log_likelihood, own.log_likelihood),
+            log_z=best.log_z - math.log1p(-share),
+        )
+
+
+@dataclass(frozen=True)
 class Effective:
     """In the chart, true = effective + `growth` · (the lens's step) − an error of rms `errors`."""
 

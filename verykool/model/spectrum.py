@@ -17,6 +17,7 @@ from scipy.interpolate import CubicSpline
 
 from verykool.core import linalg, verdicts
 from verykool.model.joint import Round
+from verykool.model.joint_posterior import Second, integrated_merit
 from verykool.sampling.priors import Prior
 
 # Cycles per arcsec: from waves that only shear and magnify a lens, to those as long as its ring.
@@ -83,8 +84,20 @@ class Marginal:
         return (slope.mT @ np.linalg.solve(matrix, slope))[:, 0, 0] - np.linalg.slogdet(matrix)[1]
 
 
-def spectrum_likelihood(last: Round) -> dict[str, Any]:
+def spectrum_likelihood(last: Round, second: Second | None = None) -> dict[str, Any]:
     """The fields of a `DpsiMap`, or none unless `log_power` is free. No δψ has log L = 0."""
+    found, key = _of_one(last), "spectrum_log_likelihood"
+    if not (found and second):
+        return found
+    rng = np.random.default_rng(last.target.model.spec.sampler.seed)
+    # The two models' odds if there were no δψ.
+    own, other = (integrated_merit(r, rng) - r.merit + r.dpsi_gain for r in (last, second.last))
+    odds = second.log_odds - other + own
+    both = np.logaddexp(found[key], odds + _of_one(second.last)[key]) - np.logaddexp(0, odds)
+    return found | {key: both.astype(np.float32)}
+
+
+def _of_one(last: Round) -> dict[str, Any]:
     priors = last.chart.priors
     if "dpsi.log_power" not in priors:
         return {}

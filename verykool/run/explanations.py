@@ -15,7 +15,7 @@ from verykool.model import adapt
 from verykool.model.explain import Standing
 from verykool.model.fitting import Fitter
 from verykool.model.joint import PROBES, Joint, Round, State
-from verykool.model.joint_posterior import integrated_merit
+from verykool.model.joint_posterior import Second, integrated_merit
 from verykool.model.target import Target
 from verykool.regularization.weights import EachWeights
 from verykool.results.explanations import Explanations
@@ -24,16 +24,25 @@ from verykool.run.joint import smooth_target
 from verykool.run.search import Found
 
 _MARGIN = 30.0  # how far below the other, in log P, a start is still followed
+_NEGLIGIBLE = -7.0  # the log odds of a second model that no quantile of the posterior would show
 _WANTED = 2.0  # δψ's rise in log P, below which the foreground has explained everything
 
 
 @dataclass(frozen=True)
 class Whole:
-    """`last` is of the model with every explanation that the data want."""
+    """`last` is of the best model. Either it or the `second` has a foreground, but not both."""
 
     last: Round
     converged: bool
-    explanations: Explanations
+    explanations: Explanations | None = None
+    second: Second | None = None
+
+
+@dataclass(frozen=True)
+class _End:
+    last: Round
+    converged: bool
+    gain: float  # over the smooth lens
 
 
 def explain(alone: Round, converged: bool, found: Found, fitter: Fitter) -> Whole:
@@ -42,46 +51,51 @@ def explain(alone: Round, converged: bool, found: Found, fitter: Fitter) -> Whol
     assert model.spec.dpsi is not None
     fitter.report("trying light, dust and multipoles", alone.base)
     settings = model.spec.dpsi.iterate
+    smooth, others, theirs, ours = _without_mass(alone, found, fitter)
+    gains = smooth.alone(fitter, others)
+    gains["others"] = max(others.merit - smooth.merit, *gains.values(), 0.0)
     own = Joint(fitter, alone.basis, replace(alone.target, field=None), settings.tolerance)
-    start = alone.target.named(found.peaks[0])
+
+    def end(last: Round, weights: EachWeights) -> _End:
+        return _End(last, own.settled(last), _merit(own, last, weights) - smooth.merit)
+
+    plain, ends = replace(end(alone, ours), converged=converged), list[_End]()
+    if others.parts:
+        held = replace(own, target=Target.of(model.with_weights(theirs), alone.target.guard))
+        named = others.target.named(others.target.chart.inside(others.u))
+        state = held.fresh(alone.target.located(named), theirs, PROBES)
+        last = held.converge(replace(state, foreground=others.target.foreground), 1)
+        if last.merit - smooth.merit > plain.gain - _MARGIN:
+            last = last if held.settled(last) else held.converge(last.state, settings.steps + 1)
+            ends.append(end(last, theirs))
+    enough = ends and ends[0].gain > plain.gain and ends[0].last.dpsi_gain < _WANTED
+    if not enough and (beside := Chooser(alone.linear, *alone.precision).choose()).gain > 0:
+        last = own.converge(_restarted(alone.state, beside.foreground), settings.steps + 1)
+        ends.append(end(last, ours))
+    ends = sorted(ends, key=lambda each: -each.gain)[:1]
+    best, *rest = sorted([plain, *ends], key=lambda each: -each.gain)
+    gains["mass"], gains["all"] = (e.gain if e.converged else math.nan for e in (plain, best))
+    second = next((Second(e.last, e.gain - best.gain) for e in rest if e.converged), None)
+    second = second if second and second.log_odds > _NEGLIGIBLE else None
+    return Whole(best.last, best.converged, described(gains, others, best.last.linear), second)
+
+
+def _without_mass(
+    alone: Round, found: Found, fitter: Fitter
+) -> tuple[Standing, Standing, EachWeights, EachWeights]:
+    """The smooth lens, bare and with its best foreground; and fair weights for those and for δψ."""
     target = smooth_target(alone, found.weights)
-    smooth = Standing(target, target.located(start))
+    smooth = Standing(target, target.located(alone.target.named(found.peaks[0])))
     others = smooth.explained(fitter)
     theirs, ours = _fair_weights(others, alone)
-    if model.needs_weights:
+    if alone.target.model.needs_weights:
         # Each side has fitted the PSF for itself, and that without mass may have either.
         sides = [(smooth_target(alone, each), each) for each in (theirs, ours)]
         target, theirs = max(sides, key=lambda side: side[0].log_p(others.linear.point))
         smooth = Standing(target, fitter.ascend(target, smooth.u, 1.0).u)
         held, u = others.target.foreground, others.u
         others = Standing(target, u).behind(held, fitter) if held else smooth
-        others = max(others, smooth, key=lambda each: each.merit)
-    gains = smooth.alone(fitter, others)
-    gains["others"] = max(others.merit - smooth.merit, *gains.values(), 0.0)
-
-    def fairly(weights: EachWeights) -> Joint:
-        return replace(own, target=Target.of(model.with_weights(weights), alone.target.guard))
-
-    level = fairly(ours)
-    best = Whole(alone, converged, Explanations(gains))
-    gains["mass"] = gains["all"] = _merit(level, alone, ours) - smooth.merit
-    needs_dpsi = True
-    if others.parts:
-        other, named = fairly(theirs), others.target.named(others.target.chart.inside(others.u))
-        state = other.fresh(alone.target.located(named), theirs, PROBES)
-        last = other.converge(replace(state, foreground=others.target.foreground), 1)
-        if last.merit - smooth.merit > gains["all"] - _MARGIN:
-            last = last if other.settled(last) else other.converge(last.state, settings.steps + 1)
-            if (gain := _merit(other, last, theirs) - smooth.merit) > gains["all"]:
-                best, gains["all"] = replace(best, last=last, converged=other.settled(last)), gain
-                needs_dpsi = last.dpsi_gain > _WANTED
-    if needs_dpsi and (found_beside := Chooser(alone.linear, *alone.precision).choose()).gain > 0:
-        last = own.converge(_restarted(alone.state, found_beside.foreground), settings.steps + 1)
-        if (gain := _merit(level, last, ours) - smooth.merit) > gains["all"]:
-            best, gains["all"] = replace(best, last=last, converged=own.settled(last)), gain
-    gains["mass"] = gains["mass"] if converged else math.nan
-    gains["all"] = gains["all"] if best.converged else math.nan
-    return replace(best, explanations=described(gains, others, best.last.linear))
+    return smooth, max(others, smooth, key=lambda each: each.merit), theirs, ours
 
 
 def _restarted(state: State, foreground: Foreground) -> State:

@@ -17,7 +17,7 @@ from verykool.inversion.fields import Field, basis_for
 from verykool.model.coarse import HOT_PEAK, Coarse
 from verykool.model.fitting import Fitter
 from verykool.model.joint import PROBES, Joint, Round, State
-from verykool.model.joint_posterior import LinearLikelihood, SourceFactor, sample_directly
+from verykool.model.joint_posterior import LinearLikelihood, Second, SourceFactor, sample_directly
 from verykool.model.target import Target
 from verykool.regularization.weights import EachWeights
 from verykool.run import checkpoints
@@ -155,28 +155,43 @@ def _other_lenses(target: Target, u: np.ndarray) -> list[np.ndarray]:
 
 
 def sample_joint(
-    last: Round, name: str, pool: Pool, fitter: Fitter, control: Control, found: list[Diagnostic]
-) -> Sampled:
+    last: Round,
+    second: Second | None,
+    name: str,
+    pool: Pool,
+    fitter: Fitter,
+    control: Control,
+    found: list[Diagnostic],
+) -> tuple[Sampled, Sampled]:
+    """The posterior of the best model, and the same with any `second` model's share."""
     model, best = last.target.model, last.target.named(last.chart.inside(last.state.u))
     if not best:
-        return Sampled.held(last.base + last.given.height)
+        return (held := Sampled.held(last.base + last.given.height)), held
     fitter.report("sampling the linear problem", last.base)
     source = SourceFactor.of(last, fitter, model.spec.sampler.seed)
+    rng = np.random.default_rng(model.spec.sampler.seed)
     if name != "laplace":
         problem = LinearLikelihood(last, source).problem
         sampled = sample(model, name, pool.using(problem), control.after(fitter.calls), found)
         assert sampled.samples is not None
         sampled.evidence["n_linear_calls"] = sampled.evidence["n_calls"]
-        own = replace(sampled.samples, unit=sampled.samples.unit[:, : len(best)])
-        return replace(sampled, best=best, samples=own)
-    samples = sample_directly(last, source, np.random.default_rng(model.spec.sampler.seed))
-    if (count := samples.diagnostics["effective_samples"]) < verdicts.FEWEST_FOR_POSTERIOR:
-        message = (
-            f"The joint posterior has only {count:.0f} effective samples. Widen any prior that it "
-            "presses on, or use sampler.type: nautilus."
-        )
-        found.append(Diagnostic("sampler_unsure", message, doubt=True))
-    return Sampled(best, samples, summary_of(name, samples) | {"n_failed": 0})
+        samples = replace(sampled.samples, unit=sampled.samples.unit[:, : len(best)])
+        sampled = replace(sampled, best=best, samples=samples)
+    else:
+        samples = sample_directly(last, source, rng)
+        if (count := samples.diagnostics["effective_samples"]) < verdicts.FEWEST_FOR_POSTERIOR:
+            message = (
+                f"The joint posterior has only {count:.0f} effective samples. Widen any prior that "
+                "it presses on, or use sampler.type: nautilus."
+            )
+            found.append(Diagnostic("sampler_unsure", message, doubt=True))
+        sampled = Sampled(best, samples, summary_of(name, samples) | {"n_failed": 0})
+    if second is None:
+        return sampled, sampled
+    both = second.joined(samples, sample_directly(second.last, source, rng))
+    return sampled, replace(
+        sampled, samples=both, evidence=sampled.evidence | {"log_z": both.log_z}
+    )
 
 
 def smooth_target(last: Round, weights: EachWeights) -> Target:

@@ -13,7 +13,7 @@ from verykool.inversion.fields import ByBand, Field
 from verykool.inversion.solution import Solution, solve
 from verykool.inversion.uncertainty import Roots
 from verykool.model.joint import Round
-from verykool.model.joint_posterior import draw_lenses
+from verykool.model.joint_posterior import Second, draw_lenses
 from verykool.model.spectrum import spectrum_likelihood
 from verykool.parameters import Values
 from verykool.results.parts import DpsiMap
@@ -30,7 +30,7 @@ _INFORMATION = 0.05, 0.95  # the constrained scales hold this much of what is kn
 
 
 def joint_maps(
-    last: Round, sampled: Sampled, diagnostics: list[Diagnostic]
+    last: Round, second: Second | None, sampled: Sampled, diagnostics: list[Diagnostic]
 ) -> tuple[Solution, DpsiMap, Scenes]:
     target, point, basis, chart = last.target, last.linear.point, last.basis, last.chart
     rng = np.random.default_rng(last.target.model.spec.sampler.seed)
@@ -62,7 +62,7 @@ def joint_maps(
     maps = replace(
         maps, merit=np.array(last.state.merit), wavenumbers=_constrained(last, strongest)
     )
-    maps = replace(maps, **spectrum_likelihood(last))
+    maps = replace(maps, **spectrum_likelihood(last, second))
     return solution, maps, Scenes(point, points, chart.inside(places))
 
 

@@ -23,7 +23,7 @@ from verykool.results.result import Result
 from verykool.run import joint
 from verykool.run.assemble import assemble, errors_of, inverting
 from verykool.run.control import Control, Say, ignore
-from verykool.run.explanations import explain
+from verykool.run.explanations import Whole, explain
 from verykool.run.joint_maps import joint_maps
 from verykool.run.reconstruct import reconstruct
 from verykool.run.sample import Sampled, choose_sampler, open_pool, sample
@@ -123,18 +123,20 @@ def _jointly(
     """The lens and δψ as one solution: the sampler works in the last linear problem."""
     fitter = Fitter(control.watch, control.say)
     alone, settled = joint.converge(target, found, fitter, control, diagnostics)
-    last, converged, explanations, ahead = alone, settled, None, 0.0
-    if target.model.spec.dpsi and target.model.spec.dpsi.explain:
+    dpsi, whole = target.model.spec.dpsi, Whole(alone, settled)
+    if dpsi and dpsi.explain:
         whole = explain(alone, settled, found, fitter)
-        last, converged, explanations = whole.last, whole.converged, whole.explanations
-    if not converged:
+    last, second = whole.last, whole.second
+    if not whole.converged:
         diagnostics.append(joint.unconverged(last))
-    sampled = joint.sample_joint(last, name, pool, fitter, control, diagnostics)
-    maps, evidence = joint_maps(last, sampled, diagnostics), sampled.evidence
+    own, sampled = joint.sample_joint(last, second, name, pool, fitter, control, diagnostics)
+    maps, evidence = joint_maps(last, second, own, diagnostics), sampled.evidence
+    log_z = own.evidence["log_z"]  # of δψ alone
     if last is not alone:
         rng = np.random.default_rng(target.model.spec.sampler.seed)
-        ahead = integrated_merit(last, rng) - integrated_merit(alone, rng)
-        evidence["dpsi_log_z"] = evidence["log_z"] - ahead if settled else math.nan
-    evidence.update(joint.smooth_evidence(alone, evidence["log_z"] - ahead, found, pool, fitter))
-    evidence.update(n_calls=fitter.calls, log_z_valid=evidence["log_z_valid"] and converged)
-    return target.model.with_weights(last.state.weights), sampled, *maps, explanations
+        log_z += integrated_merit(alone, rng) - integrated_merit(last, rng)
+    if last is not alone or second:
+        evidence["dpsi_log_z"] = log_z if settled else math.nan
+    evidence.update(joint.smooth_evidence(alone, log_z, found, pool, fitter))
+    evidence.update(n_calls=fitter.calls, log_z_valid=evidence["log_z_valid"] and whole.converged)
+    return target.model.with_weights(last.state.weights), sampled, *maps, whole.explanations

@@ -39,11 +39,8 @@ def test_the_study_runs_on_the_authors_data(shared, tmp_path):
 
 
 def test_the_calibration_counts_what_its_fits_found(tmp_path):
-    others = [
-        f"--{sample}=0" for sample in ("visibilities", "perturbed", "null", "narrow", "empty")
-    ]
     quick = flags("source.grid.vertices=150", "data.subpixels=1")
-    done = script("calibrate.py", "-o", tmp_path, "--smooth=1", "--jobs=1", *others, *quick)
+    done = script("calibrate.py", "-o", tmp_path, "--smooth=1", "--jobs=1", "--only=smooth", *quick)
     assert done.returncode == 0 and "0 fits failed" in done.stdout, done.stderr
     result = Result.load(tmp_path / "smooth" / "fits" / "11000" / "run.h5")
     b, weights = result.posterior.samples[:, 0], result.posterior.weights

@@ -45,5 +45,5 @@ def _alternatives(found: Explanations) -> list[str]:
     if not ranked or found.gains["others"] - gains[ranked[0]] <= verdicts.BETTER_EXPLAINED:
         return ranked[:1]
     used = {patch.kind for patch in found.without_mass}
-    used |= {"multipoles"} if gains.get("multipoles", 0) > verdicts.BETTER_EXPLAINED else set()
+    used |= {kind for maps in found.maps.values() for kind, image in maps.items() if image.any()}
     return [kind for kind in ranked if kind in used] or ranked[:1]

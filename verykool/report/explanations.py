@@ -118,7 +118,7 @@ def all_tables(found: Summary | None, psf: dict[str, float], of_scan: bool = Fal
     header = ["explanation", "log Bayes factor"]
     gains = Table(f"{prefix}explanations", title, header, _gains(found, mass, psf), note)
     bands = ", ".join(found["bands"])
-    header = ["patch", "model", "x, y (″)", "σ (″)", "q", "angle from x (°)"]
+    header = ["patch", "model", "x, y (″)", "σ (″)", "q", "angle from x (deg)"]
     header.append("amount" + f" in {bands}" * bool(bands))
     note = "An amount is the light's flux in the image's unit, or the dust's central optical depth."
     title = "Patches of light and dust" + " in the scan" * of_scan

@@ -54,7 +54,8 @@ def _of_batch(folder: Path, scans: bool) -> Iterator[Listed]:
         failure = "" if status in (DONE, DOUBTFUL) else f"{status}: {row.get('reason', '')}"
         numbers = _numbers({k: v for k, v in row.items() if k.startswith(OWN_COLUMN)})
         columns = {key.removeprefix(OWN_COLUMN): value for key, value in numbers.items()}
-        doubts = tuple(filter(None, row.get("doubts", "").split(",")))
+        codes = filter(None, row.get("doubts", "").split(","))
+        doubts = tuple(code for code in codes if scans or not code.startswith("scan_"))
         yield Listed(name, path, failure, doubts, columns)
     for own in sorted(set(os.listdir(folder)) - seen):
         if os.path.isfile(folder / own / "run.yaml"):

@@ -1,6 +1,7 @@
 """An image as a data set: the sky is blurred by a PSF, and the noise is known in each pixel."""
 
 import copy
+import gc
 import math
 from collections import deque
 from dataclasses import replace
@@ -71,6 +72,7 @@ class Imaging(Dataset):
         if not np.array_equal(values := psf.values + held.correction, self.psf.values):
             if not (self._corrected and np.array_equal(values, self._corrected.psf.values)):
                 self._corrected = None  # frees its tiles, and keeps them out of the copy
+                gc.collect()  # those of earlier PSFs are held in cycles with their blocks' images
                 corrected = copy.copy(self)
                 corrected._blur_by(replace(psf, values=values))
                 corrected._given = self._given or copy.copy(self)

@@ -227,11 +227,15 @@ class Linearization:
             blocks.append(band.dataset.from_rays(by_ray) / band.point.noise_scale)
         return np.vstack(blocks)
 
-    @cached_property
+    @property
     def freed(self) -> Self:
         """With the point's foreground marginalized too, in every F and g. Here it is held."""
-        if not (foreground := self.point.foreground):
-            return self
+        return self._freed if self.point.foreground else self
+
+    @cached_property
+    def _freed(self) -> Self:
+        foreground = self.point.foreground
+        assert foreground is not None
         images = self.of_foreground(foreground)[:, 1:]
         left, slope = self.unexplained(images), self.slope(images) - foreground.z
         covariance = np.linalg.inv(images.T @ left + np.eye(len(slope)))

@@ -113,7 +113,7 @@ class _Errors:
         inversion = inversion.holding(replace(held, correction=correction, coefficients=amplitudes))
         held, unknowns = with_wings(solver := Solver(inversion, point))
         images = self._box.under(self._kernels, self._sky(solver, unknowns)).T
-        data = solver.dataset.fitted - held.wings
+        data = solver.dataset.fitted - held.wings - solver.dataset.image(solver.overlay)
         columns = np.column_stack([solver.whitener @ images, lens.columns, solver.whitener @ data])
         weak = {**point.source, "lambda": _FREE * point.source["lambda"]}
         free = Solver(inversion, replace(point, source=weak))
@@ -141,6 +141,7 @@ class _Errors:
 
     def _sky(self, solver: Solver, unknowns: np.ndarray) -> np.ndarray:
         sky, amplitudes = solver.lensed(unknowns, self._box), unknowns[solver.size :] * solver.rms
+        sky += solver.dataset.blur.on_pixels(solver.dataset.cells(solver.overlay), self._box)
         for count, images in self._skies:
             own, amplitudes = np.split(amplitudes, [count])
             sky += 0 if images is None else np.tensordot(own, images, 1)

@@ -45,6 +45,7 @@ class Solver:
         self.whitener = self.dataset.noise.matrix / self._scale
         self.size, self.rms = self._geometry.design.size, self.dataset.rms(point.blocks)
         self._blocks = inversion.normal(point).vectors[:, :-1]
+        self.overlay = point.overlay.by_ray if point.overlay else np.zeros(len(self.dataset.x))
 
     def fitted(self, white: np.ndarray) -> np.ndarray:
         """The unknowns that would be fitted to each of these whitened columns."""

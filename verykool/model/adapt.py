@@ -87,14 +87,12 @@ def weights_from(inversion: Inversion, point: BandPoint) -> Weights:
     return Weights.following(geometry.grid, source, rays[seen], markers, rays[chosen])
 
 
-def halfway(
-    own: Weights, other: Weights, inversion: Inversion, point: BandPoint
-) -> dict[str, np.ndarray]:
-    """The fields of the mean of two maps, on the grid of that which was made at `point`."""
+def halfway(own: Weights, other: Weights, inversion: Inversion, point: BandPoint) -> Weights:
+    """The mean of two maps, on the grid of that which was made at `point`."""
     nodes = np.reshape(np.meshgrid(own.x, own.y), (2, -1)).T
     landed = [np.stack(inversion.trace(point, *each.markers.T), axis=1) for each in (own, other)]
     value = (own.at(nodes, landed[0]) + other.at(nodes, landed[1])).reshape(own.value.shape) / 2
-    return {"value": value, "x": own.x, "y": own.y, "markers": own.markers, "landed": landed[0]}
+    return Weights(value, own.x, own.y, own.markers, landed[0])
 
 
 def shortened(p: Values, dataset: Dataset, longest: float) -> Values:

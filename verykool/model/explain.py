@@ -14,10 +14,11 @@ from verykool.inversion.linearization import WARP_ORDER, Linearization
 from verykool.lens.foreground import Foreground, Part
 from verykool.model.fitting import Fitter
 from verykool.model.target import Target
+from verykool.regularization.weights import held_psf
 
 _PASSES = 3  # dust dims the source that it is fitted to, so its image is made again
 _SETTLED = 3.0  # in log Z
-_NONLINEAR = 25.0  # a gain from which the source's prior must be fitted again
+NONLINEAR = 25.0  # a gain from which the source's prior must be fitted again
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,22 @@ class Standing:
             now = other
         return now
 
+    @property
+    def psf_corrected(self) -> bool:
+        return any(held and held.strength for held in map(held_psf, self.target.inversions.weights))
+
+    def afresh(self, unweighted: Target, fitter: Fitter) -> "Standing":
+        """This model `explained` again, with source weights and a PSF that are made behind it.
+
+        Those of a smooth fit have taken up what they could of any dust, and then hide it.
+        """
+        now = Standing(unweighted, fitter.ascend(unweighted, self.u, 2.0).u).explained(fitter)
+        if not now.parts:
+            return self
+        (peak, *_) = fitter.refine(now.target, [now.u], roughly=True)
+        now = Standing(peak.target, peak.u).explained(fitter)
+        return max(self, now, key=lambda each: each.merit)
+
     def alone(
         self, fitter: Fitter | None = None, best: "Standing | None" = None
     ) -> dict[str, float]:
@@ -92,7 +109,7 @@ class Standing:
         for kind in KINDS:
             if best and {part.kind for part in best.parts} == {kind}:
                 gains[kind] = best.merit - self.merit
-            elif (found := self.chooser.alone(kind)).gain > _NONLINEAR and fitter:
+            elif (found := self.chooser.alone(kind)).gain > NONLINEAR and fitter:
                 gains[kind] = self.behind(found.foreground, fitter).merit - self.merit
             else:
                 gains[kind] = found.gain

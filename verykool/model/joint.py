@@ -191,7 +191,7 @@ class Round:
     def sources(self) -> SourceEvidence:
         return SourceEvidence(self.target.inversions, self.linear, self.problem, self.root)
 
-    @cached_property
+    @property  # if cached, the round would refer to itself and outlive its use
     def source_evidence(self) -> Problem:
         """log P of the bands' hyper-parameters, with δψ marginalized, up to a constant."""
         return Problem(self.chart, lambda values: self.sources(self.target.point(values)))

@@ -96,7 +96,7 @@ class SourceFactor:
         def likelihood(values: np.ndarray) -> float:
             changed = whole.copy()
             changed[places] = values
-            return last.source_evidence.likelihood(changed)
+            return last.sources(last.target.point(changed))
 
         own = tuple(tuple(np.searchsorted(places, group).tolist()) for group in groups)
         level, problem = likelihood(whole[places]), Problem(last.chart.part(places), likelihood)

@@ -12,7 +12,7 @@ import numpy as np
 from verykool.foreground.choose import Chooser
 from verykool.lens.foreground import Foreground
 from verykool.model import adapt
-from verykool.model.explain import Standing
+from verykool.model.explain import NONLINEAR, Standing
 from verykool.model.fitting import Fitter
 from verykool.model.joint import PROBES, Joint, Round, State
 from verykool.model.joint_posterior import Second, integrated_merit
@@ -87,8 +87,11 @@ def _without_mass(
     target = smooth_target(alone, found.weights)
     smooth = Standing(target, target.located(alone.target.named(found.peaks[0])))
     others = smooth.explained(fitter)
+    adapts = alone.target.model.needs_weights
+    if adapts and (others.psf_corrected or others.merit - smooth.merit > NONLINEAR):
+        others = others.afresh(smooth_target(alone, alone.target.model.weights), fitter)
     theirs, ours = _fair_weights(others, alone)
-    if alone.target.model.needs_weights:
+    if adapts:
         # Each side has fitted the PSF for itself, and that without mass may have either.
         sides = [(smooth_target(alone, each), each) for each in (theirs, ours)]
         target, theirs = max(sides, key=lambda side: side[0].log_p(others.linear.point))
@@ -105,18 +108,11 @@ def _restarted(state: State, foreground: Foreground) -> State:
 def _fair_weights(others: Standing, alone: Round) -> tuple[EachWeights, EachWeights]:
     """For each of the two, a map halfway between theirs: weights flatter the fit that made them."""
     theirs, ours, pairs = others.target.inversions.weights, alone.state.weights, []
-    sides = zip(
-        others.target.inversions.at(others.linear.point),
-        alone.target.inversions.at(alone.linear.point),
-        strict=True,
-    )
-    for band, own, other, (without, with_mass) in zip(
-        alone.target.model.bands, ours, theirs, sides, strict=True
-    ):
-        if own and other and band.spec.source.regularization.adapt is True:
-            second = adapt.weights_from(*without) if others.parts else other
-            fair = adapt.halfway(own, second, *with_mass)
-            other, own = replace(other, **fair), replace(own, **fair)
+    at = alone.target.inversions.at(alone.linear.point)
+    for band, own, other, where in zip(alone.target.model.bands, ours, theirs, at, strict=True):
+        if own and other and band.needs_map:
+            fair = adapt.halfway(own, other, *where)
+            other, own = (replace(fair, psf=each.psf) for each in (other, own))
         pairs.append((other, own))
     return tuple(pair[0] for pair in pairs), tuple(pair[1] for pair in pairs)
 

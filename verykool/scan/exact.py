@@ -10,6 +10,7 @@ from verykool.config.spec import BandSpec, MassSpec, SourceGrid
 from verykool.errors import InputError
 from verykool.model import Model, cost
 from verykool.model.coarse import Coarse
+from verykool.model.explain import Standing
 from verykool.model.fitting import Fitter, Peak
 from verykool.model.target import Target
 from verykool.parameters import Values, owned_by
@@ -102,6 +103,23 @@ class HaloFits:
                 log_z, error = evidence["log_z"], evidence["log_z_sampling_error"]
                 self.smooth = replace(self.smooth, log_z=log_z, log_z_error=error)
         self._finer: Model | None = None
+
+    def psf_behind(self, standing: Standing) -> Fit | None:
+        """If the PSF was bent to fit a foreground, the fit with new weights and PSF behind that.
+
+        `smooth` then has those too, and is no longer at its peak.
+        """
+        model = standing.target.model
+        if not (standing.parts and standing.psf_corrected):
+            return None
+        spec = model.spec.with_bands([*map(_adapting_anew, model.spec.each_band)])
+        unweighted = Target.of(Model(spec.with_weights(None), model.observations))
+        if (found := standing.afresh(unweighted, self.fitter)) is standing:
+            return None
+        target = Target.of(model.with_weights(found.target.inversions.weights), unweighted.guard)
+        self.smooth = Fit(target, target.chart.inside(found.u))
+        self.unchanged = False
+        return Fit(replace(target, foreground=found.target.foreground), self.smooth.values)
 
     def weighed(self, fit: Fit, beside: Fit | None = None) -> Fit:
         """With its log Z and samples. A fit far below the one `beside` it needs them roughly."""

@@ -111,6 +111,8 @@ class _Search:
             )
         self.family: Family = FAMILIES[profile](_einstein_radius(fitter.smooth), redshifts)
         self.stage = Stage.about(Base.of(fitter.smooth, self.family), fitter)
+        if behind := fitter.psf_behind(self.stage.best.standing):
+            self.stage = Stage.about(Base.of(behind, self.family), fitter)
         survey, self._others = self.stage.bare.survey, self.stage.best.standing
         self._gains = self._gains_without_halos() if fitter.explain else {}
         self._first_maps = survey.map, survey.negative_map

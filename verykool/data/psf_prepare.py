@@ -70,7 +70,7 @@ def prepare_psf(
                 "data.psf.recentre: true to centre it.",
             )
         )
-    values, origin = _onto_a_sample(values, centre if moved else middle, tolerance * oversampling)
+    values, origin = _onto_a_sample(values, centre if moved else middle)
     if width < COARSE and (values.shape != shape or (interpolated and effective)):
         diagnostics.append(too_coarse(width))
     psf = Psf(values, origin, oversampling, effective, smooth=True)
@@ -88,12 +88,10 @@ def _middle(values: np.ndarray, centre: np.ndarray) -> np.ndarray:
     return middle + 0.5 * np.sign(centre - middle) * on_a_sample
 
 
-def _onto_a_sample(
-    values: np.ndarray, centre: np.ndarray, tolerance: float
-) -> tuple[np.ndarray, tuple[int, int]]:
+def _onto_a_sample(values: np.ndarray, centre: np.ndarray) -> tuple[np.ndarray, tuple[int, int]]:
     """Shifted so that `centre` lies on a sample; and that sample."""
     origin = np.floor(centre + 0.5)
-    shift = np.where(np.abs(origin - centre) > min(tolerance, 0.25), origin - centre, 0.0)
+    shift = np.where(np.abs(origin - centre) > 1e-3, origin - centre, 0.0)
     if shift.any():
         pad = np.column_stack([shift < 0, shift > 0]).astype(int)
         places = (

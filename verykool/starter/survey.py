@@ -23,6 +23,7 @@ _VIEW = 6.0  # arcsec from the middle of the frame
 _LARGEST = 3.5  # arcsec: the Einstein radius of a group, which one ellipsoid would not fit
 _HINT = 1.15  # the factor to either side of the user's radius that is searched
 _HYPOTHESES = 5
+_BESIDE_BEST = 0.03  # of the clearest counter-images' significance, which a rival's must reach
 _WITHOUT = 1.3  # how many times better the match must be without an object, to leave it out
 _MOST_LIGHT = 0.3  # a lens that matches this share of the light around it ends the search
 _DIFFERENT = 0.1  # the share by which a rival's Einstein radius differs
@@ -247,7 +248,9 @@ def _centred(arcs: Arcs, best: Trial) -> Match | None:
 
 
 def _with_counter_images(fits: list[Trial]) -> list[Trial]:
-    return [fit for fit in fits if fit.seen.significance > verdicts.COUNTER_IMAGE] or fits
+    """On very bright arcs a coarse fit favours no lens at all, so the bar rises with them."""
+    least = max(verdicts.COUNTER_IMAGE, _BESIDE_BEST * max(fit.seen.significance for fit in fits))
+    return [fit for fit in fits if fit.seen.significance > least] or fits
 
 
 def _decided(look: _Look, hints: Hints) -> Survey:

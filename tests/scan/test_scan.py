@@ -42,7 +42,6 @@ def test_a_halo_is_found_and_weighed(clumpy):
     assert np.nanmax(found.remaining_evidence) < 10 < np.nanmax(found.evidence)
     halo = found.candidates[0]
     assert found.threshold < halo.mass_gain < halo.gain + 1 and halo.shape == "compact"
-    assert found.by_mass.shape == (len(found.masses), *found.limit.shape)
 
 
 def test_the_gain_is_that_of_a_run_with_the_halo_in_its_spec(clumpy, tmp_path):

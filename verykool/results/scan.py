@@ -83,8 +83,6 @@ class Scan:
     candidates: list[Candidate]
     diagnostics: list[Diagnostic]
     redshifts: tuple[float, ...] | None = None
-    masses: np.ndarray | None = None  # in `measure`
-    by_mass: np.ndarray | None = None  # the log likelihood ratio of one more halo of each
     explanations: Explanations | None = None
     fitted: dict[str, BandFit] = field(default_factory=dict)  # by band, if any halo is detected
 

@@ -47,7 +47,7 @@ def inverting(model: Model) -> Iterator[None]:
     try:
         with np.errstate(all="ignore"):
             yield
-    except NumericalError as error:
+    except (NumericalError, np.linalg.LinAlgError) as error:
         # With nothing sampled, the spec's own values are what is wrong.
         raise (RunError if model.priors else InputError)(
             f"The inversion fails: {error}. Check the lens, and that lambda suits the data's unit."

@@ -18,7 +18,7 @@ _NEAR = 0.3  # of θE: a patch farther than this from a halo mimics little of it
 _AT_ONCE = 100  # filters
 
 
-def masses(survey: Survey) -> np.ndarray:
+def _masses(survey: Survey) -> np.ndarray:
     """Those of the family's ladder, in its `measure`."""
     family = survey.family
     return np.array([family.quantities(p)[family.measure] for p in family.ladder.points])
@@ -36,7 +36,7 @@ def limits(survey: Survey, needed: float, board: Board | None) -> np.ndarray:
         mimics = (_patch_shares(survey, board), PATCH_PRICE), _multipole_shares(survey)
         spare -= sum((rises * (ladder.mixing @ f) - price).clip(0) for f, price in mimics)
     stated = ladder.b <= HEAVIEST * survey.family.radius
-    return np.exp(_last_crossing(np.log(masses(survey))[stated], spare[stated]))
+    return np.exp(_last_crossing(np.log(_masses(survey))[stated], spare[stated]))
 
 
 def _multipole_shares(survey: Survey) -> tuple[np.ndarray, float]:

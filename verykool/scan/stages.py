@@ -61,7 +61,7 @@ def scan(
             while search.fit_a_candidate():
                 pass
             found = search.conclude()
-    except NumericalError as error:
+    except (NumericalError, np.linalg.LinAlgError) as error:
         raise RunError(f"The scan fails: {error}. Look at the fit's report.") from None
     return replace(result, scan=replace(found, seconds=time.monotonic() - began))
 
@@ -234,8 +234,6 @@ class _Search:
             seconds=0.0,
             candidates=candidates,
             diagnostics=self._diagnostics(doubts, negative, candidates),
-            masses=sensitivity.masses(survey),
-            by_mass=survey.by_mass,
             explanations=self._explanations(candidates),
             fitted=(again.bands or {"": again.band}) if fit.halos else {},
         )

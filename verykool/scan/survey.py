@@ -101,12 +101,6 @@ class Survey:
     def _reach(self) -> float:
         return max(REACH * self.family.radius, 1.5 * self.lattice.step)
 
-    @property
-    def by_mass(self) -> np.ndarray:
-        """Maps of the log likelihood ratio, for each halo of the family's ladder."""
-        ratios = changes(self.family.ladder, self._significance, self.lengths)
-        return np.array([self.lattice.as_map(each) for each in ratios], np.float32)
-
     def draws(self, peak: Peak, rng: np.random.Generator) -> list[dict[str, float]]:
         """The halo's `x0`, `y0` and other parameters, from the linear posterior about this peak."""
         lattice, prior, near = self.lattice, self.family.prior, peak.places

@@ -75,7 +75,7 @@ def coverage(root: Path, seeds: range) -> str:
     ]
     rows = []
     for name in (f"lens.{short}" for short in NAMES.split()):
-        true = np.array([truth[name] for truth in truths])
+        true = np.array([truth[name.lower()] for truth in truths])  # as the reader has it
         median, error, *ends = np.transpose([fit.properties[name] for fit in results.values()])
         held = [((low <= true) & (true <= high)).sum() for low, high in (ends[:2], ends[2:])]
         unit, pulls = 1 if name.endswith(("fraction", "slope")) else true, (median - true) / error

@@ -136,11 +136,14 @@ def read_truth(folder: Path, result: Result) -> Truth:
     own = {name: _of_band(folder, name, spec, result.views[name]) for name in bands}
     first = next(iter(bands))
     dpsi = band_file(first, "dpsi.fits")
+    spelt = {name.lower(): name for name in result.properties}  # the reader lowers every key
     return replace(
         own[first],
         parameters=true_parameters(spec),
         dpsi=read_image(folder / dpsi, None, "--truth").values if dpsi in listed else None,
-        properties={name: float(value) for name, value in tree.get("properties", {}).items()},
+        properties={
+            spelt.get(name, name): float(v) for name, v in tree.get("properties", {}).items()
+        },
         bands=own if spec.bands else {},
         galaxy=MainGalaxy(spec.deflectors, spec.values).at(spec.values),
     )

@@ -53,7 +53,7 @@ def survey_any_ring(
             f"has an Einstein radius of {found.lens.radius:.2f}″. If those arcs are lensed, give "
             "--radius or --images."
         )
-        diagnostics.append(Diagnostic("arcs_beyond", message, doubt=True))
+        diagnostics.append(Diagnostic("arcs_beyond", message))
     return found
 
 

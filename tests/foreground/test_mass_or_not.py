@@ -38,7 +38,7 @@ def test_dust_is_no_dpsi_and_does_not_raise_its_power(dusty):
     )
     told = found.explanations
     assert blind.explanations is None and own_gain(blind)["gain"] > 10
-    assert own_gain(found)["gain"] == pytest.approx(own_gain(blind)["gain"], abs=2)
+    assert own_gain(found)["gain"] == pytest.approx(own_gain(blind)["gain"], abs=0.3)
     assert told.mass_gain < 3 and told.gains["dust"] > max(told.gains["mass"], told.gains["light"])
     lane = told.with_mass[0]
     assert lane.kind == "dust" and np.hypot(lane.x + 0.75, lane.y - 0.6) < 0.2

@@ -194,6 +194,17 @@ def sample_joint(
     )
 
 
+def log_z_of(last: Round, fitter: Fitter) -> float:
+    """That of a model whose posterior is not wanted. NaN if it is not valid."""
+    if not last.target.model.priors:
+        return last.base + last.given.height
+    seed = last.target.model.spec.sampler.seed
+    samples = sample_directly(
+        last, SourceFactor.of(last, fitter, seed), np.random.default_rng(seed)
+    )
+    return samples.log_z if samples.valid else np.nan
+
+
 def smooth_target(last: Round, weights: EachWeights) -> Target:
     """The same model without δψ."""
     model = last.target.model

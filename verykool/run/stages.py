@@ -15,7 +15,6 @@ from verykool.core.diagnostics import Diagnostic
 from verykool.inversion.solution import Solution
 from verykool.model import Model
 from verykool.model.fitting import Fitter
-from verykool.model.joint_posterior import integrated_merit
 from verykool.model.target import Target
 from verykool.results.explanations import Explanations
 from verykool.results.parts import DpsiMap
@@ -133,10 +132,11 @@ def _jointly(
     maps, evidence = joint_maps(last, second, own, diagnostics), sampled.evidence
     log_z = own.evidence["log_z"]  # of δψ alone
     if last is not alone:
-        rng = np.random.default_rng(target.model.spec.sampler.seed)
-        log_z += integrated_merit(alone, rng) - integrated_merit(last, rng)
+        log_z = joint.log_z_of(alone, fitter)
     if last is not alone or second:
         evidence["dpsi_log_z"] = log_z if settled else math.nan
-    evidence.update(joint.smooth_evidence(alone, log_z, found, pool, fitter))
+    evidence.update(
+        joint.smooth_evidence(alone, np.nan_to_num(log_z, nan=-np.inf), found, pool, fitter)
+    )
     evidence.update(n_calls=fitter.calls, log_z_valid=evidence["log_z_valid"] and whole.converged)
     return target.model.with_weights(last.state.weights), sampled, *maps, whole.explanations

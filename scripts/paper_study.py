@@ -99,7 +99,7 @@ def spec_for(name: str, clone: Path | None, done: dict[str, Result]) -> dict[str
             "psf": {"file": str(folder / "psf.fits"), "size": 10},
             "mask": str(folder / "mask.fits"),
         }
-        # Their "true" lens is half a pixel off, and their δψ is mirrored: see docs/method.md.
+        # Their "true" lens is half a pixel off, and their δψ is mirrored (docs/method/method.md).
         spec["lens"] = {"galaxy": {"x0": {"value": 0.021875}, "y0": {"value": -0.021875}}}
         if load_spec(shipped).dpsi:
             spec["dpsi"] = {"mirror_y": True}

@@ -84,7 +84,7 @@ def one_step(joint, tmp_path_factory):
 def multinest():
     from verykool.sampling import multinest_library
 
-    require(multinest_library.find(False), "no MultiNest library: see docs/samplers.md")
+    require(multinest_library.find(False), "no MultiNest library: see docs/reference/samplers.md")
 
 
 @pytest.fixture(params=["laplace", "importance", "nautilus", "multinest"])

@@ -19,7 +19,7 @@ from verykool.mock import spec as mock_sections
 from verykool.mock.sample import draw_lenses
 from verykool.regularization import REGULARIZATIONS
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(language):
@@ -90,17 +90,17 @@ def test_troubleshooting_lists_every_code_and_whether_it_casts_doubt():
                     doubt = ast.unparse(given["doubt"]) if "doubt" in given else "False"
                     word = {"True": "yes", "False": "no"}.get(doubt, "may")
                     raised[code.value] = word if raised.get(code.value, word) == word else "may"
-    page = (ROOT / "docs" / "troubleshooting.md").read_text()
+    page = (ROOT / "docs" / "how-to" / "troubleshooting.md").read_text()
     assert dict(re.findall(r"(?m)^\| `(\w+)` \| (yes|no|may) \|", page)) == raised
 
 
 @pytest.mark.parametrize(
     ("module", "page"),
     [
-        (sections, "spec.md"),
-        (data_sections, "data.md visibilities.md"),
-        (mock_sections, "mocks.md"),
-        (mock_data_sections, "mocks.md"),
+        (sections, "reference/spec.md"),
+        (data_sections, "how-to/data.md how-to/visibilities.md"),
+        (mock_sections, "reference/mocks.md"),
+        (mock_data_sections, "reference/mocks.md"),
     ],
 )
 def test_every_key_and_type_is_documented(module, page):
@@ -109,7 +109,7 @@ def test_every_key_and_type_is_documented(module, page):
         key for kind in kinds if kind.__module__ == module.__name__ for key in kind.model_fields
     }
     for name, kind in (
-        {} if page != "spec.md" else MASS_PROFILES | LIGHT_PROFILES | REGULARIZATIONS
+        {} if page != "reference/spec.md" else MASS_PROFILES | LIGHT_PROFILES | REGULARIZATIONS
     ).items():
         keys |= {name, *kind.parameters}
     text = " ".join((ROOT / "docs" / name).read_text() for name in page.split())

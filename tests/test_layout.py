@@ -1,4 +1,4 @@
-"""The package's shape: its rooms, and imports that point only up docs/architecture.md's table."""
+"""The package's shape: its subpackages, and imports that point only up the architecture table."""
 
 import ast
 import re
@@ -8,7 +8,7 @@ from tests.helpers import ROOT
 
 
 def test_imports_run_one_way():
-    table = (ROOT / "docs" / "architecture.md").read_text().split("## ")[0]
+    table = (ROOT / "docs" / "method" / "architecture.md").read_text().split("## ")[0]
     rows = [
         re.findall(r"`(\w+)/?`", line.split("|")[1])
         for line in table.splitlines()

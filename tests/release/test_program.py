@@ -36,7 +36,7 @@ def test_a_program_written_for_the_release_gives_the_same_numbers(tmp_path):
 
 
 def test_every_public_name_and_argument_is_on_the_api_page():
-    page = (ROOT / "docs" / "api.md").read_text()
+    page = (ROOT / "docs" / "reference" / "api.md").read_text()
     model, result = verykool.Model, verykool.Result
     names = {*verykool.__all__, *(field.name for field in dataclasses.fields(result))}
     assert names - set(re.findall(r"\w+", page)) == set()

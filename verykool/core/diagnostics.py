@@ -12,7 +12,7 @@ class Diagnostic:
     """One finding about the data, the model or the fit.
 
     Attributes:
-        code: A name that never changes, such as ``poor_fit``. docs/troubleshooting.md lists them.
+        code: A fixed name, such as ``poor_fit``. docs/how-to/troubleshooting.md lists them.
         message: What was found and what to do about it. Its wording may change.
         doubt: Whether it casts doubt on the answer. A result is reliable if none does.
     """

@@ -1,6 +1,6 @@
 """Every threshold that decides a published verdict, with its reason and how it is calibrated.
 
-Each calibration is a command in scripts/, and docs/validation.md has its results.
+Each calibration is a command in scripts/, and docs/method/validation.md has its results.
 """
 
 # --- Is there a perturbation? `calibrate.py --null --narrow --perturbed` -------------------------

@@ -1,6 +1,6 @@
 """The words by which archives say what a plane of a FITS file holds.
 
-docs/data.md lists the archives. A name may carry a band, as VIS_RMS does.
+docs/how-to/data.md lists the archives. A name may carry a band, as VIS_RMS does.
 """
 
 import re

@@ -1,1 +1,1 @@
-"""What a sample of lenses says as a whole. docs/population.md gives the method."""
+"""What a sample of lenses says as a whole. docs/how-to/population.md gives the method."""

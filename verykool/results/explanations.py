@@ -1,4 +1,4 @@
-"""What explains a smooth lens's residuals, as a result keeps it. See docs/explanations.md."""
+"""What explains a smooth lens's residuals, as stored. See docs/how-to/explanations.md."""
 
 from dataclasses import dataclass, field
 

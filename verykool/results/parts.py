@@ -1,4 +1,4 @@
-"""The parts of a result. docs/results.md describes each field under its name in the file."""
+"""The parts of a result. docs/reference/results.md describes each field."""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple

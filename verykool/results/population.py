@@ -1,4 +1,4 @@
-"""What a sample of lenses says as a whole, and its HDF5 file. docs/population.md describes both."""
+"""What a sample of lenses says as a whole, and its HDF5 file. See docs/how-to/population.md."""
 
 import io
 import os

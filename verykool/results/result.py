@@ -1,4 +1,4 @@
-"""A finished fit. docs/results.md describes each field under its name in the file."""
+"""A finished fit. docs/reference/results.md describes each field under its name in the file."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, fields, replace

@@ -1,4 +1,4 @@
-"""A search for subhalos, as a result keeps it. docs/scan.md describes each field."""
+"""A search for subhalos, as a result keeps it. docs/how-to/scan.md describes each field."""
 
 import math
 from dataclasses import dataclass, field

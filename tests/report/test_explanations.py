@@ -79,7 +79,7 @@ def test_a_fit_that_did_not_try_the_others_says_so():
     summary = summarize(replace(explained(), explanations=None))
     assert summary["dpsi"]["detected"] and summary["dpsi"]["mass_gain"] is None
     assert "dust and unlensed light were not tried" in " ".join(sentences(summary))
-    assert ["gain beside the other explanations", "not run"] in tables.fit(summary).rows
+    assert ["Δlog Z given the other explanations", "not run"] in tables.fit(summary).rows
 
 
 @pytest.mark.parametrize("key", ["log_z_valid", "smooth_log_z_valid"])

@@ -160,8 +160,8 @@ def test_nothing_free_is_one_inversion_that_reaches_the_noise(small, tmp_path):
 def test_a_posterior_on_its_priors_edge_is_warned_of(small, tmp_path):
     edge = "lens.galaxy.b={value: 0.85, uniform: [0.8, 0.89]}"
     result, outcome = fit(small, tmp_path / "b.h5", *QUICK, *ONLY_B, edge)
-    assert "galaxy.b presses on its prior's upper edge" in outcome.err
-    assert any("presses" in note for note in result.warnings)
+    assert "galaxy.b piles up at its prior's upper edge" in outcome.err
+    assert any("piles up" in note for note in result.warnings)
 
 
 def test_refinement_reports_its_autocorrelation_time(small, tmp_path):

@@ -11,12 +11,12 @@ from verykool.results.result import Result
 
 NOT_PROOF = (
     "The smooth model lacks something, but that need not be mass: dust and unlensed light were "
-    "not tried, and can gain as much. A joint fit tries them, unless dpsi.explain is false."
+    "not tried, and can fit as well. A joint fit tries them, unless dpsi.explain is false."
 )
 _CONDITIONS = ("data", "mask", "noise", "kinematics", "constraints")
 _UNSHARED = (
     "DO NOT TRUST THIS RANKING: these fits have different weights in their source priors. Weights "
-    "are made from the data, which can raise log Z by hundreds. Fit each rival again with "
+    "are made from the data, which can raise log Z by hundreds. Fit each model again with "
     "`verykool run SPEC --weights SIMPLEST.h5`."
 )
 
@@ -156,7 +156,7 @@ def _detection(ranked: list[Result]) -> str:
     gain = _of_dpsi(_best_estimate(joint.evidence)) - _best_estimate(smooth.evidence)["log_z"]
     opening = f"δψ changes log Z by {gain:+.1f} from the best smooth model."
     if gain <= verdicts.DETECTION:
-        return f"{opening} That is no detection: it takes a gain above {verdicts.DETECTION:g}."
+        return f"{opening} That is no detection, which needs over {verdicts.DETECTION:g}."
     if joint.explanations is None:
         return f"{opening} {NOT_PROOF}"
     verdict = "is" if own_gain(joint)["detected"] else "is not"

@@ -56,7 +56,7 @@ def prior_edges(
             diagnostics.append(
                 Diagnostic(
                     "prior_edge",
-                    f"The posterior of {name} presses on its prior's {' and '.join(pressed)}, so "
+                    f"The posterior of {name} piles up at its prior's {' and '.join(pressed)}, so "
                     "the prior shapes its interval and log Z. Widen the prior unless you mean "
                     "that.",
                     doubt=of_lens,

@@ -30,11 +30,11 @@ _COLUMNS = {
 }
 _ALWAYS = "theta_E", "reduced_chi2", "log_z", "time"  # the rest only if some lens has them
 _SPECTRUM = {
-    "dpsi.gain": ("δψ's gain in log Z", 1),
-    "dpsi.dust_gain": ("dust's gain", 1),
-    "dpsi.light_gain": ("unlensed light's gain", 1),
-    "dpsi.multipoles_gain": ("multipoles' gain", 1),
-    "dpsi.mass_gain": ("δψ's gain beside them", 1),
+    "dpsi.gain": ("Δlog Z of δψ", 1),
+    "dpsi.dust_gain": ("Δlog Z of dust", 1),
+    "dpsi.light_gain": ("Δlog Z of unlensed light", 1),
+    "dpsi.multipoles_gain": ("Δlog Z of multipoles", 1),
+    "dpsi.mass_gain": ("Δlog Z of δψ, given those", 1),
     "dpsi.detected": ("δψ detected", 0),
     "dpsi.log_power": ("δψ log power", 2),
     "dpsi.log_power_upper_95": ("log power, 95% upper limit", 2),
@@ -45,10 +45,10 @@ _SPECTRUM = {
 _SCAN = {
     "scan.detected": ("masses detected", 0),
     "scan.halos": ("of them, compact halos", 0),
-    "scan.gain": ("best halo's gain", 1),
-    "scan.mass_gain": ("its gain beside dust, light and multipoles", 1),
-    "scan.compact_gain": ("its gain over a random δψ", 1),
-    "scan.negative_gain": ("best negative mass's gain", 1),
+    "scan.gain": ("Δlog Z of the best halo", 1),
+    "scan.mass_gain": ("the same, given dust, light and multipoles", 1),
+    "scan.compact_gain": ("the same, over a random δψ", 1),
+    "scan.negative_gain": ("Δlog Z of the best negative mass", 1),
 }
 
 

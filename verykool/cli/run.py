@@ -16,12 +16,12 @@ from verykool.core.files import refuse_inputs
 @click.command()
 @click.argument("spec", type=user_path)
 @output_option("OUT.h5", "The result. By default the spec's `output`, or else the spec's name.")
-@click.option("--free", metavar="XFX", help="F samples, X holds: lens, source prior, δψ prior.")
+@click.option("--free", metavar="XFX", help="F samples and X fixes, in order: lens, source prior, δψ prior.")
 @click.option(
     "--weights",
     type=user_path,
     metavar="RESULT.h5",
-    help="Take the source weights of this fit, so that the two evidences compare.",
+    help="Take the source weights of this fit, to compare the two evidences.",
 )
 @settings_option
 @click.option("--jobs", type=click.IntRange(1, 4096), help="Processes. By default, every core.")
@@ -37,7 +37,7 @@ def run(
     overwrite: bool,
     quiet: bool,
 ) -> None:
-    """Fit the model in SPEC. If interrupted, the same command carries on."""
+    """Fit the model in SPEC. If interrupted, the same command resumes."""
     with importing():
         from verykool.sampling import mpi
 

@@ -202,7 +202,7 @@ def _warnings(grids: Sequence[Grid], rows: np.ndarray, ends: np.ndarray) -> list
         outer = np.minimum(column - low, high - column) < _EDGE * (high - low)
         if any(grid.detected for grid in grids) and outer.mean() > 5 * _EDGE:
             message = (
-                f"The shared {name} presses on an end of the fits' prior, {low:g} to {high:g}. "
+                f"The shared {name} piles up at an end of the fits' prior, {low:g} to {high:g}. "
                 f"Fit the lenses again with a wider prior on dpsi.{name}."
             )
             found.append(Diagnostic("population_prior_edge", message, doubt=True))

@@ -148,7 +148,7 @@ def _warnings(likelihoods: Sequence[Counts], f: np.ndarray) -> list[Diagnostic]:
         found.append(Diagnostic("peaks_rejected", message))
     if np.quantile(f, 0.975) > 0.8 * LARGEST:
         message = (
-            f"f_sub presses on the end of its prior, {LARGEST:g}, so these scans hardly limit it. "
+            f"f_sub piles up at the end of its prior, {LARGEST:g}, so these scans hardly limit it. "
             "Add lenses, or raise the upper end of --mass-range."
         )
         found.append(Diagnostic("population_prior_edge", message, doubt=True))

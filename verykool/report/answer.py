@@ -167,7 +167,7 @@ def _detection(summary: Summary) -> list[str]:
     gain = (
         f"log Z by {dpsi['gain']:+.1f} ± {max(dpsi['gain_error'], 0.1):.1f} from the smooth model"
     )
-    needed = f"a detection takes a gain above {dpsi['gain_threshold']:g}"
+    needed = f"a detection needs over {dpsi['gain_threshold']:g}"
     opening = "δψ is detected" if dpsi["detected"] else "δψ is not detected"
     if not (found := dpsi["explanations"]):
         untried = NOT_PROOF if dpsi["detected"] else "Dust and unlensed light were not tried."
@@ -177,8 +177,8 @@ def _detection(summary: Summary) -> list[str]:
     )
     return [
         explanations.verdict(found),
-        f"{opening}: with dust, unlensed light and multipoles in both models its gain {beside}, "
-        f"and {needed}. Alone it changes {gain}.",
+        f"{opening}: with dust, unlensed light and multipoles in both models its log Bayes "
+        f"factor {beside}, and {needed}. δψ alone changes {gain}.",
     ]
 
 

@@ -32,8 +32,9 @@ def verdict(found: Summary) -> str:
     if found["verdict"] == "random_dpsi":
         gain = found["gains"]["dpsi"] - found["gains"]["others"]
         return (
-            f"These residuals may be spread-out mass: a random δψ gains {gain:.1f} beside dust, "
-            "unlensed light and multipoles. A joint fit (init --dpsi) tests that."
+            f"These residuals may be spread-out mass: a random δψ raises log Z by {gain:.1f} with "
+            "dust, unlensed light and multipoles in both models. A joint fit (init --dpsi) tests "
+            "that."
         )
     if found["verdict"] == "unconfirmed":
         return "Dust, unlensed light and multipoles do not explain these residuals away."

@@ -22,9 +22,9 @@ _OBJECTIONS = {
     "invalid_evidence": "its exact evidence could not be measured",
     "not_fitted": "it was not fitted exactly",
     "later_halo": "a later halo explains it",
-    "prior_edge": "it presses on its prior",
+    "prior_edge": "it lies at the edge of its prior",
     "outside": "it lies outside the searched area",
-    "negative_mass": "a negative mass gains more",
+    "negative_mass": "a negative mass fits better",
     "doubtful_fit": "the fit is in doubt",
 }
 _SHAPES = {
@@ -71,9 +71,9 @@ def _detected(scan: Summary, found: Summary) -> list[str]:
     said = [
         f"{'A halo' if found['shape'] == 'compact' else 'Mass'} is detected at {_place(found)}. "
         f"As {'a' if kind[0] == 'p' else 'an'} {kind}, its {MEASURES[measure]} is "
-        f"{_amount(scan, found[measure], 3)} (95%: {low} to {high}). It gains "
-        f"{found['gain']:.1f} in log Z, against a threshold of {scan['threshold']:.1f}"
-        f"{beside * math.isfinite(found['mass_gain'])}.",
+        f"{_amount(scan, found[measure], 3)} (95%: {low} to {high}). Its log Bayes factor "
+        f"is {found['gain']:.1f}{beside * math.isfinite(found['mass_gain'])}. "
+        f"The threshold is {scan['threshold']:.1f}.",
         _shape(found),
     ]
     if not math.isfinite(found["rivals"].get("finer_grid", math.nan)):
@@ -120,8 +120,8 @@ def sentences(scan: Summary) -> list[str]:
     else:
         best, kind = scan["candidates"][0], _PROFILES[scan["profile"]]
         said.append(
-            f"No {kind} halo is detected. The best candidate, at {_place(best)}, gains "
-            f"{best['gain']:.1f} in log Z against a threshold of {scan['threshold']:.1f}, "
+            f"No {kind} halo is detected. The best candidate, at {_place(best)}, has a log Bayes "
+            f"factor of {best['gain']:.1f} against a threshold of {scan['threshold']:.1f}, "
             f"{'and' if 'below_threshold' in best['objections'] else 'but'} {_why_not(best)}."
         )
     said += _explained(scan)
@@ -153,14 +153,15 @@ def candidates(scan: Summary) -> Table:
         ]
         for each in scan["candidates"]
     ]
-    header = ["x, y (″)", "gain", "false alarm", "mass gain", "compact gain", "finer grid"]
+    header = ["x, y (″)", "Δlog Z", "false alarm", "is it mass?", "is it compact?", "finer grid"]
     negative, left = scan["negative_peak"], scan["remaining_negative_peak"]
     note = (
-        f"A detection has a {'mass gain' if scan['explanations'] else 'gain'} above "
-        f"{scan['threshold']:.1f} in log Z, and keeps {scan['rival_threshold']:.1f} on a finer "
-        "grid. The mass gain has the other explanations in both models. "
-        "The compact gain is of one halo against a random δψ. The best "
-        f"negative mass gains {negative['gain']:.1f} at {_place(negative)}"
+        "Δlog Z is the log Bayes factor for the halo. ‘Is it mass?’ is the same with dust, light "
+        "and multipoles in both models, and ‘is it compact?’ compares the halo with a random δψ. "
+        f"A detection needs over {scan['threshold']:.1f} in "
+        f"{'‘is it mass?’' if scan['explanations'] else 'Δlog Z'}, and over "
+        f"{scan['rival_threshold']:.1f} on a finer grid. The best negative mass has a Δlog Z of "
+        f"{negative['gain']:.1f} at {_place(negative)}"
     )
     note += "." if left == negative else f", and {left['gain']:.1f} in the last fit."
     return Table("candidates", "Subhalo candidates", [*header, "own light", "verdict"], rows, note)
@@ -175,7 +176,7 @@ def rivals(scan: Summary) -> Table:
     ]
     header = ["x, y (″)", *(_RIVALS[name] for name in names)]
     return Table(
-        "rivals", "Each candidate's gain with one alternative in both models", header, rows
+        "rivals", "Each candidate's Δlog Z with one alternative in both models", header, rows
     )
 
 

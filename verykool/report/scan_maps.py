@@ -61,7 +61,7 @@ def sensitivity(result: Result, scan: Scan) -> Figure:
     gains = np.sort(scan.null_gains)
     noise.step(gains, np.arange(len(gains), 0, -1) / len(gains), "k", label="noise alone")
     noise.axvline(scan.threshold, color="C3", label="threshold")
-    noise.set(yscale="log", xlabel="gain in log Z", ylabel="share of draws that gain more")
+    noise.set(yscale="log", xlabel="log Bayes factor", ylabel="fraction of draws above it")
     noise.set_title("False alarms", fontsize=11)
     noise.legend(frameon=False, loc="upper center")
     return figure

@@ -135,8 +135,8 @@ def fit(summary: Summary) -> Table:
     ]
     if (dpsi := summary["dpsi"]) and dpsi["gain"] is not None:
         rows[1:1] = [
-            ["gain over the smooth model", f"{dpsi['gain']:+.2f} ± {dpsi['gain_error']:.2f}"],
-            ["gain beside the other explanations", _mass_gain(dpsi)],
+            ["Δlog Z over the smooth model", f"{dpsi['gain']:+.2f} ± {dpsi['gain_error']:.2f}"],
+            ["Δlog Z given the other explanations", _mass_gain(dpsi)],
             ["δψ detected", "yes" if dpsi["detected"] else "no"],
         ]
     optional = {

@@ -182,7 +182,7 @@ def sample_joint(
         if (count := samples.diagnostics["effective_samples"]) < verdicts.FEWEST_FOR_POSTERIOR:
             message = (
                 f"The joint posterior has only {count:.0f} effective samples. Widen any prior that "
-                "it presses on, or use sampler.type: nautilus."
+                "cuts it off, or use sampler.type: nautilus."
             )
             found.append(Diagnostic("sampler_unsure", message, doubt=True))
         sampled = Sampled(best, samples, summary_of(name, samples) | {"n_failed": 0})

@@ -107,7 +107,7 @@ class Explorer:
         return best.u if best.height > objective.spot(u).height else None
 
     def _follow(self, axis: int) -> None:
-        self._evaluator.stage = "following a curved valley"
+        self._evaluator.stage = "following a curved degeneracy"
         walked, self._bulk = valley.walked(self._objective, self._plain.linear, axis), None
         self._exact(np.array([node.called for node in walked.nodes]))
         self._plain = replace(self._plain, linear=walked)

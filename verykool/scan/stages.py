@@ -80,7 +80,7 @@ def _redshifts(result: Result, given: tuple[float, float] | None) -> Redshifts |
     if own and own != asked:
         raise InputError(
             f"--redshifts: this fit's spec has {own.lens:g} and {own.source:g}. Leave the option "
-            "out, or mend the spec and run it again."
+            "out, or edit the spec and run it again."
         )
     return asked
 
@@ -156,7 +156,7 @@ class _Search:
         if not worthy:
             return False
         base, peak = worthy[0]
-        self._say(f"Fitting a halo at ({peak.x:+.2f}, {peak.y:+.2f}), which gains {peak.gain:.1f}.")
+        self._say(f"Fitting a halo at ({peak.x:+.2f}, {peak.y:+.2f}), of Δlog Z {peak.gain:.1f}.")
         found = self.examiner.climb(base.fit, base.survey, peak)
         is_new = self._is_new(end := found.place(found.halos[-1]))
         self._tried += [(peak.x, peak.y), end]
@@ -268,9 +268,10 @@ class _Search:
         found += judge.rough_errors(self._failures)
         if negative.gain > self.null.threshold:
             message = (
-                f"A halo of negative mass at ({negative.x:+.2f}, {negative.y:+.2f}) would gain "
-                f"{negative.gain:.1f}. There are none, so the model lacks something that can mimic "
-                "a halo. The sensitivity allows for that. A joint fit can tell what it is."
+                f"A halo of negative mass at ({negative.x:+.2f}, {negative.y:+.2f}) would have a "
+                f"log Bayes factor of {negative.gain:.1f}. There are none, so the model lacks "
+                "something that can mimic a halo. The sensitivity allows for that. "
+                "A joint fit can tell what it is."
             )
             found.append(Diagnostic("scan_negative_mass", message))
         for each in (c for c in candidates if c.detected):
@@ -284,14 +285,14 @@ class _Search:
             found.append(Diagnostic("scan_unfinished", message))
         if not self.fitter.smooth.target.model.lens_is_free:
             message = (
-                "No parameter of the lens has a prior, so the scan holds it. Gains and the "
-                "sensitivity are then too good, unless the lens is known exactly."
+                "No parameter of the lens has a prior, so the scan fixes it. The Bayes factors and "
+                "the sensitivity are then too optimistic, unless the lens is known exactly."
             )
             found.append(Diagnostic("scan_lens_held", message))
         if {f"{name}.concentration" for name in self.fit.halos} & set(judge.edges(self.fit)):
             low, high = self.family.ranges["concentration"]
             message = (
-                f"A halo's concentration presses on its prior, {low:g} to {high:g}, which then "
+                f"A halo's concentration is at an end of its prior, {low:g} to {high:g}, which "
                 "shapes M200 too. Quote the mass within 1 kpc, or fit an nfw_halo in the spec."
             )
             found.append(Diagnostic("scan_concentration", message))

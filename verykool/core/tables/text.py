@@ -100,7 +100,7 @@ class TextTable(Table):
         if len(cells) < least or any(cells[self.width :]):
             raise InputError(
                 f"{self.path}, {place}: the row has {len(cells)} cells, but the table has "
-                f"{self.width} columns. Mend the row, and quote any cell that holds the delimiter."
+                f"{self.width} columns. Fix the row, and quote any cell that holds the delimiter."
             )
 
     def _split(self, lines: Iterable[str]) -> Iterator[tuple[int, list[str]]]:

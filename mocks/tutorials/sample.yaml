@@ -2,6 +2,6 @@
 extends: ../sample.yaml
 count: 5
 data:
-  shape: [48, 48]
+  shape: [64, 64]
   pixel_scale: 0.08
   psf: {type: moffat, fwhm: 0.18}

@@ -1,15 +1,10 @@
 import html
-import json
-import os
 import re
-import shutil
-import subprocess
 from contextlib import closing
 from urllib.parse import unquote
 
-import pytest
-
 from tests.batch.helpers import NAMES
+from tests.browser import in_chromium
 from verykool.batch.lens import Lens, Outcome
 from verykool.batch.page import write_page
 from verykool.batch.progress import Meter
@@ -25,22 +20,6 @@ def test_names_stay_text_and_every_link_leads_to_a_file(undisturbed):
     links = re.findall(r'(?:src|href)="([^"]*)"', page)
     assert sum(link.endswith(".png") for link in links) == 16
     assert all((output / unquote(link)).is_file() and "#" not in link for link in links)
-
-
-def in_chromium(page, script, scratch):
-    """What `script` returns once the page has loaded."""
-    if not (chromium := shutil.which("chromium")):
-        pytest.skip("no chromium")
-    probe = f"onload = () => {{ document.title = JSON.stringify((() => {{ {script} }})()); }}"
-    (probed := page.with_name("probed.html")).write_text(
-        page.read_text().replace("</body>", f"<script>{probe}</script></body>")
-    )
-    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking "
-    flags += "disable-component-update disable-sync dump-dom" + " no-sandbox" * (os.geteuid() == 0)
-    command = [chromium, *(f"--{flag}" for flag in flags.split()), f"--user-data-dir={scratch}"]
-    command += ["--host-resolver-rules=MAP * ~NOTFOUND", probed.as_uri()]
-    dom = subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
-    return json.loads(html.unescape(re.search("<title>(.*)</title>", dom)[1]))
 
 
 def test_sorting_filtering_and_paging_in_a_browser(tmp_path):

@@ -120,9 +120,7 @@ class Jobs:
                 except Refused as error:
                     said = f"The queue refused a job:\n{error}\n"
                     if not (self._under_way and self._jobs):
-                        raise RunError(
-                            f"{said}Fix that, and the same command resumes."
-                        ) from None
+                        raise RunError(f"{said}Fix that, and the same command resumes.") from None
                     self._wanted = len(self._jobs)
                     self._warn(f"{said}The batch goes on with {self._wanted} job(s).")
 

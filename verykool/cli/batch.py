@@ -68,12 +68,15 @@ def _size(text: str) -> float:
     default="6h",
     show_default=True,
     metavar="TIME",
-    help="For each lens: 90s, 20m, 6h.",
+    help="The time allowed for each lens, such as 90s, 20m or 6h.",
 )
 @click.option(
-    "--memory", type=_size, metavar="SIZE", help="For all the lenses on one machine or queue job."
+    "--memory",
+    type=_size,
+    metavar="SIZE",
+    help="The memory for all the lenses on one machine or queue job, such as 16GB.",
 )
-@click.option("--quiet", is_flag=True, help="No progress. Failures remain.")
+@click.option("--quiet", is_flag=True, help="Print only failures, and no progress.")
 def batch(
     lenses: Path,
     output: Path,
@@ -92,7 +95,7 @@ def batch(
     """Model every lens in LENSES, a table or a folder of specs.
 
     The table is CSV, ECSV or FITS. Its columns are `name` and the options of `verykool init`.
-    If interrupted, the same command carries on. The exit status is 1 if any lens failed.
+    If interrupted, the same command resumes. The exit status is 1 if any lens failed.
     """
     if scheduler is not None and cluster:
         raise click.UsageError("Give --scheduler or --cluster, not both.")

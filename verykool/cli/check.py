@@ -11,7 +11,7 @@ from verykool.cli.options import cores, output_option, settings_option, user_pat
 @click.argument("spec", type=user_path)
 @output_option("FIGURE.png", "The picture of the mask and grids. By default NAME_check.png.")
 @settings_option
-@click.option("--jobs", type=click.IntRange(1, 4096), help="Processes that the run will have.")
+@click.option("--jobs", type=click.IntRange(1, 4096), help="Estimate for this many processes.")
 def check(spec: Path, output: Path | None, settings: tuple[str, ...], jobs: int | None) -> None:
     """Validate SPEC, draw its mask and grids over the data, and estimate time and memory."""
     from verykool.config.load import load_spec

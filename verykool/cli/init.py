@@ -28,7 +28,7 @@ class _KeepsNoiseOrder(click.Command):
     type=user_path,
     multiple=True,
     metavar="FILE",
-    help="A cut-out or a mosaic. Any file may name its plane, as f.fits[SCI] or cube.fits[r].",
+    help="A cut-out or a mosaic. Choose an extension or band as in f.fits[SCI] or cube.fits[r].",
 )
 @click.option(
     "--sigma", multiple=True, metavar="FILE", help="The noise as a map of σ, or one number."
@@ -64,7 +64,13 @@ class _KeepsNoiseOrder(click.Command):
     metavar='"X Y X Y"',
     help="Two or more images of one point of the source, in arcsec from the middle of the image.",
 )
-@click.option("--redshifts", type=float, nargs=2, metavar="ZL ZS", help="Of the lens and source.")
+@click.option(
+    "--redshifts",
+    type=float,
+    nargs=2,
+    metavar="ZL ZS",
+    help="The lens's and the source's redshifts, for masses in M☉.",
+)
 @click.option(
     "--exclude",
     multiple=True,
@@ -77,13 +83,13 @@ class _KeepsNoiseOrder(click.Command):
     multiple=True,
     type=user_path,
     metavar="FILE",
-    help="Quality flags, if not in the image's file; `none` to ignore those that are.",
+    help="Quality flags, in a separate file, or `none` to ignore those in the image's file.",
 )
 @click.option(
     "--noise-scale", multiple=True, type=float, help="A factor on σ. By default it is measured."
 )
 @click.option(
-    "--psf-oversampling", multiple=True, type=int, help="PSF pixels across one of the image's."
+    "--psf-oversampling", multiple=True, type=int, help="PSF pixels across one image pixel."
 )
 @click.option(
     "--psf-kind",
@@ -99,7 +105,9 @@ class _KeepsNoiseOrder(click.Command):
     help="In place of an image: UVFITS, a measurement set, or a table of u, v, re, im and weight.",
 )
 @click.option("--field", type=int, help="Which field of the visibilities, counted from 0.")
-@click.option("--primary-beam", type=float, metavar="ARCSEC", help="Its FWHM, or 0 for none.")
+@click.option(
+    "--primary-beam", type=float, metavar="ARCSEC", help="The primary beam's FWHM, or 0 for none."
+)
 @click.option(
     "--profile",
     type=click.Choice(list(PROFILES), case_sensitive=False),
@@ -112,17 +120,25 @@ class _KeepsNoiseOrder(click.Command):
     type=float,
     nargs=2,
     metavar="KM_S ERROR",
-    help="Of the lens galaxy's stars, not corrected for aperture. It needs --redshifts.",
+    help="The stellar velocity dispersion, with no aperture correction. Needs --redshifts.",
 )
 @click.option(
-    "--aperture", type=float, metavar="ARCSEC", help="Its fibre's diameter. By default 3."
+    "--aperture",
+    type=float,
+    metavar="ARCSEC",
+    help="The diameter of the spectrum's fibre. By default 3.",
 )
-@click.option("--seeing", type=float, metavar="ARCSEC", help="The FWHM there. By default 1.4.")
+@click.option(
+    "--seeing",
+    type=float,
+    metavar="ARCSEC",
+    help="The FWHM of the spectrum's seeing. By default 1.4.",
+)
 @click.option("--dpsi", is_flag=True, help="Fit perturbations of the potential too.")
 @output_option("SPEC.yaml", "The spec to write. By default run.yaml.")
 @overwrite_option
 def init(output: Path | None, **options: Any) -> list[Diagnostic]:
-    """Look at the data, and write a commented spec that runs as it stands.
+    """Find the lens in the data, and write a spec (a YAML file) for `verykool run`.
 
     For several bands, repeat --image, the noise and --psf, in order, or give a cube.
     """

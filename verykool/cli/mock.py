@@ -15,7 +15,9 @@ from verykool.cli.options import output_option, overwrite_option, settings_optio
 def mock(
     spec: Path | None, output: Path | None, settings: tuple[str, ...], overwrite: bool
 ) -> None:
-    """Simulate an observation, with a run.yaml that fits it. With no SPEC: the paper's first.
+    """Simulate the observation in SPEC, and write a run.yaml that fits it.
+
+    With no SPEC, simulate the first lens of Vernardos & Koopmans (2022).
 
     A SPEC with a `count` makes a sample, and the table that `verykool batch` reads.
     """

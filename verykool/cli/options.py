@@ -20,7 +20,7 @@ def output_option(metavar: str, text: str) -> Callable[..., Any]:
 settings_option = click.option(
     "--set", "settings", multiple=True, metavar="KEY.PATH=VALUE", help="Change one key of the spec."
 )
-overwrite_option = click.option("--overwrite", is_flag=True, help="Replace what is there already.")
+overwrite_option = click.option("--overwrite", is_flag=True, help="Replace existing output.")
 
 
 def warn(message: str) -> None:

@@ -27,7 +27,7 @@ _NEEDS = {  # each option, and the question that it is for
     "parameters",
     multiple=True,
     metavar="NAME",
-    help="The mean and scatter of a quantity, such as galaxy.slope or 'log10(source.flux)'.",
+    help="Infer a quantity's mean and scatter, such as galaxy.slope or 'log10(source.flux)'.",
 )
 @click.option(
     "--trend",
@@ -35,9 +35,9 @@ _NEEDS = {  # each option, and the question that it is for
     help="Let each mean be linear in a quantity, `redshift`, or a column of the batch's table.",
 )
 @click.option("--table", type=user_path, metavar="FILE", help="More columns for --trend, by name.")
-@click.option("--spectrum", is_flag=True, help="The spectrum of δψ that the lenses share.")
+@click.option("--spectrum", is_flag=True, help="Infer the lenses' shared δψ power spectrum.")
 @click.option("--angular", is_flag=True, help="Combine spectra in arcsec, even with redshifts.")
-@click.option("--subhalos", is_flag=True, help="The share of the mass in subhalos, from the scans.")
+@click.option("--subhalos", is_flag=True, help="Infer the mass fraction in subhalos, from scans.")
 @click.option(
     "--mass-slope", type=float, metavar="ALPHA", help="dN/dm goes as m^-ALPHA. By default 1.9."
 )
@@ -48,8 +48,8 @@ _NEEDS = {  # each option, and the question that it is for
     metavar="LOW HIGH",
     help="The halos' masses in solar masses. By default 1e7 1e10.",
 )
-@click.option("--doubtful", is_flag=True, help="Use the doubtful fits too.")
-@click.option("--unlike", is_flag=True, help="Combine results of unlike models.")
+@click.option("--doubtful", is_flag=True, help="Include fits that are not reliable.")
+@click.option("--unlike", is_flag=True, help="Combine fits of different models.")
 @output_option("OUT.h5", f"The samples. By default {_REPORT}/population.h5.")
 @click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON.")
 @click.option("--no-report", is_flag=True, help="Write no page or figures.")
@@ -62,7 +62,7 @@ def population(
     overwrite: bool,
     **asked: Any,
 ) -> None:
-    """Say what a sample of lenses shows as a whole. RESULTS are .h5 files, or a batch's folder."""
+    """Infer the population of a sample of lenses. RESULTS are .h5 files, or a batch's folder."""
     _check(asked)
     if output is None:  # it is then part of the report, which a later one replaces
         folder = (results[0] if len(results) == 1 and results[0].is_dir() else Path()) / _REPORT

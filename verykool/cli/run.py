@@ -16,7 +16,9 @@ from verykool.core.files import refuse_inputs
 @click.command()
 @click.argument("spec", type=user_path)
 @output_option("OUT.h5", "The result. By default the spec's `output`, or else the spec's name.")
-@click.option("--free", metavar="XFX", help="F samples and X fixes, in order: lens, source prior, δψ prior.")
+@click.option(
+    "--free", metavar="XFX", help="F samples and X fixes, in order: lens, source prior, δψ prior."
+)
 @click.option(
     "--weights",
     type=user_path,
@@ -26,7 +28,7 @@ from verykool.core.files import refuse_inputs
 @settings_option
 @click.option("--jobs", type=click.IntRange(1, 4096), help="Processes. By default, every core.")
 @overwrite_option
-@click.option("--quiet", is_flag=True, help="No progress or remarks. Warnings remain.")
+@click.option("--quiet", is_flag=True, help="Print no progress, but keep warnings.")
 def run(
     spec: Path,
     output: Path | None,

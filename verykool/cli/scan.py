@@ -13,23 +13,29 @@ from verykool.core import files, interrupts
 
 @click.command()
 @click.argument("result", type=user_path)
-@output_option("SCAN.h5", "RESULT again, with the scan. By default NAME_scan.h5.")
+@output_option("SCAN.h5", "A copy of RESULT, with the scan added. By default NAME_scan.h5.")
 @click.option(
     "--profile",
     type=click.Choice(["pseudo_jaffe", "nfw", "sis"], False),
     default="pseudo_jaffe",
     show_default=True,
-    help="The halos' kind.",
+    help="The halos' density profile.",
 )
 @click.option(
-    "--redshifts", type=float, nargs=2, metavar="ZL ZS", help="For M☉, if the spec had none."
+    "--redshifts",
+    type=float,
+    nargs=2,
+    metavar="ZL ZS",
+    help="The lens's and the source's redshifts, if the spec had none.",
 )
 @click.option(
-    "--explain/--no-explain", default=True, help="Try light, dust and multipoles too (the default)."
+    "--explain/--no-explain",
+    default=True,
+    help="Test each candidate against unlensed light, dust and multipoles (the default).",
 )
 @click.option("--json", "as_json", is_flag=True, help="Print the scan's summary as JSON.")
 @overwrite_option
-@click.option("--quiet", is_flag=True, help="No progress or remarks. Warnings remain.")
+@click.option("--quiet", is_flag=True, help="Print no progress, but keep warnings.")
 def scan(
     result: Path,
     output: Path | None,
@@ -40,7 +46,7 @@ def scan(
     overwrite: bool,
     quiet: bool,
 ) -> None:
-    """Search the fit in RESULT for subhalos, weigh them, and map what could have been seen."""
+    """Search the fit in RESULT for subhalos, measure their masses, and map the sensitivity."""
     from verykool.results.result import Result
 
     loaded = Result.load(result)

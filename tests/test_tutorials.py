@@ -74,7 +74,9 @@ def test_a_sample_and_its_population(follow):
     follow("population.md")
     fitted, truth = Table.read("fits/catalogue.ecsv"), Table.read("truth.csv")
     assert list(fitted["status"]) == ["done"] * len(truth)
-    assert all(abs(fitted["galaxy.slope"] - truth["galaxy.slope"]) < 3 * fitted["galaxy.slope_error"])
+    assert all(
+        abs(fitted["galaxy.slope"] - truth["galaxy.slope"]) < 3 * fitted["galaxy.slope_error"]
+    )
 
 
 def test_stars_and_dark_matter(follow):

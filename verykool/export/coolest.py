@@ -209,6 +209,7 @@ def files(result: Result, notes: list[str]) -> dict[str, bytes]:
         "observation": {
             "pixels": made.image("image", result.lensed),
             "noise": {"type": "NoiseMap", "noise_map": made.image("sigma", sigma, no_data)},
+            "mag_zero_point": data.zero_point,
         },
         "instrument": {
             "pixel_size": pixel,

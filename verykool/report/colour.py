@@ -62,9 +62,11 @@ def picture(planes: Mapping[str, Planes]) -> Figure:
         panel.set(xlim=box[:2], ylim=box[2:], xlabel="x (arcsec)", ylabel="y (arcsec)")
         panel.set_title(title, fontsize=11)
     panels.lines(axes[2], first.caustics, "0.7")
+    first.signpost(axes[0])
+    first.signpost(axes[2], in_source=True)
     keys = [
         Patch(color=c / c.max(), label=panels.literal(n))
         for n, c in zip(planes, colours, strict=True)
     ]
-    axes[0].legend(handles=keys, fontsize=8, loc="upper left")
+    figure.legend(handles=keys, fontsize=8, loc="lower left", frameon=False, ncols=len(keys))
     return figure

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,7 +17,7 @@ from verykool.core.verdicts import PEAK_SIGMA
 from verykool.grids.adaptive import MESHES
 from verykool.grids.base import Grid
 from verykool.grids.regular import RegularGrid
-from verykool.report import panels
+from verykool.report import panels, signposts
 from verykool.report.panels import BRIGHTNESS, ERROR, Scale, positive, raster, sheet, signed
 from verykool.results.parts import DpsiMap
 from verykool.results.result import Result
@@ -80,6 +81,17 @@ class Planes:
         axes.set_facecolor(panels.BLANK)
         raster(axes, title, np.ma.array(values[self.box], mask=~self.mask), self.where, scale)
 
+    def signpost(self, axes: Axes, in_source: bool = False) -> None:
+        """Add a compass and a scale bar to one panel of a figure."""
+        sky, redshifts = self.result.sky, self.result.spec.redshifts
+        kpc = redshifts and (redshifts.source_kpc if in_source else redshifts.scales.kpc)
+        if in_source:  # which lies in the first band's frame
+            back = np.reshape(self.result.registration.inverse.matrix, (2, 2))
+            matrix = tuple((np.reshape(sky.matrix, (2, 2)) @ back).ravel().tolist())
+            sky = replace(sky, matrix=matrix, stated=True) if sky.known else sky
+        signposts.compass(axes, sky)
+        signposts.scale_bar(axes, kpc)
+
     @property
     def sigmas(self) -> np.ndarray:
         """The residuals over their noise."""
@@ -118,6 +130,7 @@ def fit(planes: Planes, truth: Truth | None) -> Figure:
     figure, axes = sheet(1 + starry, 3 + bool(truth))
     scale = positive(BRIGHTNESS, result.data.image[mask])
     planes.image(axes[0, 0], "Data", result.data.image, scale)
+    planes.signpost(axes[0, 0])
     planes.image(axes[0, 1], "Model", result.model, scale)
     planes.residuals(axes[0, 2], f"Residuals, χ²/N = {result.reduced_chi2:.2f}")
     if truth and truth.noiseless is not None:
@@ -137,6 +150,7 @@ def source(planes: Planes, truth: Truth | None) -> Figure:
     fitted, scale = planes.result.source, planes.source_scale
     figure, (axes,) = sheet(1, 3 + bool(truth))
     planes.source(axes[0], "Source", planes.brightness, scale)
+    planes.signpost(axes[0], in_source=True)
     errors = positive("σ (image units)", fitted.sigma[planes.seen], colours=ERROR)
     # The source fades to zero across a mesh's edge, but its error should not seem to.
     sigma = planes.interpolated(fitted.sigma) / planes.interpolated(np.ones_like(fitted.sigma))
@@ -156,6 +170,7 @@ def lens(planes: Planes, truth: Truth | None) -> Figure:
     arcs = result.lensed
     planes.image(axes[0], "Critical curves", arcs, positive(BRIGHTNESS, arcs[result.data.mask]))
     panels.lines(axes[0], planes.in_frame(planes.curves), "c")
+    planes.signpost(axes[0])
     potential = critical.potential(result.lens, *planes.fine)
     scale = positive("ψ (arcsec²)", potential, colours="Greys")
     raster(

@@ -110,7 +110,7 @@ def raster(
 
 def lines(axes: Axes, curves: list[np.ndarray], colour: str, style: str = "-") -> None:
     for curve in curves:
-        axes.plot(*curve.T, color=colour, linestyle=style, linewidth=0.9)
+        axes.plot(*curve.T, color=colour, linestyle=style, linewidth=0.6, alpha=0.75)
 
 
 def outline(
@@ -125,7 +125,7 @@ def arcs(axes: Axes, result: Result, colour: str) -> None:
     box, where = around_mask(result.data.mask, result.data.pixel_scale)
     lit = ndimage.gaussian_filter(result.model - (0 if result.light is None else result.light), 0.7)
     if lit.max() > 0:
-        axes.contour(*where, lit[box], [_ARCS * lit.max()], colors=colour, linewidths=0.7)
+        axes.contour(*where, lit[box], [_ARCS * lit.max()], colors=colour, linewidths=0.5)
 
 
 def around_mask(

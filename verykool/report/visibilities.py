@@ -68,6 +68,7 @@ def fit(planes: Planes) -> Figure:
     raster(top[2], f"Dirty residuals, up to {np.abs(left).max():.1f}σ", left, where, RESIDUAL)
     for axes, colour in zip(top, "wwk", strict=True):
         panels.outline(axes, result.data.mask[box], where, colour)
+    planes.signpost(top[0])
     sky = 1e3 * result.maps["sky"] / result.data.pixel_scale**2
     planes.image(bottom[0], "The model sky", sky, positive("mJy per arcsec²", sky))
 

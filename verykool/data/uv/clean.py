@@ -57,7 +57,9 @@ def clean(gridded: Gridded) -> Cleaned:
 
 def _scatter(gridded: Gridded, sky: np.ndarray, left: np.ndarray) -> float:
     chi2 = gridded.power - gridded.weight * float((sky * (gridded.dirty_image + left)).sum())
-    return float(np.sqrt(max(chi2, 1e-12 * gridded.power) / (2 * gridded.count)))
+    # Each component takes one degree of freedom, and a wide field has thousands that fit noise.
+    freedom = max(2 * gridded.count - int(np.count_nonzero(sky)), gridded.count)
+    return float(np.sqrt(max(chi2, 1e-12 * gridded.power) / freedom))
 
 
 def _restoring_beam(beam: np.ndarray) -> np.ndarray:

@@ -134,7 +134,7 @@ def test_the_evidence_of_the_sources_prior_and_its_errors_are_the_dense_ones(twi
     level = evidence(twins.point) - expected(system)
     for scale, changes in ((1, {"lambda": 40}), (1, {"length": 1.5}), (1.3, {})):
         other = twins.point.changed(
-            source=[twins.point.bands[0].source | changes], noise_scale=[0.5 * scale]
+            sources=[[twins.point.bands[0].sources[0] | changes]], noise_scale=[0.5 * scale]
         )
         assert evidence(other) - level == pytest.approx(
             expected(twins.dense(scale, **changes)), abs=1e-6

@@ -103,7 +103,10 @@ def test_dpsi_grows_with_the_source(tmp_path):
     np.testing.assert_allclose(images[:, 0], column / data["sigma"][data["mask"]], atol=1e-8)
 
     rng = np.random.default_rng(0)
-    shifts, columns = rng.normal(size=(*linear.rays.shape, 2)), rng.normal(size=(len(images), 3))
+    shifts, columns = (
+        rng.normal(size=(*linear.gradient.shape, 2)),
+        rng.normal(size=(len(images), 3)),
+    )
     np.testing.assert_allclose(
         columns.T @ linear.images(shifts),
         np.einsum("arj,ark->jk", linear.transposed(columns), shifts),

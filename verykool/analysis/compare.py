@@ -24,7 +24,9 @@ _UNSHARED = (
 def describe_model(result: Result) -> str:
     spec = result.spec
     parts = ["+".join(component.type for component in spec.lens.values())]
-    kinds = "/".join(dict.fromkeys(band.source.regularization.type for band in spec.each_band))
+    kinds = "/".join(
+        dict.fromkeys(s.regularization.type for b in spec.each_band for s in b.sources.values())
+    )
     parts.append(f"{kinds} source{', adapted' * any(map(mapped, spec.weights))}")
     parts += [f"{spec.dpsi.regularization.type} δψ"] if spec.dpsi else []
     parts += ["other explanations"] if "dpsi_log_z" in result.evidence else []
@@ -129,7 +131,10 @@ def _rank(results: Mapping[str, Result]) -> dict[str, Any]:
     for name in order:
         evidence = evidences[name]
         pair = results[name], results[order[0]]
-        same = len({tuple(band.source.grid for band in r.spec.each_band) for r in pair}) == 1
+        same = (
+            len({tuple(s.grid for b in r.spec.each_band for s in b.sources.values()) for r in pair})
+            == 1
+        )
         errors = (_sampling_error(e) if same else e["log_z_error"] for e in (evidence, best))
         error = math.hypot(*errors)
         ranking.append(

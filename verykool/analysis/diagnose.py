@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from verykool.analysis.clusters import strongest_cluster
 from verykool.analysis.counter_images import GALAXY_FAULTS, counter_images
+from verykool.config.sources import SOLE
 from verykool.config.spec import Entry
 from verykool.core import verdicts
 from verykool.core.diagnostics import Diagnostic, in_band
@@ -27,7 +28,7 @@ def prior_edges(
     for (name, prior), column in zip(priors.items(), unit.T, strict=True):
         mean, domain = weights @ column, entries[name].domain
         # A hyper-parameter at its limit leaves the lens's posterior sound.
-        of_lens = entries[name].key[0] == "lens"
+        of_lens = entries[name].is_of_lens or name == "cosmology.H0"
         if isinstance(prior, Normal):
             # The mean of a tail's probability is that of the few samples nearest the middle.
             median = np.quantile(column, 0.5, weights=weights, method="inverted_cdf")
@@ -82,17 +83,18 @@ def _errors(result: Result) -> np.ndarray:
     return np.where(result.data.mask, np.hypot(result.noise, faults), np.inf)
 
 
-def _seen_once(result: Result) -> list[Diagnostic]:
+def _seen_once(result: Result, name: str) -> list[Diagnostic]:
     """One band that shows the counter-image is enough."""
     sigma = max(
         counter_images(
             view.lens, *view.places, view.lensed, _errors(view), view.data.pixel_scale
         ).significance
-        for view in result.views.values()
+        for view in (band.source_views[name] for band in result.views.values())
     )
     message = (
-        f"The source is not clearly seen twice: its counter-image shows at {sigma:.1f}σ, and "
-        f"{verdicts.COUNTER_IMAGE:g}σ is needed. This may be no lens, or the wrong model of "
+        f"{'The source' if name == SOLE else name} is not clearly seen twice: its counter-image "
+        f"shows at {sigma:.1f}σ, and {verdicts.COUNTER_IMAGE:g}σ is needed. This may be no lens, "
+        "or the wrong model of "
         "one. Check that the mask holds the inner image, and give `init` --images or --radius. For "
         "a single arc, set guard: false."
     )
@@ -146,11 +148,15 @@ def _cluster(result: Result) -> list[Diagnostic]:
 def _arcs_cut(result: Result) -> list[Diagnostic]:
     """The brightest image on the mask's outer edge: a wrong lens can then ignore the rest."""
     mask, filled = result.data.mask, ndimage.binary_fill_holes(result.data.mask)
-    arcs = result.model - (0 if result.light is None else result.light)
+    arcs = result.model - result.not_arcs
     arcs = ndimage.gaussian_filter(arcs, 1)[mask] / ndimage.gaussian_filter(1.0 * mask, 1)[mask]
     arcs -= np.quantile(arcs, 0.3)
     edge = (filled & ~ndimage.binary_erosion(filled))[mask]
-    if not result.spec.guard or not arcs[edge].max() > verdicts.ARCS_CUT * arcs.max():
+    if (
+        not result.spec.guard
+        or result.points is not None
+        or not arcs[edge].max() > verdicts.ARCS_CUT * arcs.max()
+    ):
         return []
     x, y = (axis[mask][edge][arcs[edge].argmax()] for axis in result.observation.coordinates)
     message = (
@@ -187,7 +193,9 @@ def judge_fit(result: Result) -> list[Diagnostic]:
             "Fit that model alone, with --weights from this result and sampler.type: nautilus."
         )
         diagnostics.append(Diagnostic("smooth_log_z_invalid", message, doubt=True))
-    return diagnostics + (_seen_once(result) if lens_is_free and spec.guard else [])
+    for name in spec.source_names if lens_is_free and spec.guard and not spec.point_source else ():
+        diagnostics += _seen_once(result, name)
+    return diagnostics
 
 
 def _judge_band(result: Result) -> list[Diagnostic]:
@@ -213,11 +221,13 @@ def _judge_band(result: Result) -> list[Diagnostic]:
                 "picture in the report: the PSF may be of another band, epoch or kind.",
             )
         )
-    if (length := result.parameters.get("source.length", np.inf)) < _finest_detail(result):
+    for name, view in result.source_views.items():
+        if (length := view.parameters.get("source.length", np.inf)) >= _finest_detail(view):
+            continue
         diagnostics.append(
             Diagnostic(
                 "source_speckled",
-                f"source.length is {length:.2g}″, below what the data resolve, so the source is "
+                f"{name}.length is {length:.2g}″, below what the data resolve, so the source is "
                 "mostly speckle. A wrong lens makes it so, and can still reach the noise. Look at "
                 "the source; try more sampler.starts, or give positions.",
                 doubt=True,
@@ -225,7 +235,7 @@ def _judge_band(result: Result) -> list[Diagnostic]:
         )
     peaks = result.dpsi.peaks if result.dpsi else np.zeros((0, 4))
     if (
-        "source.lambda" not in result.spec.priors()
+        any(f"{name}.lambda" not in result.spec.priors() for name in result.spec.source_names)
         and (peaks[:, 2] >= verdicts.PEAK_SIGMA * peaks[:, 3]).any()
     ):
         diagnostics.append(

@@ -56,7 +56,7 @@ class GalaxyLight:
             follow: From logarithms at those few samples and at the MAP, to every sample's.
         """
         best, *others = points
-        size, unknowns = inversion.source.size, inversion.unknowns(best)
+        size, unknowns = inversion.sources.size, inversion.unknowns(best)
         light = self._gaussians(inversion, best, unknowns[size:])
         logs = np.tile(_logs(light), (len(wings) + 1, 1))
         if not np.isfinite(logs[0]).all():

@@ -37,6 +37,7 @@ class Aperture:
         landed: Where those met that source plane.
         shares: How much each ray counts in following the aperture to another lens.
         point_area, ray_area: In pixels.
+        which: The number of its source.
     """
 
     points: np.ndarray
@@ -45,12 +46,17 @@ class Aperture:
     shares: np.ndarray
     point_area: float
     ray_area: float
+    which: int = 0
 
     @classmethod
-    def around(cls, inversion: Inversion, point: BandPoint, draws: np.ndarray) -> Self | None:
+    def around(
+        cls, inversion: Inversion, point: BandPoint, draws: np.ndarray, which: int = 0
+    ) -> Self | None:
         """From columns of source values that are drawn at `point`. None if no light stands out."""
-        geometry, dataset = inversion.geometry(point), inversion.dataset
-        seen, pixel = geometry.rays[:, dataset.rays_in_mask], dataset.observation.pixel_scale
+        geometry, dataset = inversion.geometry(point).planes[which], inversion.dataset
+        own, region = dataset.rays_in_mask, inversion.sources.each[which].region
+        own = own if region is None else own[region[own]]
+        seen, pixel = geometry.rays[:, own], dataset.observation.pixel_scale
         low, high = np.quantile(seen, [0.005, 0.995], axis=1)
         step = max(float((high - low).max()), pixel) / _ACROSS
         corner = low - 10 * step
@@ -66,20 +72,22 @@ class Aperture:
         spacing = _BEYOND * max(np.ptp(x), np.ptp(y), pixel) / _RAYS
         across = spacing * (np.arange(_RAYS) - (_RAYS - 1) / 2)
         rays = np.reshape(np.meshgrid(*((a.min() + a.max()) / 2 + across for a in (x, y))), (2, -1))
-        landed = np.array(inversion.trace(point, *rays))
+        landed = np.array(inversion.trace(point, rays[0], rays[1], 0.0, which))
         where = (landed - corner[:, None])[::-1] / step
         hit = ndimage.map_coordinates(inside, where, order=0, mode="constant")
         shares = ndimage.map_coordinates(maps.mean(axis=2), where[:, hit], order=1).clip(0)
         if not (shares > 0).sum() > 3:
             return None
         areas = (step / split / pixel) ** 2, (spacing / pixel) ** 2
-        return cls(points, rays.T[hit], landed.T[hit], shares / shares.sum(), *areas)
+        return cls(points, rays.T[hit], landed.T[hit], shares / shares.sum(), *areas, which)
 
     def measure(
         self, inversion: Inversion, point: BandPoint, grid: Grid, sources: np.ndarray
     ) -> np.ndarray:
         """A row of `MEASURES` for each column of values on `grid`, under the lens of `point`."""
-        landed = np.stack(inversion.trace(point, *self.rays.T), axis=1)
+        landed = np.stack(
+            inversion.trace(point, self.rays[:, 0], self.rays[:, 1], 0.0, self.which), axis=1
+        )
         then, now = (a - self.shares @ a for a in (self.landed, landed))
         root = np.sqrt(self.shares)[:, None]
         matrix = np.linalg.lstsq(root * then, root * now)[0]

@@ -14,7 +14,10 @@ import numpy as np
 
 from verykool.analysis.galaxy_light import WINGS_ERROR, GalaxyLight
 from verykool.analysis.photometry import MEASURES, Aperture
+from verykool.analysis.points import of_point_source, point_fluxes
+from verykool.analysis.scales import SampledScales
 from verykool.analysis.weighing import Weighed, judge_dispersion, weigh
+from verykool.config.sources import SOLE
 from verykool.core import linalg, verdicts
 from verykool.core.diagnostics import Diagnostic, in_band
 from verykool.errors import NumericalError
@@ -25,7 +28,7 @@ from verykool.model import Model
 from verykool.model.adapt import shortened
 from verykool.model.band import Band
 from verykool.model.target import polars
-from verykool.parameters import MAGNIFICATION, Values
+from verykool.parameters import Values
 from verykool.results.parts import Estimate
 from verykool.results.result import Result
 from verykool.sampling.chart import Chart
@@ -39,6 +42,7 @@ _HELD_SAMPLES = 1000  # of the source alone, when nothing is sampled
 _SHORT = 0.05  # of the mask's radius: a kernel too short to make a pedestal
 _DOUBT = 0.6  # the error from the pedestal, over the difference that it makes
 _LOGARITHMIC = np.array([name not in ("x", "y") for name in MEASURES])
+_SHEET_POWERS = np.array([-2, 2, 1, 1, 1, 0])  # how each of `MEASURES` follows a mass sheet's λ
 
 Measured = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -78,26 +82,31 @@ def with_properties(
     # The galaxy has a generator of its own, so that its parts do not move the source's draws.
     of_galaxy = np.random.default_rng([model.spec.sampler.seed, 3])
     wings = np.exp(WINGS_ERROR * of_galaxy.standard_normal(len(weights)))
-    weighed, samples, best = weigh(result, wings, of_galaxy), _of_lens(result), {}
+    scales, fluxes = SampledScales(result, len(weights)), dict[str, np.ndarray]()
+    weighed, samples, best = weigh(result, wings, of_galaxy), _of_lens(result, scales), {}
     follow = partial(_followed, tried, every=every, weights=weights, rng=of_galaxy)
     inversions = model.inverting(model.inversions.weights, not model.spec.joint, complete=True)
     for k, (band, inversion) in enumerate(zip(model.bands, inversions.each, strict=True)):
         points = [point.bands[k] for point in (scenes.best, *scenes.others)]
         if light := GalaxyLight.of(result, result.views[band.spec.name], points[0]):
             measured = light.measure(inversion, points, wings, follow, of_galaxy)
-            weighed |= _of_galaxy(band, model, measured)
-        found = _without_pedestal(inversion, points, rng)
+            weighed |= _of_galaxy(band, scales, measured)
+        for which, name in enumerate(band.spec.sources):
+            if (found := _without_pedestal(inversion, points, rng, which)) is None:
+                with in_band(band.spec.name, diagnostics):
+                    diagnostics.append(_unmeasured(name))
+                continue
+            at_best, deviations, others = found
+            drawn = _followed(tried, others, at_best, every, weights, rng)
+            drawn += rng.choice(deviations, len(weights))
+            drawn[:, _LOGARITHMIC] = np.exp(drawn[:, _LOGARITHMIC])
+            drawn *= scales.sheet[1:, None] ** _SHEET_POWERS
+            samples |= _of_source(band, name, scales, dict(zip(MEASURES, drawn.T, strict=True)))
+            magnification = math.exp(at_best[0]) / float(scales.sheet[0]) ** 2
+            best[f"{band.spec.prefix}{name}.magnification"] = magnification
+        fluxes |= point_fluxes(band, inversion, points, follow, of_galaxy)
         inversion.forget()
-        if found is None:
-            with in_band(band.spec.name, diagnostics):
-                diagnostics.append(_UNMEASURED)
-            continue
-        at_best, deviations, others = found
-        drawn = _followed(tried, others, at_best, every, weights, rng)
-        drawn += rng.choice(deviations, len(weights))
-        drawn[:, _LOGARITHMIC] = np.exp(drawn[:, _LOGARITHMIC])
-        samples |= _of_source(band, model, dict(zip(MEASURES, drawn.T, strict=True)))
-        best[band.spec.prefix + MAGNIFICATION] = math.exp(at_best[0])
+    samples |= of_point_source(model, scenes.best, scenes.others, scales, fluxes, follow)
     # A component that is itself called `lens` keeps its names.
     weighed = {n: v for n, v in weighed.items() if n not in result.parameters and n not in samples}
     columns = {name: samples[name] for name in best}
@@ -115,24 +124,26 @@ def with_properties(
     return result
 
 
-_UNMEASURED = Diagnostic(
-    "source_unmeasured",
-    f"The source's flux is known to less than {verdicts.FLUX_MEASURED:g}σ, so it has no "
-    "magnification or size.",
-)
+def _unmeasured(name: str) -> Diagnostic:
+    whose = "The source's flux" if name == SOLE else f"The flux of {name}"
+    message = "{} is known to less than {:g}σ, so it has no magnification or size."
+    return Diagnostic("source_unmeasured", message.format(whose, verdicts.FLUX_MEASURED))
 
 
 def _without_pedestal(
-    inversion: Inversion, points: list[BandPoint], rng: np.random.Generator
+    inversion: Inversion, points: list[BandPoint], rng: np.random.Generator, which: int
 ) -> Measured | None:
     """As `_measured`, allowing for a faint pedestal under the source that the data cannot see.
 
     The sky or the galaxy can cancel one, and an array misses it. A long kernel makes one, and a
     short kernel does not. The estimate is the second's, and their difference is an error.
     """
-    fitted, dataset = _measured(inversion, points[:1], rng), inversion.dataset
-    short = [replace(points[0], source=shortened(points[0].source, dataset, _SHORT)), *points[1:]]
-    if (found := _measured(inversion, short, rng)) is None or fitted is None:
+    fitted, dataset = _measured(inversion, points[:1], rng, which), inversion.dataset
+    short = [
+        points[0].with_source(which, shortened(points[0].sources[which], dataset, _SHORT)),
+        *points[1:],
+    ]
+    if (found := _measured(inversion, short, rng, which)) is None or fitted is None:
         return found
     at_best, _, others = found
     shifts = np.outer(rng.standard_normal(len(fitted[1])), _DOUBT * (fitted[0] - at_best))
@@ -140,26 +151,29 @@ def _without_pedestal(
 
 
 def _measured(
-    inversion: Inversion, points: list[BandPoint], rng: np.random.Generator
+    inversion: Inversion, points: list[BandPoint], rng: np.random.Generator, which: int
 ) -> Measured | None:
     """`MEASURES` at the first point, their deviations there, and their rows at the others."""
     best, *others = points
-    size, factor = inversion.source.size, inversion.smooth(best).factor
+    size, factor = inversion.sources.size, inversion.smooth(best).factor
     noise = rng.standard_normal((len(factor), _SOURCE_DRAWS // 2))
     noise, hidden = linalg.solve_lower(factor, noise, transposed=True), inversion.hidden_errors
     noise[:size] += hidden @ rng.standard_normal((hidden.shape[1], noise.shape[1]))
     draws = inversion.unknowns(best)[:, None] + np.hstack([0 * noise[:, :1], noise, -noise])
-    if (aperture := Aperture.around(inversion, best, draws[:size])) is None:
+    own = inversion.sources.parts[which]
+    if (aperture := Aperture.around(inversion, best, draws[own], which)) is None:
         return None
-    rows = aperture.measure(inversion, best, inversion.geometry(best).grid, draws[:size])
+    rows = aperture.measure(
+        inversion, best, inversion.geometry(best).planes[which].grid, draws[own]
+    )
     flux = rows[:, MEASURES.index("flux")]
     if not flux[0] > verdicts.FLUX_MEASURED * flux.std():
         return None
     moved = np.full((len(others), len(MEASURES)), np.nan)
     for row, point in zip(moved, others, strict=True):
         with suppress(NumericalError):
-            grid, source = inversion.followed(best, point)
-            row[:] = aperture.measure(inversion, point, grid, source[:, None])[0]
+            grids, unknowns = inversion.followed(best, point)
+            row[:] = aperture.measure(inversion, point, grids[which], unknowns[own, None])[0]
     with np.errstate(all="ignore"):
         rows, moved = (np.where(_LOGARITHMIC, np.log(a), a) for a in (rows, moved))
     if not np.isfinite(rows[0]).all():
@@ -193,37 +207,44 @@ def _followed(
     return mean + kept * trend + np.sqrt(left) * rng.standard_normal(trend.shape)
 
 
-def _of_source(band: Band, model: Model, drawn: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def _of_source(
+    band: Band, source: str, scales: SampledScales, drawn: dict[str, np.ndarray]
+) -> dict[str, np.ndarray]:
     drawn["axis_ratio"] = np.minimum(drawn["axis_ratio"], 1 / drawn["axis_ratio"])
     if (zero_point := band.observation.zero_point) is not None:
         drawn["magnitude"] = zero_point - 2.5 * np.log10(drawn["flux"])
-    if redshifts := model.spec.redshifts:
-        drawn["half_light_kpc"] = drawn["half_light_radius"] * redshifts.source_kpc
-    return {f"{band.spec.prefix}source.{name}": values for name, values in drawn.items()}
+    if (kpc := scales.source_kpc(source)) is not None:
+        drawn["half_light_kpc"] = drawn["half_light_radius"] * kpc[1:]
+    return {f"{band.spec.prefix}{source}.{name}": values for name, values in drawn.items()}
 
 
-def _of_galaxy(band: Band, model: Model, measured: np.ndarray) -> Weighed:
+def _of_galaxy(band: Band, scales: SampledScales, measured: np.ndarray) -> Weighed:
     """`measured` has the flux and the half-light radius, at the MAP and then for each sample."""
     if not np.isfinite(measured).all():
         return {}
     drawn = dict(zip(("flux", "half_light_radius"), measured.T, strict=True))
     if (zero_point := band.observation.zero_point) is not None:
         drawn["magnitude"] = zero_point - 2.5 * np.log10(drawn["flux"])
-    if redshifts := model.spec.redshifts:
-        drawn["half_light_kpc"] = drawn["half_light_radius"] * redshifts.scales.kpc
+    if scales.known:
+        drawn["half_light_kpc"] = drawn["half_light_radius"] * scales.of(lambda z: z.scales.kpc)
     return {f"{band.spec.prefix}lens.{name}": (float(v[0]), v[1:]) for name, v in drawn.items()}
 
 
-def _of_lens(result: Result) -> dict[str, np.ndarray]:
+def _of_lens(result: Result, scales: SampledScales) -> dict[str, np.ndarray]:
     """Each component's own mass within its Einstein radius, where its mean κ is one."""
     found, posterior, redshifts = {}, result.posterior, result.spec.redshifts
     for name, component in result.spec.lens.items():
-        if redshifts is None or (key := f"{name}.theta_E") not in result.parameters:
+        elsewhere = component.redshift or component.source
+        if not redshifts or elsewhere or (key := f"{name}.theta_E") not in result.parameters:
             continue
         radius = np.array(result.parameters[key])
         if posterior and key in posterior.names:
             radius = posterior.samples[:, posterior.names.index(key)]
-        found[f"{name}.einstein_mass"] = math.pi * radius**2 * redshifts.scales.critical_mass
+        found[f"{name}.einstein_mass"] = (
+            math.pi * radius**2 * scales.of(lambda z: z.scales.critical_mass)[1:]
+        )
         if component.type in ("sie", "sis"):
-            found[f"{name}.velocity_dispersion"] = dispersion(radius, redshifts.scales)
+            found[f"{name}.velocity_dispersion"] = (
+                radius**0.5 * scales.of(lambda z: dispersion(np.ones(()), z.scales))[1:]
+            )
     return found

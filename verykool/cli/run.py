@@ -53,9 +53,7 @@ def run(
         loaded = load_spec(spec, changes)
         if weights is not None:
             value = json.dumps(str(weights), ensure_ascii=False)
-            owners = [f"bands.{n}." for n, band in (loaded.bands or {}).items() if band.source]
-            owners += [""] if loaded.source else []
-            changes += [f"{owner}source.regularization.adapt={value}" for owner in owners]
+            changes += [f"{key}.regularization.adapt={value}" for key in loaded.source_keys]
             loaded = load_spec(spec, changes)
         output = output or loaded.output or spec.with_suffix(".h5")
         refuse_inputs(output, {"the spec itself": spec})

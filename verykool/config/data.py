@@ -74,6 +74,7 @@ class PsfUse(Section):
     size: Annotated[Whole, Field(ge=1, le=301)] | None = None
     core: Annotated[Whole, Field(ge=3, le=301)] | None = None
     errors: bool = False
+    point_error: Annotated[Number, Field(ge=0, le=1)] | None = None  # see data/points.py
 
 
 class PsfFile(PsfUse, File):

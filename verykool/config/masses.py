@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
-from pydantic import model_validator
+import numpy as np
+from pydantic import Field, model_validator
 
-from verykool.config.distances import Redshifts
+from verykool.config.distances import Distances, Redshifts
 from verykool.config.kinematics import Spectrograph
-from verykool.config.values import Component, Invalid
+from verykool.config.point_source import sheet_of
+from verykool.config.sources import REDSHIFT
+from verykool.config.values import Component, Invalid, Parameter, Position
 from verykool.errors import InputError, suggest
 from verykool.lens.composite import Stellar
 from verykool.lens.dynamics import Orbits
@@ -19,7 +22,7 @@ from verykool.lens.gaussians import Gaussians, gaussians_of
 from verykool.lens.light import Expandable
 from verykool.lens.mass import MASS_PROFILES, ByMass, Mass
 from verykool.lens.profile import centre_of
-from verykool.lens.tracing import Lens, Tracer
+from verykool.lens.tracing import DEPTH, REFERENCE, Lens, Tracer, depth_of, trace
 from verykool.parameters import Values, owned_by
 
 _OWN = 0.25  # Einstein radii from the main lens, within which a component is part of its galaxy
@@ -29,6 +32,25 @@ _FOLLOWED = "an mge (which `init` writes), a sersic or a gaussian"
 class MassSpec(Component):
     table = MASS_PROFILES
     light: str | None = None
+    redshift: Parameter | None = None  # by default, the lens's
+    apparent: bool | None = None  # whether x0 and y0 say where it is seen, past the masses in front
+    source: str | None = None  # the source on whose plane it lies. x0 and y0 are from its light
+    seen_at: Annotated[list[Position], Field(min_length=1, max_length=500)] | None = None
+
+    @model_validator(mode="after")
+    def _check_plane(self) -> Self:
+        if self.redshift:
+            self.redshift.check_within(REDSHIFT, "redshift")
+        if self.redshift and self.source:
+            raise Invalid("is that of the source on whose plane it lies. Remove it.", "redshift")
+        if self.seen_at and not self.source:
+            raise Invalid("goes with `source`, whose light it marks. Remove it.", "seen_at")
+        if self.apparent and not self.redshift:
+            raise Invalid("goes with `redshift`. Remove it.", "apparent")
+        if (self.source or self.apparent) and "x0" not in self.table[self.type].parameters:
+            key = "source" if self.source else "apparent"
+            raise Invalid(f"places a centre, and type {self.type} has none. Give a redshift.", key)
+        return self
 
     @model_validator(mode="after")
     def _check_light(self) -> Self:
@@ -68,16 +90,59 @@ class Deflectors:
 
     Attributes:
         light: The first band's, whose frame is the lens's. Its parameters begin with `prefix`.
+        centres: Of the light of any source whose place is known, as in a mock.
     """
 
     lens: Mapping[str, MassSpec]
     light: Mapping[str, Any]
     prefix: str
-    redshifts: Redshifts | None
+    distances: Distances
     kinematics: Spectrograph | None
+    centres: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+
+    @property
+    def redshifts(self) -> Redshifts | None:
+        return self.distances.redshifts
+
+    def _check_planes(self) -> None:
+        self.distances.check()
+        sources = self.distances.sources
+        if all(part.source or part.redshift for part in self.lens.values()):
+            raise Invalid("needs a main lens: a component with no `redshift` or `source`.", "lens")
+        for name, part in self.lens.items():
+            if part.redshift and not self.redshifts:
+                message = "needs the others. Add redshifts: {lens: ..., source: ...}."
+                raise Invalid(message, "lens", name, "redshift")
+            if part.redshift and self.redshifts:
+                redshift = min(
+                    part.redshift.highest if part.redshift.uniform else part.redshift.typical, 1100
+                )
+                depth, deepest = self.redshifts.depth(redshift), self.distances.deepest
+                if depth > deepest or (depth == deepest and not part.redshift.uniform):
+                    message = "lies behind every source, where it lenses nothing. Lower it."
+                    raise Invalid(message, "lens", name, "redshift")
+            if not part.source:
+                continue
+            if part.source not in sources:
+                others = suggest(part.source, sources) if sources else "It needs a second source"
+                raise Invalid(f"is not among `sources`. {others}.", "lens", name, "source")
+            own, first = sources[part.source], part.source == next(iter(sources))
+            typical = {
+                f"{n}.{k}": p.typical
+                for n, s in sources.items()
+                for k, (p, _) in s.distance.items()
+            }
+            depths = self.distances.depths(typical)
+            if depths[part.source] >= max(depths.values()):
+                message = "lies behind every other source, so its mass lenses nothing. Remove it."
+                raise Invalid(message, "lens", name, "source")
+            if isinstance(MASS_PROFILES[part.type], ByMass) and not (own.redshift or first):
+                message = "a mass in M☉ needs that source's redshift. Give it, or use an sis."
+                raise Invalid(message, "lens", name, "source")
 
     def check(self) -> None:
         check_masses("lens", self.lens, self.redshifts)
+        self._check_planes()
         for name, component in self.lens.items():
             if component.light:
                 self._check_followed(component.light, "lens", name, "light")
@@ -117,15 +182,43 @@ class Deflectors:
 
     def at(self, values: Values) -> Lens:
         """Each mass profile with its parameters, from values named as `galaxy.b`."""
-        masses: list[tuple[Mass, Values]] = []
+        masses: list[tuple[Mass, dict[str, float]]] = []
+        redshifts = self.redshifts and self.redshifts.at(values)
         for name, component in self.lens.items():
-            p = owned_by(name, values)
+            p, profile = owned_by(name, values), mass_profile(component, redshifts)
             if component.light:
                 light, shape = self.light_at(component.light, values)
-                masses.append((Stellar(light), shape | p))
-            else:
-                masses.append((mass_profile(component, self.redshifts), p))
+                p, profile = shape | p, Stellar(light)
+            if component.redshift or component.source:
+                profile, p = self._on_its_plane(component, profile, p, values)
+            masses.append((profile, p))
+        pairs = zip(self.lens.values(), masses, strict=True)
+        moving = [(part, p) for part, (_, p) in pairs if part.source or part.apparent]
+        for part, p in sorted(moving, key=lambda pair: depth_of(pair[1])):
+            x, y = self.centres.get(part.source or "", (0.0, 0.0))
+            if marks := [centre_of(p)] if part.apparent else part.seen_at:
+                seen = np.transpose(marks)
+                x, y = map(float, np.mean(trace(masses, seen[0], seen[1], 0.0, p[DEPTH]), 1))
+            p["x0"], p["y0"] = (x, y) if part.apparent else (p["x0"] + x, p["y0"] + y)
         return masses
+
+    def _on_its_plane(
+        self, part: MassSpec, profile: Mass, p: dict[str, float], values: Values
+    ) -> tuple[Mass, dict[str, float]]:
+        """Its deflection is stated for the first of the sources that lies behind it."""
+        depths, redshifts = (
+            self.distances.depths(values),
+            self.redshifts and self.redshifts.at(values),
+        )
+        if part.source:
+            depth, redshift = depths[part.source], self.distances.redshift_of(part.source, values)
+        else:
+            assert redshifts is not None
+            depth = redshifts.depth(redshift := p["redshift"])
+        reference = next((each for each in depths.values() if each > depth), depth + 1)
+        if redshifts and redshift and isinstance(profile, ByMass):
+            profile = type(profile)(redshifts.scales_of(redshift, reference))
+        return profile, p | {DEPTH: depth, REFERENCE: reference}
 
 
 class MainGalaxy:
@@ -140,7 +233,9 @@ class MainGalaxy:
 
     def is_own(self, p: Values, centre: tuple[float, float] | None = None) -> bool:
         """Whether a component with these parameters lies at the galaxy's `centre`."""
-        return "x0" in p and math.dist(centre_of(p), centre or self._centre) < _OWN * self._radius
+        if "x0" not in p or DEPTH in p:
+            return False
+        return math.dist(centre_of(p), centre or self._centre) < _OWN * self._radius
 
     @cached_property
     def _traced(self) -> list[str]:
@@ -170,6 +265,9 @@ class MainGalaxy:
             given = owned_by("kinematics", values)
             orbits = Orbits(given.get("anisotropy", 0.0), given.get("anisotropy_radius"))
             spectrum = Spectrum(self.stars(values), orbits, spec.kinematics.opening)
-        masses, scales = spec.at(values), spec.redshifts.scales if spec.redshifts else None
+        masses, scales = (
+            spec.at(values),
+            spec.redshifts.at(values).scales if spec.redshifts else None,
+        )
         centre, own = centre_of(masses[self._main][1]), [masses[k] for k in self._own]
-        return Galaxy(Tracer(masses), centre, own, scales, spectrum, self._radius)
+        return Galaxy(Tracer(masses), centre, own, scales, spectrum, self._radius, sheet_of(values))

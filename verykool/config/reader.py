@@ -12,7 +12,7 @@ from verykool.core import limits
 from verykool.errors import InputError
 
 # Sections whose keys are the user's own names, which keep their letter case.
-NAMED_SECTIONS = ("lens", "light", "subhalos", "bands")
+NAMED_SECTIONS = ("lens", "light", "subhalos", "bands", "sources")
 
 _INTEGER = re.compile(r"[-+]?[0-9]{1,30}")
 NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
@@ -48,8 +48,12 @@ class Tree(dict[str, Any]):
 def is_named(path: Sequence[str]) -> bool:
     """Whether the keys under this path are the user's own names."""
     keys = [key.lower() for key in path]
-    in_band = len(keys) == 3 and keys[::2] == ["bands", "light"]
-    return in_band or (len(keys) == 1 and keys[0] in NAMED_SECTIONS)
+    in_band = len(keys) == 3 and keys[::2] in (["bands", "light"], ["bands", "sources"])
+    return (
+        keys == ["point_source", "images"]
+        or in_band
+        or (len(keys) == 1 and keys[0] in NAMED_SECTIONS)
+    )
 
 
 def read_file(path: Path) -> Tree:

@@ -1,66 +1,61 @@
 """The run spec."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from pathlib import Path
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Annotated, Any, Self
 
 from pydantic import (
-    AfterValidator,
     BeforeValidator,
     Field,
     PrivateAttr,
-    field_validator,
     model_validator,
 )
 
 from verykool.blocks import BLOCKS
 from verykool.blocks.base import RMS
 from verykool.config.data import AnyData, Data, VisibilityData
-from verykool.config.distances import CosmologySpec, Redshifts, Situated
+from verykool.config.distances import CosmologySpec, Distances, Redshifts, Situated
 from verykool.config.filters import filter_wavelength
+from verykool.config.fitting import Dpsi as Dpsi
+from verykool.config.fitting import DpsiPrior as DpsiPrior
+from verykool.config.fitting import Iterate as Iterate
+from verykool.config.fitting import Positions as Positions
+from verykool.config.fitting import Refine as Refine
+from verykool.config.fitting import Sampler as Sampler
 from verykool.config.kinematics import DerivedPrior, Kinematics, dotted
 from verykool.config.masses import Deflectors, MassSpec, check_names
 from verykool.config.masses import check_masses as check_masses
 from verykool.config.masses import mass_profile as mass_profile
+from verykool.config.point_source import PointSource
+from verykool.config.sources import REDSHIFT, SOLE, PlacedSource, SourceNames
+from verykool.config.sources import RegularizationSpec as RegularizationSpec
+from verykool.config.sources import SourceGrid as SourceGrid
+from verykool.config.sources import SourcePrior as SourcePrior
+from verykool.config.sources import SourceSpec as SourceSpec
 from verykool.config.values import (
     Component,
     FilePath,
     Invalid,
     Length,
     Number,
-    Offset,
     Parameter,
-    Position,
     Positive,
     Section,
-    Seed,
-    Whole,
     numbers,
-    one_of,
-    to_path,
 )
 from verykool.errors import suggest
-from verykool.grids.adaptive import MESHES
 from verykool.lens.light import LIGHT_PROFILES, Light, Mge
 from verykool.parameters import POSITIVE, Domain
-from verykool.regularization import DPSI_PRIORS, REGULARIZATIONS
-from verykool.regularization.weights import EachWeights, Weights, held_psf, with_psf
-from verykool.sampling import SAMPLERS
+from verykool.regularization.weights import EachWeights, Weights, gathered, held_psf, maps_of
 from verykool.sampling.priors import Prior
 from verykool.terms import TERMS
 
 LENS, SOURCE, DPSI = range(3)  # the groups, in the order of the letters of `free`
 BAND_NAME = re.compile(r"[A-Za-z0-9_+-]{1,40}")
 WCS_ERROR = 0.1  # arcsec: how well two bands' headers are taken to agree
+_RESERVED = {"lens", "dpsi", "noise", "offset", "kinematics", "cosmology", "point_source"}
 _OFFSET = Domain(unit="arcsec")
-
-
-def _ordered(extent: tuple[float, ...]) -> tuple[float, ...]:
-    if not (extent[1] - extent[0] > 1e-9 and extent[3] - extent[2] > 1e-9):
-        raise Invalid("is [xmin, xmax, ymin, ymax], each minimum below its maximum.")
-    return extent
 
 
 def _named(components: Any) -> Any:
@@ -74,9 +69,6 @@ def _named(components: Any) -> Any:
     return {str(name): value for name, value in components.items() if value is not None}
 
 
-Side = Annotated[Whole, Field(ge=3, le=100_000)]
-Shape = Annotated[tuple[Side, Side], numbers(2)]
-Extent = Annotated[tuple[Offset, Offset, Offset, Offset], numbers(4), AfterValidator(_ordered)]
 GaussianRow = Annotated[tuple[Positive, Length, Annotated[Number, Field(gt=0, le=1)]], numbers(3)]
 Named = BeforeValidator(_named)
 
@@ -106,107 +98,6 @@ class TermSpec(Component):
     table = TERMS
 
 
-class RegularizationSpec(Component):
-    table = REGULARIZATIONS
-
-
-class DpsiPrior(Component):
-    table = DPSI_PRIORS
-
-
-class SourcePrior(RegularizationSpec):
-    adapt: bool | Path = False  # or a result, whose weights are taken
-
-    @field_validator("adapt", mode="before")
-    @classmethod
-    def _flag_or_file(cls, value: Any) -> Any:
-        if isinstance(value, str) and value.lower() in ("true", "false"):
-            return value.lower() == "true"
-        if not isinstance(value, bool | str | Path):
-            raise Invalid("must be true, false, or the result whose weights are to be taken.")
-        return value if isinstance(value, bool) else to_path(value)
-
-
-class SourceGrid(Section):
-    type: Annotated[str, one_of("adaptive", "regular")] = "adaptive"
-    n: Annotated[Whole, Field(ge=1, le=100)] = 3
-    thin: Annotated[Whole, Field(ge=1, le=100)] = 1
-    vertices: Annotated[Whole, Field(ge=20)] | None = None
-    region: Annotated[str, one_of("mask", "frame")] = "mask"
-    interpolation: Annotated[str, one_of(*MESHES)] = "natural"
-    shape: Shape = (30, 30)
-    extent: Extent | None = None
-
-
-class SourceSpec(Section):
-    grid: SourceGrid = SourceGrid()
-    regularization: SourcePrior
-
-
-class Stepped(Section):
-    """Short forms: true for the defaults, false for no steps, or the number of steps."""
-
-    @classmethod
-    def expand(cls, value: Any) -> Any:
-        return {} if value is True else {"steps": 0 if value is False else value}
-
-
-class Iterate(Stepped):
-    steps: Annotated[Whole, Field(ge=0, le=1000)] = 40
-    tolerance: Positive = 0.5
-    resample: bool = False  # accepted, as a joint fit always does what this asked for
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if self.resample and not self.steps:
-            raise Invalid("starts from the iterated δψ, so steps must be above 0.", "resample")
-        return self
-
-
-class Dpsi(Section):
-    shape: Shape = (30, 30)
-    extent: Extent | None = None
-    mirror_y: bool = False
-    regularization: DpsiPrior
-    iterate: Iterate = Iterate(steps=0)
-    aperture: Length = 0.3
-    explain: bool = True  # in a joint fit
-
-
-class Positions(Section):
-    images: Annotated[list[Position], Field(min_length=2)]
-    tolerance: Length = 0.2
-
-
-class Refine(Stepped):
-    steps: Annotated[Whole, Field(ge=0, le=10**6)] = 500
-    walkers: Annotated[Whole, Field(ge=4, le=10**4)] | None = None
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if 0 < self.steps < 20:
-            raise Invalid("needs at least 20 steps, or false to go without.")
-        return self
-
-
-class Sampler(Section):
-    type: Annotated[str, one_of("auto", *SAMPLERS)] = "auto"
-    seed: Seed = 1
-    live_points: Annotated[Whole, Field(ge=10, le=10**5)] | None = None
-    effective_samples: Annotated[Whole, Field(ge=10, le=10**6)] | None = None
-    max_calls: Annotated[Whole, Field(ge=1)] | None = None
-    efficiency: Annotated[Number, Field(ge=1e-3, le=1)] = 0.3
-    tolerance: Positive = 0.5
-    multimodal: bool = False
-    starts: Annotated[Whole, Field(ge=1, le=1000)] = 4
-    from_values: bool = False
-    refine: Refine = Refine(steps=0)
-
-    @classmethod
-    def expand(cls, value: Any) -> Any:
-        return {"type": value}
-
-
 @dataclass(frozen=True)
 class Entry:
     """One parameter of a spec. `key` is its place there."""
@@ -223,7 +114,12 @@ class Entry:
     @property
     def is_source_length(self) -> bool:
         """Such a length grows with the source, when the lens changes."""
-        return self.key[-3:] == ("source", "regularization", "length")
+        return self.key[-2:] == ("regularization", "length") and self.group == SOURCE
+
+    @property
+    def is_of_lens(self) -> bool:
+        """Whether it is a parameter of a mass, or a source's distance."""
+        return self.group == LENS and self.key[0] in ("lens", "sources")
 
 
 class BandOffset(Section):
@@ -241,6 +137,7 @@ class BandSection(Section):
     light: Annotated[dict[str, LightSpec], Named] = {}
     blocks: Annotated[dict[str, BlockSpec], Named] = {}
     source: SourceSpec | None = None  # by default, the spec's own
+    sources: Annotated[dict[str, SourceSpec], SourceNames] | None = None  # the same
     offset: BandOffset | None = None
 
 
@@ -260,9 +157,17 @@ class BandSpec:
     name: str
     data: Data | VisibilityData
     light: dict[str, LightSpec]
-    source: SourceSpec
+    sources: dict[str, SourceSpec]
     offset: BandOffset | None = None
     blocks: dict[str, BlockSpec] = field(default_factory=dict)
+
+    @property
+    def source(self) -> SourceSpec:
+        """The first."""
+        return next(iter(self.sources.values()))
+
+    def with_sources(self, change: Callable[[SourceSpec], SourceSpec]) -> Self:
+        return replace(self, sources={name: change(each) for name, each in self.sources.items()})
 
     @property
     def prefix(self) -> str:
@@ -298,6 +203,8 @@ class Spec(Situated):
     blocks: Annotated[dict[str, BlockSpec], Named] = {}
     terms: Annotated[dict[str, TermSpec], Named] = {}
     source: SourceSpec | None = None
+    sources: Annotated[dict[str, PlacedSource], SourceNames, Field(min_length=1)] | None = None
+    point_source: PointSource | None = None
     dpsi: Dpsi | None = None
     guard: bool = True
     positions: Positions | None = None
@@ -313,16 +220,19 @@ class Spec(Situated):
 
     @model_validator(mode="after")
     def _check_bands(self) -> Self:
+        self._check_sources()
         if not self.bands:
-            for key in (key for key in ("data", "source") if getattr(self, key) is None):
-                raise Invalid("is missing. Add it.", key)
+            if self.data is None:
+                raise Invalid("is missing. Add it.", "data")
+            if not (self.source or self.sources or self.point_source):
+                raise Invalid("is missing. Add it.", "source")
             return self
         for key in (key for key in ("data", "light", "blocks") if getattr(self, key)):
             raise Invalid("belongs inside each of the bands. Move it there.", key)
         for k, (name, band) in enumerate(self.bands.items()):
             if name in self.lens:
                 raise Invalid("a lens component has this name too. Choose another.", "bands", name)
-            if not (band.source or self.source):
+            if not (band.source or self.source or self.sources or self._hostless):
                 raise Invalid("is missing. Add it here, or once for all.", "bands", name, "source")
             if "offset" in band.light:
                 at = "bands", name, "light", "offset"
@@ -336,12 +246,42 @@ class Spec(Situated):
             raise Invalid("bands share δψ only in the joint fit. Leave it out.", "dpsi", "iterate")
         return self
 
+    @property
+    def _hostless(self) -> bool:
+        return bool(self.point_source) and not any(b.source for b in (self.bands or {}).values())
+
+    def _check_sources(self) -> None:
+        bands = self.bands or {}
+        owners = [((), self.source), *((("bands", n), band.source) for n, band in bands.items())]
+        for at in (at for at, source in owners if source and self.sources):
+            raise Invalid("does not go with `sources`. Move it there, under a name.", *at, "source")
+        for band, section in bands.items():
+            for name in (section.sources or {}).keys() - (self.sources or {}).keys():
+                message = "is not among the spec's own `sources`, which give its distance. Add it."
+                raise Invalid(message, "bands", band, "sources", name)
+        parts: list[Spec | BandSection] = [self, *bands.values()]
+        lights = [name for part in parts for name in (*part.light, *part.blocks)]
+        taken = {*self.lens, *self.terms, *bands, *lights}
+        for name, source in (self.sources or {}).items():
+            if name in taken | _RESERVED:
+                raise Invalid("another part has this name too. Choose another.", "sources", name)
+            own = [name in (band.sources or {}) for band in bands.values()]
+            if not (source.regularization or (own and all(own))):
+                raise Invalid("is missing. Add it.", "sources", name, "regularization")
+        for name in taken & {"point_source", "cosmology"}:
+            if getattr(self, name):
+                raise Invalid(f"needs the name '{name}' for itself. Rename that part.", name)
+
     @model_validator(mode="after")
     def _iterate_unless_published(self) -> Self:
         """A spec of the paper's kind keeps its single linear step unless it says `iterate`."""
         dpsi = self.dpsi
         new = dpsi and (self.sampler.type == "laplace" or dpsi.regularization.type == "power_law")
-        if dpsi and (new or self.bands) and "iterate" not in dpsi.model_fields_set:
+        if (
+            dpsi
+            and (new or self.bands or self.point_source)
+            and "iterate" not in dpsi.model_fields_set
+        ):
             vars(self)["dpsi"] = dpsi.model_copy(update={"iterate": Iterate()})
         return self
 
@@ -362,6 +302,7 @@ class Spec(Situated):
             for at in ((*band.key, "blocks", name) for name in band.blocks.keys() & used):
                 raise Invalid("another component has this name too. Choose another.", *at)
         self.deflectors.check()
+        self._check_point_source()
         entries = self.entries()
         for entry in entries.values():
             link = entry.given.same_as
@@ -374,36 +315,90 @@ class Spec(Situated):
                 raise Invalid(f"needs a value, since free: {self.free} holds it.", *entry.key)
         return self
 
+    def _check_point_source(self) -> None:
+        points, timed = self.point_source, bool(self.point_source and self.point_source.delays)
+        if self.cosmology:
+            self.cosmology.check_constrained(timed, self.deflectors.distances.has_two_redshifts)
+        if points is None:
+            return
+        if timed and not self.redshifts:
+            message = "a delay needs the distances. Add redshifts: {lens: ..., source: ...}."
+            raise Invalid(message, "point_source", "delays", "row 1")
+        if any(isinstance(band.data, VisibilityData) for band in self.each_band):
+            raise Invalid("is fitted only in images, not in visibilities.", "point_source")
+        if self.dpsi and not self.joint:
+            message = "δψ moves point images only in the joint fit. Leave it out."
+            raise Invalid(message, "dpsi", "iterate")
+        if self.dpsi and not self.each_band[0].sources:
+            raise Invalid("is measured from arcs, so it needs a `source`. Add the host.", "dpsi")
+
+    @property
+    def source_names(self) -> list[str]:
+        """Empty for a point source with no host."""
+        return list(self.each_band[0].sources)
+
+    @property
+    def source_keys(self) -> list[str]:
+        """The dotted key of each section that has a source's prior."""
+        parts: dict[str, Any] = {
+            f"bands.{name}.": band for name, band in (self.bands or {}).items()
+        }
+        keys = []
+        for prefix, part in (parts | {"": self}).items():
+            keys += [f"{prefix}source"] * bool(part.source)
+            keys += [
+                f"{prefix}sources.{n}" for n, s in (part.sources or {}).items() if s.regularization
+            ]
+        return keys
+
+    def _sources_in(self, band: BandSection | None) -> dict[str, SourceSpec]:
+        shared: Mapping[str, Any] = self.sources or {SOLE: self.source}
+        own: Mapping[str, Any] = (band.sources or {SOLE: band.source}) if band else {}
+        found = {}
+        for name, default in shared.items():
+            if source := own.get(name) or default:
+                grid = default.grid if default and "grid" not in source.model_fields_set else None
+                found[name] = SourceSpec.model_construct(
+                    grid=grid or source.grid, regularization=source.regularization
+                )
+        return found
+
     @property
     def each_band(self) -> list[BandSpec]:
         """The data sets, with every default filled in. The first sets the lens's frame."""
         if not self.bands:
-            assert self.data is not None and self.source is not None
-            return [BandSpec("", self.data, self.light, self.source, None, self.blocks)]
+            assert self.data is not None
+            return [BandSpec("", self.data, self.light, self._sources_in(None), None, self.blocks)]
         found: list[BandSpec] = []
         for name, band in self.bands.items():
-            source = band.source or self.source
-            assert source is not None
-            if self.source and "grid" not in source.model_fields_set:
-                source = source.model_copy(update={"grid": self.source.grid})
-            offset = band.offset or _FREE_OFFSET if found else None
-            found.append(BandSpec(name, band.data, band.light, source, offset, band.blocks))
+            offset, sources = band.offset or _FREE_OFFSET if found else None, self._sources_in(band)
+            found.append(BandSpec(name, band.data, band.light, sources, offset, band.blocks))
         return found
 
     @property
     def deflectors(self) -> Deflectors:
-        first = self.each_band[0]
-        return Deflectors(self.lens, first.light, first.prefix, self.redshifts, self.kinematics)
+        parts: Mapping[str, Any] = self.bands or {"": self}
+        name, first = next(iter(parts.items()))
+        distances = Distances(self.redshifts, self.sources or {})
+        return Deflectors(
+            self.lens, first.light, f"{name}." * bool(name), distances, self.kinematics
+        )
 
     def with_bands(self, bands: Sequence[BandSpec]) -> Self:
         """With these in place of its own. One that has no name makes a spec without `bands`."""
+
+        def section(band: BandSpec) -> dict[str, Any]:
+            own = {"sources": band.sources} if self.sources else {"source": band.sources.get(SOLE)}
+            return own | {"data": band.data, "light": band.light, "blocks": band.blocks}
+
         if not (first := bands[0]).name:
-            own = {"data": first.data, "light": first.light, "source": first.source}
-            return self.model_copy(update=own | {"blocks": first.blocks, "bands": None})
+            own = section(first)
+            if self.sources:
+                pairs = zip(self.sources.items(), first.sources.values(), strict=True)
+                own["sources"] = {n: old.model_copy(update=dict(new)) for (n, old), new in pairs}
+            return self.model_copy(update=own | {"bands": None})
         sections = {
-            band.name: BandSection.model_construct(
-                **{key: getattr(band, key) for key in BandSection.model_fields}
-            )
+            band.name: BandSection.model_construct(**section(band), offset=band.offset)
             for band in bands
         }
         return self.model_copy(update={"bands": sections, "source": None})
@@ -412,10 +407,12 @@ class Spec(Situated):
     def weights(self) -> EachWeights:
         """Each band's, if this is a result's spec. A model of it is then that fit's."""
         known = self._weights or (None,) * len(self.each_band)
-        pairs = zip(known, self.each_band, strict=True)
-        return tuple(
-            w if b.source.regularization.adapt else with_psf(None, held_psf(w)) for w, b in pairs
-        )
+        kept = []
+        for weights, band in zip(known, self.each_band, strict=True):
+            pairs = zip(maps_of(weights, len(band.sources)), band.sources.values(), strict=True)
+            maps = [each if source.regularization.adapt else None for each, source in pairs]
+            kept.append(gathered(maps, held_psf(weights)))
+        return tuple(kept)
 
     def with_weights(self, weights: Sequence[Weights | None] | None) -> Self:
         other = self.model_copy()
@@ -446,6 +443,7 @@ class Spec(Situated):
         bands = self.each_band
         for name, mass in self.lens.items():
             yield from of(name, ("lens", name), LENS, mass)
+        yield from self._placing()
         for name, term in self.terms.items():
             yield from of(name, ("terms", name), LENS, term)
         for short, (given, domain) in self.kinematics.parameters.items() if self.kinematics else ():
@@ -459,8 +457,13 @@ class Spec(Situated):
                 )
                 yield f"{band.prefix}offset.{axis}", entry
         for band in bands:
-            key = (*band.key, "source", "regularization")
-            yield from of(f"{band.prefix}source", key, SOURCE, band.source.regularization)
+            for name, source in band.sources.items():
+                key = (
+                    *band.key,
+                    *(("sources", name) if self.sources else (SOLE,)),
+                    "regularization",
+                )
+                yield from of(band.prefix + name, key, SOURCE, source.regularization)
             for name, block in band.blocks.items():
                 yield from of(band.prefix + name, (*band.key, "blocks", name), LENS, block)
         if self.dpsi:
@@ -469,6 +472,20 @@ class Spec(Situated):
             if scale := band.data.noise.scale:
                 entry = Entry((*band.key, "data", "noise", "scale"), SOURCE, scale, POSITIVE)
                 yield f"{band.prefix}noise.scale", entry
+
+    def _placing(self) -> Iterator[tuple[str, Entry]]:
+        """The parameters of the distances and of a point source."""
+        for name, mass in self.lens.items():
+            if mass.redshift:
+                key = "lens", name, "redshift"
+                yield f"{name}.redshift", Entry(key, LENS, mass.redshift, REDSHIFT)
+        for name, source in list((self.sources or {}).items())[1:]:
+            for short, (given, domain) in source.distance.items():
+                yield f"{name}.{short}", Entry(("sources", name, short), LENS, given, domain)
+        for section in ("cosmology", "point_source"):
+            own = getattr(self, section)
+            for at, (given, domain) in own.parameters.items() if own else ():
+                yield ".".join((section, *at[-2:])), Entry((section, *at), LENS, given, domain)
 
     def priors(self) -> dict[str, Prior]:
         """Those of the parameters that are sampled."""

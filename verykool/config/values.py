@@ -188,6 +188,27 @@ class Parameter(Section):
     def prior_given(self) -> bool:
         return bool(self.uniform or self.log_uniform or self.normal)
 
+    @property
+    def ends(self) -> tuple[float, float]:
+        """Of the values that it takes in practice."""
+        if self.normal:
+            return self.normal[0] - 4 * self.normal[1], self.normal[0] + 4 * self.normal[1]
+        known = (-math.inf, math.inf) if self.value is None else (self.value, self.value)
+        return self.uniform or self.log_uniform or known
+
+    @property
+    def lowest(self) -> float:
+        return self.ends[0]
+
+    @property
+    def highest(self) -> float:
+        return self.ends[1]
+
+    @property
+    def typical(self) -> float:
+        """Its value, or else the middle of its prior."""
+        return sum(self.ends) / 2 if self.value is None else self.value
+
     def check_within(self, domain: Domain, *at: str) -> None:
         if domain.setting and (self.prior_given or self.same_as):
             raise Invalid("shapes the model and cannot be sampled. Give a bare number.", *at)

@@ -82,7 +82,10 @@ def divide_right(matrix: np.ndarray, factor: np.ndarray) -> np.ndarray:
 
 
 def combine(a: float, first: np.ndarray, b: float, second: np.ndarray, spare: int) -> np.ndarray:
-    """a · first + b · second, with `spare` more rows and columns for the caller to fill."""
+    """a · first + b · second, with `spare` more rows and columns for the caller to fill.
+
+    `second` may be smaller, and is then added to the leading block.
+    """
     total = np.empty((len(first) + spare,) * 2)
     _combine(a, first.T, b, second.T, total)
     return total.T
@@ -91,10 +94,14 @@ def combine(a: float, first: np.ndarray, b: float, second: np.ndarray, spare: in
 @njit(cache=True)
 def _combine(a: float, first: np.ndarray, b: float, second: np.ndarray, total: np.ndarray) -> None:
     for i in range(len(first)):
-        row, one, other = total[i, i:], first[i, i:], second[i, i:]
+        row, one, shared = total[i, i:], first[i, i:], max(len(second) - i, 0)
         total[i, :i] = 0.0
-        for j in range(len(one)):
-            row[j] = a * one[j] + b * other[j]
+        if shared:
+            other = second[i, i:]
+            for j in range(shared):
+                row[j] = a * one[j] + b * other[j]
+        for j in range(shared, len(one)):
+            row[j] = a * one[j]
 
 
 def symmetric_dot(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:

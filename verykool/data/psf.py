@@ -1,7 +1,7 @@
 """A PSF, and the kernel that it makes on the grid of rays."""
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import ndimage
@@ -81,6 +81,34 @@ class Psf:
         down, across = map(spline_weights, values.shape, (rows, columns))
         root = down @ (np.sign(values) * np.abs(values) ** 0.5) @ across.T
         return (1 - share) * (down @ values @ across.T) + share * root * np.abs(root)
+
+    @cached_property
+    def _splines(self) -> tuple[list[tuple[float, np.ndarray]], np.ndarray]:
+        """Of a pixel's response and of its root, with their shares; and the place of no offset."""
+        cells = self.oversampling
+        values, origin = self.kernel(cells)
+        values, share = np.pad(values * cells**2, 2), self.aliasing
+        each = (1 - share, values), (share, np.sign(values) * np.abs(values) ** 0.5)
+        splines = [(s, ndimage.spline_filter(v, 5, mode="mirror") if s else v) for s, v in each]
+        return splines, np.add(origin, 2 - (cells - 1) / 2)
+
+    def of_point(self, offsets: np.ndarray, plain: bool = False) -> np.ndarray:
+        """The share of a point's flux in pixels at these offsets from it: (row, column) in rows.
+
+        It is `interpolated`. With `plain` it is linear in `values`, however sharp they are.
+        """
+        if plain:
+            values, middle = self.kernel(cells := self.oversampling)
+            places = cells * offsets.T + np.subtract(middle, (cells - 1) / 2)[:, None]
+            return cells**2 * ndimage.map_coordinates(values, places, order=3, mode="constant")
+        (splines, origin), total = self._splines, np.zeros(len(offsets))
+        places = self.oversampling * offsets + origin
+        near = ((places > 0) & (places < np.subtract(splines[0][1].shape, 1))).all(axis=1)
+        for power, (share, spline) in enumerate(splines):
+            if share:
+                own = ndimage.map_coordinates(spline, places[near].T, None, 5, "mirror", 0, False)
+                total[near] += share * own * np.abs(own) ** power
+        return total
 
     def finer(self, factor: int) -> "Psf":
         """An effective PSF with this odd number of times as many samples along each axis."""

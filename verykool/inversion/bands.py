@@ -20,7 +20,7 @@ class Inversions:
 
     @property
     def weights(self) -> EachWeights:
-        return tuple(inversion.source.weights for inversion in self.each)
+        return tuple(inversion.sources.weights for inversion in self.each)
 
     def at(self, point: Point) -> Iterator[tuple[Inversion, BandPoint]]:
         """Each band's inversion, with its own part of the point."""

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from verykool.blocks.base import RMS, Block, Blocks
+from verykool.blocks.point import PointImage
 from verykool.blocks.psf import HeldPsf
 from verykool.core.diagnostics import Diagnostic
 from verykool.data.observation import Observation
@@ -24,7 +25,7 @@ Rows = TypeVar("Rows", np.ndarray, sparse.csr_array)
 
 # The prior on each amplitude of lens light is Gaussian, this many times the brightest fitted pixel.
 LIGHT_PRIOR_WIDTH = 10.0
-_REMEMBERED = 6  # blocks
+_REMEMBERED = 6  # blocks, and twice as many point images
 _SHARPENINGS, _RELAXATION = 30, 1.55  # the smoothing's eigenvalues lie from ¼ to 1
 
 
@@ -115,7 +116,10 @@ class Dataset(ABC):
         self.typical_noise = float(np.median(sigma))
         brightest = max(np.abs(observation.image[observation.mask]).max(), sigma.min())
         self.light_width = LIGHT_PRIOR_WIDTH * float(brightest)
-        self._seen = deque[Seen](maxlen=_REMEMBERED)
+        self._forget_blocks()
+
+    def _forget_blocks(self) -> None:
+        self._seen = deque[Seen](maxlen=_REMEMBERED), deque[Seen](maxlen=2 * _REMEMBERED)
 
     @staticmethod
     @abstractmethod
@@ -163,11 +167,12 @@ class Dataset(ABC):
     def seen(self, blocks: Blocks) -> list[Seen]:
         found = []
         for key in without_rms(blocks):
-            if (seen := next((each for each in self._seen if each.key == key), None)) is None:
+            known = self._seen[isinstance(key[0], PointImage)]
+            if (seen := next((each for each in known if each.key == key), None)) is None:
                 seen = Seen(self, *key)
             else:
-                self._seen.remove(seen)
-            self._seen.append(seen)
+                known.remove(seen)
+            known.append(seen)
             found.append(seen)
         return found
 
@@ -179,6 +184,17 @@ class Dataset(ABC):
         """The factor on each of those columns."""
         counts = [len(seen.sky) for seen in self.seen(blocks)]
         return np.repeat([p.get(RMS, 1.0) for _, p in blocks], counts) if blocks else np.zeros(0)
+
+    def point_places(self, blocks: Blocks) -> np.ndarray:
+        """Which of those columns are the images of a point source."""
+        flags = [
+            isinstance(seen.key[0], PointImage) for seen in self.seen(blocks) for _ in seen.sky
+        ]
+        return np.flatnonzero(flags)
+
+    def image(self, by_ray: np.ndarray) -> np.ndarray:
+        """The fitted pixels' values, given the brightness along each ray."""
+        return self.modelled(by_ray, (), np.zeros(0)).model
 
     def diagnose(self, modelled: Modelled, noise_scale: float) -> list[Diagnostic]:
         """Signs of a poor fit that only this kind of data has."""

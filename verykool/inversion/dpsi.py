@@ -5,7 +5,8 @@ In the compressed residuals y, with the source marginalized,
     y = K Δη + Jᵀ (c − c₀) + unit noise
 
 Δη is the step in the lens, and c holds δψ's coefficients, which are c₀ now. Every coefficient is
-kept, though there are far more of them than numbers in y.
+kept, though there are far more of them than numbers in y. The residuals of a term that feels δψ,
+such as a quasar's positions and delays, are the last numbers in y.
 """
 
 from dataclasses import dataclass
@@ -60,14 +61,27 @@ class FieldProblem:
         compressed = Compressed.along(linear, field_images(linear, basis, probes), known)
         self.basis, self.coefficients, self.filters = basis, coefficients, compressed.filters
         self.response = -basis.transposed(linear.transposed(self.filters), linear.x, linear.y)
-        self.lens, self._terms = compressed.lens, compressed.terms
-        self.data = compressed.data + coefficients @ self.response
-        self._misfit = compressed.data @ compressed.data
+        self.lens, self.terms, data = compressed.lens, compressed.terms, compressed.data
+        self.felt, self.felt_data = linear.felt & (not known), np.zeros(0)
+        if self.felt.any():
+            rows, residuals, rest = linear.term_rows, linear.point.residuals, ~self.felt
+            self.terms = Quadratic(rows[rest].T @ rows[rest], -residuals[rest] @ rows[rest])
+            pulled = sum(basis.transposed(pulls, x, y) for x, y, pulls in linear.term_pulls())
+            self.response, self.felt_data = np.hstack([self.response, pulled]), -residuals[~rest]
+            self.lens, data = np.vstack([self.lens, rows[~rest]]), np.append(data, self.felt_data)
+            self.filters = np.pad(self.filters, [(0, 0), (0, len(self.felt_data))])
+        self.data, self._misfit = data + coefficients @ self.response, data @ data
         self.projector = basis.projector(self.response)
 
     def __getstate__(self) -> dict[str, object]:
         """Other processes only call `given`, so the largest array need not travel."""
         return {**vars(self), "filters": None}
+
+    def compressed(self, columns: np.ndarray, term_changes: np.ndarray) -> np.ndarray:
+        """What a change adds to y, from its columns of A and its change of the terms' residuals."""
+        y = self.filters.T @ columns
+        y[len(y) - len(self.felt_data) :] = term_changes[self.felt]
+        return y
 
     def given(self, p: Values) -> Given:
         covariance = self.projector(p)
@@ -77,7 +91,7 @@ class FieldProblem:
         products = white.T @ white
         height = 0.5 * (self._misfit - products[-1, -1] - linalg.log_det(factor))
         return Given(
-            factor, float(height), Quadratic(products[:-1, :-1], products[-1, :-1]) + self._terms
+            factor, float(height), Quadratic(products[:-1, :-1], products[-1, :-1]) + self.terms
         )
 
     def mean(self, given: Given, root: Root, explained: np.ndarray) -> np.ndarray:
@@ -122,11 +136,14 @@ class SourceEvidence:
         # The prior's pull on δψ, and the part of g that is only a pull to warp the source.
         warping = images.T @ linear.residuals - linear.slope(images)
         self._present = directions.T @ root.solve(problem.coefficients) + warping
+        felt = problem.response[:, len(problem.data) - len(problem.felt_data) :]
+        felt = root.times(directions).T @ felt
+        self._present, self._of_terms = self._present - felt @ problem.felt_data, felt @ felt.T
         self._last: dict[int, tuple[BandPoint, _Share]] = {}
 
     def __call__(self, other: Point) -> float:
         point = self._point.changed(
-            source=[band.source for band in other.bands],
+            sources=[band.sources for band in other.bands],
             noise_scale=[band.noise_scale for band in other.bands],
             blocks=[band.blocks for band in other.bands],
         )
@@ -154,13 +171,14 @@ class SourceEvidence:
         """Each band's share, and the Cholesky factor of F + I."""
         shares = [self._share(*each) for each in enumerate(point.bands)]
         matrix = sum((share.curvature for share in shares), np.eye(len(self._present)))
+        matrix += self._of_terms
         return shares, linalg.cholesky(matrix.T)
 
     def source_errors(self, band: int) -> np.ndarray:
         """The further error at each vertex, from the combinations of δψ that the data inform."""
         inversion, point = self._inversions.each[band], self._point.bands[band]
         geometry = inversion.geometry(point)
-        errors = np.zeros(len(geometry.grid.points))
+        errors = np.zeros(inversion.sources.size)
         if len(self._present):
             shares, factor = self._factors(self._point)
             moved = linalg.solve_lower(

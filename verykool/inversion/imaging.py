@@ -3,7 +3,6 @@
 import copy
 import gc
 import math
-from collections import deque
 from dataclasses import replace
 from functools import cached_property
 from typing import Self
@@ -12,16 +11,19 @@ import numpy as np
 from scipy import fft, ndimage, sparse
 
 from verykool.blocks.base import Blocks
+from verykool.blocks.point import FLUX, PointImage
 from verykool.blocks.psf import HeldPsf
 from verykool.data import frame
 from verykool.data.noise import reach, whitener
 from verykool.data.observation import Observation
+from verykool.data.points import offsets_from
 from verykool.data.psf import Psf
 from verykool.data.registration import SAME_FRAME, Registration
 from verykool.data.sky import measure_sky
 from verykool.inversion.blur import Blur
 from verykool.inversion.dataset import Dataset, Design, Footprint, Modelled, Seen
 from verykool.inversion.tiles import SIDE, Tiles
+from verykool.parameters import Values
 
 _AT_ONCE = 20  # images
 _FOR_CUSPS = 3  # sub-pixels across a pixel
@@ -76,7 +78,7 @@ class Imaging(Dataset):
                 corrected = copy.copy(self)
                 corrected._blur_by(replace(psf, values=values))
                 corrected._given = self._given or copy.copy(self)
-                corrected._seen = deque(maxlen=self._seen.maxlen)
+                corrected._forget_blocks()
                 self._corrected = corrected
             blurred = self._corrected
         other = copy.copy(blurred)
@@ -115,9 +117,19 @@ class Imaging(Dataset):
         return [Dataset.seen(owner, [each])[0] for owner, each in zip(owners, blocks, strict=True)]
 
     def pictures(self, seen: Seen) -> np.ndarray:
+        if isinstance(seen.key[0], PointImage):
+            return FLUX * seen.width * self.psf.of_point(self.offsets_from(seen.key[1]))[:, None]
         core = self._for_cusps if seen.key[0].peaked else self.blur
         pictures = core(seen.sky if core is self.blur else seen.on(core))
         return (pictures + self.wings(seen.on(self.wings)) if self.wings else pictures).T
+
+    def offsets_from(self, p: Values) -> np.ndarray:
+        """Of the fitted pixels from a point image, as `Psf.of_point` takes them."""
+        return self._offsets - np.array([p["y0"], p["x0"]]) / self.observation.pixel_scale
+
+    @cached_property
+    def _offsets(self) -> np.ndarray:
+        return offsets_from(self.observation, (0.0, 0.0), self.observation.mask)
 
     def whitened(self, seen: Seen) -> np.ndarray:
         return self.noise.matrix @ seen.pictures

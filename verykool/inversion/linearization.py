@@ -20,9 +20,8 @@ the rows of A.
 """
 
 import copy
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from itertools import pairwise
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -30,7 +29,7 @@ import numpy as np
 from verykool.inversion.bands import Inversions
 from verykool.inversion.dataset import without_rms
 from verykool.inversion.linear_band import LinearBand
-from verykool.inversion.setup import Point
+from verykool.inversion.setup import Point, slices
 from verykool.lens.foreground import Foreground, Scene, relative_depths
 from verykool.sampling.problem import Quadratic
 
@@ -57,11 +56,12 @@ class Linearization:
     Attributes:
         bands: Each band's part. `cells` and `rows` say where that is in the arrays.
         x, y: The cells' centres, in the lens's frame.
-        rays: Where they land in the source plane, with shape (2, cells).
-        gradient: ∇s there.
+        gradient: ∇s there, with shape (2, cells), summed as `LinearBand` says over the sources.
         residuals: d − M ŝ, whitened.
         lens: A column of A for each free coordinate.
-        lens_growth: The fraction by which each of those enlarges the source.
+        lens_growth: The fraction by which each of those enlarges the first source.
+        source_growths: The same for every source, in rows.
+        term_rows: The change of the terms' residuals with each of those.
         terms, prior: What the model's terms, and the priors taken as Gaussian, say of them.
         lift: What marginalizing the foreground adds to log P, once it is `freed`.
     """
@@ -80,17 +80,20 @@ class Linearization:
     ) -> None:
         self.point, self.prior = point, prior or Quadratic.flat(len(others))
         self.bands = bands = [LinearBand(*each, warp_order) for each in inversions.at(point)]
-        self.cells = _slices(len(band.x) for band in bands)
-        self.rows = _slices(len(band.residuals) for band in bands)
-        self.x, self.y, self.rays, self.gradient, self.residuals = (
+        self.cells = slices(len(band.x) for band in bands)
+        self.rows = slices(len(band.residuals) for band in bands)
+        self.x, self.y, self.gradient, self.residuals = (
             np.hstack([getattr(band, name) for band in bands])
-            for name in ("x", "y", "rays", "gradient", "residuals")
+            for name in ("x", "y", "gradient", "residuals")
         )
+        each = list(zip(*(band.sources for band in bands), strict=True))
+        self._rays = np.array([np.hstack([own.rays for own in source]) for source in each])
+        self._slopes = np.array([np.hstack([own.gradient for own in source]) for source in each])
         shifts = self.shifts(others)
         self.lens = self.changes(others, shifts) / steps
-        self.lens_growth = self.growth(shifts) / steps
-        rows = np.reshape([o.residuals for o in others], (len(others), len(point.residuals)))
-        self._term_rows = rows = (rows - point.residuals).T / steps
+        self.source_growths = np.einsum("sar,sark->sk", self._growths_per_shift, shifts) / steps
+        self.lens_growth = self.source_growths[0]
+        self.term_rows = rows = self.term_changes(others, shifts) / steps
         self.terms = Quadratic(rows.T @ rows, -point.residuals @ rows)
 
     def _by_band(
@@ -100,8 +103,10 @@ class Linearization:
         return np.concatenate(done) if len(done) > 1 else done[0]
 
     def images(self, shifts: np.ndarray) -> np.ndarray:
-        """Columns of A, from Δβ with shape (2, cells, columns)."""
-        by_cell = np.einsum("ar,ark->rk", self.gradient, shifts)
+        """Columns of A, from Δβ = −α in the lens's plane, with shape (2, cells, columns)."""
+        return self._grown(np.einsum("ar,ark->rk", self.gradient, shifts), shifts)
+
+    def _grown(self, by_cell: np.ndarray, shifts: np.ndarray) -> np.ndarray:
         if self.point.tracer.field is not None:
             by_cell += np.outer(self._field_image, self.growth(shifts))
         return self.observed(by_cell)
@@ -110,44 +115,84 @@ class Linearization:
         """Columns of A, from more light on the sky, with shape (cells, columns)."""
         return self._by_band(LinearBand.observed, by_cell, self.cells)
 
-    def transposed(self, columns: np.ndarray) -> np.ndarray:
-        """The transpose of `images`."""
+    def transposed(self, columns: np.ndarray, plane: float = 0.0) -> np.ndarray:
+        """The transpose of `images`, or of the same for deflections at another depth."""
         by_cell = self._by_band(LinearBand.transposed, columns, self.rows)
-        shifts = self.gradient[:, :, None] * by_cell
+        own = (
+            np.hstack([band.gradient_at(plane) for band in self.bands]) if plane else self.gradient
+        )
+        shifts = own[:, :, None] * by_cell
         if self.point.tracer.field is not None:
             shifts += self.growth_per_shift[:, :, None] * (self._field_image @ by_cell)
         return shifts
 
     @cached_property
     def _field_image(self) -> np.ndarray:
-        smooth_rays = np.array(self.point.tracer.smooth.rays(self.x, self.y))
-        return (self.gradient * (self.rays - smooth_rays)).sum(axis=0)
+        assert self.point.tracer.field is not None
+        return -(self.gradient * self.point.tracer.field(self.x, self.y)).sum(axis=0)
 
     @cached_property
-    def growth_per_shift(self) -> np.ndarray:
+    def _growths_per_shift(self) -> np.ndarray:
         """The regression of a Δβ on β, as weights on that Δβ. Cells count by how much they show."""
         counts = [band.dataset.cells_in_mask / band.dataset.typical_noise for band in self.bands]
-        weights = np.hypot(*self.gradient) * np.hstack(counts) + 1e-300
-        offsets = self.rays - (self.rays @ weights / weights.sum())[:, None]
-        return weights * offsets / ((weights * offsets**2).sum() + 1e-300)
+        found = []
+        for rays, slopes in zip(self._rays, self._slopes, strict=True):
+            weights = np.hypot(*slopes) * np.hstack(counts) + 1e-300
+            offsets = rays - (rays @ weights / weights.sum())[:, None]
+            found.append(weights * offsets / ((weights * offsets**2).sum() + 1e-300))
+        return np.array(found)
+
+    @property
+    def growth_per_shift(self) -> np.ndarray:
+        """The first source's, in whose size δψ is measured."""
+        return self._growths_per_shift[0]
 
     def shifts(self, others: Sequence[Point]) -> np.ndarray:
-        """Δβ for a change of the smooth lens to that of each other point: (2, cells, points)."""
-        shifts = np.zeros((*self.rays.shape, len(others)))
+        """Δβ for a change of the smooth lens to each other point's: (sources, 2, cells, points)."""
+        shifts = np.zeros((*self._rays.shape, len(others)))
         for k, other in enumerate(others):
             for band, cells, own in zip(self.bands, self.cells, other.bands, strict=True):
-                if (own.tracer.masses, own.offset) != (band.point.tracer.masses, band.point.offset):
-                    shifts[:, cells, k] = band.cored_rays(own) - band.own_cored_rays
+                now = band.point.tracer.masses, band.point.offset, band.point.depths
+                if (own.tracer.masses, own.offset, own.depths) != now:
+                    shifts[:, :, cells, k] = [source.shift(own) for source in band.sources]
         return shifts
 
     def changes(self, others: Sequence[Point], shifts: np.ndarray) -> np.ndarray:
         """Columns of A, for a change of the lens and the blocks to those of each other point."""
-        columns = self.images(shifts)
+        columns = self._grown(np.einsum("sar,sark->rk", self._slopes, shifts), shifts[0])
         for column, other in zip(columns.T, others, strict=True):
             for band, rows, own in zip(self.bands, self.rows, other.bands, strict=True):
                 if without_rms(own.blocks) != without_rms(band.point.blocks):
                     column[rows] += band.block_change(own)
         return columns
+
+    def term_changes(self, others: Sequence[Point], shifts: np.ndarray) -> np.ndarray:
+        """The same for the terms' residuals."""
+        now = self.point.residuals
+        rows = np.reshape([other.residuals for other in others], (len(others), len(now))) - now
+        return rows.T + np.outer(self._field_residuals, self.growth(shifts[0]))
+
+    @cached_property
+    def felt(self) -> np.ndarray:
+        """Whether δψ changes each of the terms' residuals."""
+        flags = np.array([term.feels_dpsi for term, _ in self.point.terms], bool)
+        return np.repeat(flags, np.array([*map(len, self.point.term_residuals)], int))
+
+    @cached_property
+    def _field_residuals(self) -> np.ndarray:
+        """δψ's part in them."""
+        if self.point.tracer.field is None or not self.felt.any():
+            return np.zeros(len(self.felt))
+        return self.point.residuals - self.point.with_field(None).residuals
+
+    def term_pulls(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Parts of ∂r/∂α for the `felt` residuals, each as `Term.response` gives it."""
+        count, start = int(self.felt.sum()), 0
+        for term, p in (each for each in self.point.terms if each[0].feels_dpsi):
+            x, y, pulls = term.response(self.point.tracer, p)
+            ends = start, count - (start := start + pulls.shape[2])
+            yield x, y, np.pad(pulls, [(0, 0), (0, 0), ends])
+        yield self.x, self.y, -self.growth_per_shift[..., None] * self._field_residuals[self.felt]
 
     def growth(self, shifts: np.ndarray) -> np.ndarray:
         """The fraction by which each column of Δβ enlarges the source."""
@@ -172,13 +217,13 @@ class Linearization:
         The source follows any affine change of its plane, so that part is undone first.
         """
         pairs = zip(self.bands, other.bands, strict=True)
-        shifts = np.hstack([band.unwarped_shift(own) for band, own in pairs])
-        pixels = shifts.ravel() @ self._lens_pulls
-        return -pixels - (other.residuals - self.point.residuals) @ self._term_rows
+        each = [[source.unwarped_shift(own) for source in band.sources] for band, own in pairs]
+        pixels = (np.concatenate(each, axis=2) * self._slopes).sum(axis=(0, 1)) @ self._lens_pulls
+        return -pixels - (other.residuals - self.point.residuals) @ self.term_rows
 
     @cached_property
     def _lens_pulls(self) -> np.ndarray:
-        return self.transposed(self.unexplained(self.lens)).reshape(-1, self.lens.shape[1])
+        return self._by_band(LinearBand.transposed, self.unexplained(self.lens), self.rows)
 
     @cached_property
     def _lens_posterior(self) -> tuple[np.ndarray, Quadratic]:
@@ -253,7 +298,3 @@ class Linearization:
             return self.point.foreground
         step = self._free.step - self._free.covariance @ (image @ self._free.left)
         return Foreground(foreground.moved(share * step).parts, self.scene)
-
-
-def _slices(lengths: Iterable[int]) -> list[slice]:
-    return [slice(*ends) for ends in pairwise(np.cumsum([0, *lengths]).tolist())]

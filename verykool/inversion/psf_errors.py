@@ -15,11 +15,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+from verykool.blocks.point import FLUX
 from verykool.blocks.psf import HeldPsf
 from verykool.data import psf_modes
 from verykool.data.psf import Psf
 from verykool.inversion.blur import Blur
 from verykool.inversion.evidence import Inversion
+from verykool.inversion.imaging import Imaging
 from verykool.inversion.psf_wings import Solver, held_so_far, with_wings
 from verykool.inversion.setup import BandPoint
 
@@ -102,9 +104,18 @@ class _Errors:
         shape = Psf(kernels[0], (len(kernels[0]) // 2,) * 2, effective=True)
         self._box = Blur(replace(dataset.observation, psf=shape), 1)
         self._skies = [
-            (len(seen.sky), None if seen.key[0].as_seen else seen.on(self._box))
-            for seen in dataset.seen(point.blocks)
+            (len(s.sky), None if s.key[0].as_seen or s.key in point.points else s.on(self._box))
+            for s in dataset.seen(point.blocks)
         ]
+        # A point is drawn at its exact place, so the modes' images of it are too.
+        self._points = np.zeros((len(point.points), len(dataset.data), len(self.modes)))
+        for images, (_, p) in zip(self._points, point.points, strict=True):
+            assert isinstance(dataset, Imaging)
+            offsets = dataset.offsets_from(p)
+            near = np.abs(offsets).max(axis=1) < inner.size / 2 + 1
+            for column, mode in zip(images.T, self.modes, strict=True):
+                own = replace(inner, values=mode).of_point(offsets[near], plain=True)
+                column[near] = FLUX * dataset.light_width * own
 
     def about(self, inversion: Inversion, held: HeldPsf, amplitudes: np.ndarray) -> "_Linear":
         """The problem about the PSF with these amplitudes of the modes."""
@@ -113,10 +124,12 @@ class _Errors:
         inversion = inversion.holding(replace(held, correction=correction, coefficients=amplitudes))
         held, unknowns = with_wings(solver := Solver(inversion, point))
         images = self._box.under(self._kernels, self._sky(solver, unknowns)).T
+        fluxes = unknowns[solver.size :][solver.dataset.point_places(point.blocks)]
+        images += np.tensordot(fluxes, self._points, 1)
         data = solver.dataset.fitted - held.wings - solver.dataset.image(solver.overlay)
         columns = np.column_stack([solver.whitener @ images, lens.columns, solver.whitener @ data])
-        weak = {**point.source, "lambda": _FREE * point.source["lambda"]}
-        free = Solver(inversion, replace(point, source=weak))
+        weak = [{**p, "lambda": _FREE * p["lambda"]} for p in point.sources]
+        free = Solver(inversion, replace(point, sources=weak))
         left = columns - free.times(free.fitted(columns))
         products = columns.T @ left
         # The lens follows the PSF, and is taken to its best.

@@ -66,7 +66,7 @@ class Solver:
 
     def at_vertices(self, unknowns: np.ndarray) -> np.ndarray:
         """The source's part of a vector or of columns, with zero where no ray sees it."""
-        values = np.zeros((len(self._geometry.grid.points), *unknowns.shape[1:]))
+        values = np.zeros((self._geometry.weights.shape[1], *unknowns.shape[1:]))
         values[self._geometry.solved] = unknowns[: self.size]
         return values
 

@@ -1,15 +1,17 @@
 """What stays the same from call to call, and the point in parameter space that does not."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from verykool.blocks.base import Blocks
+from verykool.blocks.point import PointImage
 from verykool.errors import NumericalError
 from verykool.grids.base import Grid
 from verykool.grids.regular import RegularGrid
@@ -29,12 +31,21 @@ class BandPoint:
     """The non-linear parameters that one band depends on."""
 
     tracer: Tracer
-    source: Values
+    sources: Sequence[Values]  # those of each source's prior
     dpsi: Values = dataclasses.field(default_factory=dict)  # those of δψ's prior
     blocks: Blocks = ()  # the lens light first
     noise_scale: float = 1.0
     offset: tuple[float, float] = (0.0, 0.0)  # of the band, from where its WCS puts it
     overlay: Overlay | None = None  # its part of the point's foreground
+    depths: Sequence[float] = (1.0,)  # of each source, as `lens.tracing` counts them
+
+    @property
+    def points(self) -> Blocks:
+        return [(block, p) for block, p in self.blocks if isinstance(block, PointImage)]
+
+    def with_source(self, which: int, prior: Values) -> "BandPoint":
+        sources = [prior if k == which else each for k, each in enumerate(self.sources)]
+        return dataclasses.replace(self, sources=sources)
 
     @property
     def light(self) -> Blocks:
@@ -75,7 +86,12 @@ class Point:
     @cached_property
     def residuals(self) -> np.ndarray:
         """Those of all the terms."""
-        return np.hstack([[], *(term.residuals(self.tracer.smooth, p) for term, p in self.terms)])
+        return np.hstack([[], *self.term_residuals])
+
+    @cached_property
+    def term_residuals(self) -> list[np.ndarray]:
+        tracers = self.tracer.smooth, self.tracer
+        return [term.residuals(tracers[term.feels_dpsi], p) for term, p in self.terms]
 
     @property
     def log_terms(self) -> float:
@@ -94,11 +110,32 @@ class Source:
     grid: RegularGrid | Callable[[np.ndarray], Grid]
     vertices: Pair = (np.zeros(0), np.zeros(0))
     core: float = 0.0  # see `trace`
-    weights: Weights | None = None  # if the prior follows the light
+    region: np.ndarray | None = None  # whether it lights each of the data set's rays, if not all
 
     @property
     def size(self) -> int:
         return len(self.grid.points if isinstance(self.grid, RegularGrid) else self.vertices[0])
+
+
+@dataclass(frozen=True)
+class Sources:
+    """Those of one band, which are solved for together. A point source may have none."""
+
+    each: Sequence[Source]
+    weights: Weights | None = None  # of the priors that follow the light, and of the PSF
+
+    @property
+    def size(self) -> int:
+        return sum(source.size for source in self.each)
+
+    @property
+    def parts(self) -> list[slice]:
+        """Where each lies in a vector over all their vertices."""
+        return slices(source.size for source in self.each)
+
+
+def slices(lengths: Iterable[int]) -> list[slice]:
+    return [slice(*ends) for ends in pairwise(np.cumsum([0, *lengths]).tolist())]
 
 
 class Perturbation:

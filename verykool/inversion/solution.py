@@ -12,20 +12,50 @@ from verykool.inversion.setup import BandPoint, Point
 
 
 @dataclass(frozen=True)
+class SourceSolution:
+    vertices: np.ndarray
+    value: np.ndarray
+    sigma: np.ndarray
+    coverage: np.ndarray  # the number of pixels that each vertex serves
+    image: np.ndarray | None = None  # its light in the fitted pixels, if it is one of several
+
+
+_NONE = SourceSolution(np.zeros((0, 2)), np.zeros(0), np.zeros(0), np.zeros(0))
+
+
+@dataclass(frozen=True)
 class Solution:
-    """`model` and `light` hold the fitted pixels. Errors are marginal over the other unknowns."""
+    """Images hold the fitted pixels. Errors are marginal over the other unknowns."""
 
     terms: dict[str, float]
     model: np.ndarray
     light: np.ndarray
     amplitudes: np.ndarray
-    vertices: np.ndarray
-    source: np.ndarray
-    source_sigma: np.ndarray
-    coverage: np.ndarray  # the number of rays that each vertex serves
+    sources: tuple[SourceSolution, ...]
     dpsi: np.ndarray | None
     modelled: Modelled
+    points: np.ndarray | None = None  # the light of a point source's images
     bands: tuple["Solution", ...] = ()  # each one's own. The fields above are the first's
+
+    @property
+    def first(self) -> SourceSolution:
+        return self.sources[0] if self.sources else _NONE
+
+    @property
+    def vertices(self) -> np.ndarray:
+        return self.first.vertices
+
+    @property
+    def source(self) -> np.ndarray:
+        return self.first.value
+
+    @property
+    def source_sigma(self) -> np.ndarray:
+        return self.first.sigma
+
+    @property
+    def coverage(self) -> np.ndarray:
+        return self.first.coverage
 
 
 def solve(inversions: Inversions, point: Point) -> Solution:
@@ -57,8 +87,18 @@ def _solve(inversion: Inversion, point: BandPoint) -> Solution:
     unknowns = inversion.unknowns(point)
     source, amplitudes = unknowns[:size], unknowns[size:]
     modelled = dataset.modelled(geometry.weights @ source + by_ray, point.blocks, amplitudes)
-    pulled = linalg.symmetric_dot(inversion.source_prior(point).matrix, source)
-    penalty += point.source["lambda"] * float(source @ pulled) + float(amplitudes @ amplitudes)
+    penalty += float(amplitudes @ amplitudes)
+    sigma, sources = np.sqrt(variance[:size] + (inversion.hidden_errors**2).sum(axis=1)), []
+    for k, (plane, part) in enumerate(zip(geometry.planes, geometry.parts, strict=True)):
+        pulled = linalg.symmetric_dot(inversion.source_prior(point, k).matrix, own := source[part])
+        penalty += point.sources[k]["lambda"] * float(own @ pulled)
+        coverage = dataset.cells(plane.weights).sum(axis=0) / dataset.blur.split**2
+        image = dataset.image(plane.weights @ own) if len(geometry.planes) > 1 else None
+        sources.append(SourceSolution(plane.grid.points, own, sigma[part], coverage, image))
+    points = None
+    if point.points:
+        pictures = np.hstack([seen.pictures for seen in dataset.seen(point.points)])
+        points = pictures @ amplitudes[dataset.point_places(point.blocks)]
     terms |= {
         "chi2": -0.5 * modelled.chi2 / point.noise_scale**2,
         "penalty": dataset.log_prior - 0.5 * penalty,
@@ -70,10 +110,8 @@ def _solve(inversion: Inversion, point: BandPoint) -> Solution:
         model=modelled.model,
         light=modelled.light,
         amplitudes=amplitudes[: len(widths)] * widths,
-        vertices=geometry.grid.points,
-        source=source,
-        source_sigma=np.sqrt(variance[:size] + (inversion.hidden_errors**2).sum(axis=1)),
-        coverage=dataset.cells(geometry.weights).sum(axis=0) / dataset.blur.split**2,
+        sources=tuple(sources),
         dpsi=dpsi,
         modelled=modelled,
+        points=points,
     )

@@ -33,6 +33,7 @@ class Galaxy:
         centre: That of the main lens.
         own: The masses that are the galaxy's own. Each is weighed about its own centre.
         guess: Of the Einstein radius.
+        sheet: The factor on the galaxy's mass from any sheets that the tracer leaves out.
     """
 
     tracer: Tracer
@@ -41,6 +42,7 @@ class Galaxy:
     scales: Scales | None = None
     spectrum: Spectrum | None = None
     guess: float = 1.0
+    sheet: float = 1.0
 
     @cached_property
     def ring(self) -> tuple[float, float]:
@@ -81,7 +83,7 @@ class Galaxy:
     def velocity_dispersion(self) -> float:
         """In km/s, in the spectrum's aperture."""
         mean = sum(profile.centred_mean(RADII, p) for profile, p in self.own)
-        return math.sqrt(max(self.dispersion_weights() @ mean, 0.0))
+        return math.sqrt(max(self.sheet * self.dispersion_weights() @ mean, 0.0))
 
     def quantities(
         self, reach: float = math.inf, wings: float = 1.0
@@ -97,9 +99,9 @@ class Galaxy:
         if self.stellar:
             flux, half = map(float, self._stars[1].with_wings(reach, wings))
             if unit:
-                found["stellar_mass"] = lambda: unit * self._stars[0] * flux
+                found["stellar_mass"] = lambda: self.sheet * unit * self._stars[0] * flux
             if unit and self.dark:
-                found["dark_mass"] = lambda: unit * mass_within(self.dark, half)
+                found["dark_mass"] = lambda: self.sheet * unit * mass_within(self.dark, half)
             if self.dark:
                 found["dark_fraction"] = lambda: self.dark_fraction(half)
         if self.spectrum:

@@ -22,6 +22,7 @@ Radii = Any  # one number or an array, and what is returned has the same shape
 TINY = 1e-12  # added to radii, so that the centre deflects by zero
 _STEP = 1e-5  # arcsec, of central differences
 _NODES = 48  # of Gauss–Legendre quadrature
+_AT_ONCE = 500  # paths
 _RING = np.exp(2j * np.pi * (np.arange(64) + 0.5) / 64)
 _COS, _SIN = _RING.real.copy(), _RING.imag.copy()
 
@@ -40,17 +41,27 @@ def gradient_of(deflection: Deflection, x: np.ndarray, y: np.ndarray) -> np.ndar
     return np.stack([along_x, along_y], axis=1) / (2 * _STEP)
 
 
-def potential_of(deflection: Deflection, x: np.ndarray, y: np.ndarray, centre: Place) -> np.ndarray:
-    """∫α·dθ from 1″ right of `centre`: round that circle, then radially, which avoids a cusp."""
-    offset = x - centre[0] + 1j * (y - centre[1])
+def path_to(x: np.ndarray, y: np.ndarray, centre: Place) -> Pair:
+    """From 1″ right of `centre`: round that circle, then radially, which avoids a cusp.
+
+    Gives the nodes and the steps of a quadrature as complex numbers, in rows for each place.
+    """
+    offset = (x - centre[0] + 1j * (y - centre[1])).reshape(-1, 1)
     turn, stretch = 1j * np.angle(offset), np.log(np.abs(offset) + TINY)
-    total = np.zeros(offset.shape)
-    for start, leg in ((0, turn), (turn, stretch)):
-        for node, weight in zip(*gauss_legendre(_NODES), strict=True):
-            z = np.exp(start + node * leg)
-            alpha_x, alpha_y = deflection(centre[0] + z.real, centre[1] + z.imag)
-            total += weight * ((alpha_x - 1j * alpha_y) * z * leg).real
-    return total
+    nodes, weights = gauss_legendre(_NODES)
+    z = np.exp(np.hstack([nodes * turn, turn + nodes * stretch]))
+    return z + complex(*centre), z * np.hstack([weights * turn, weights * stretch])
+
+
+def potential_of(deflection: Deflection, x: np.ndarray, y: np.ndarray, centre: Place) -> np.ndarray:
+    """∫α·dθ along `path_to` each place."""
+    x, y = np.broadcast_arrays(x, y)
+    total = np.zeros(x.size)
+    for part in (slice(start, start + _AT_ONCE) for start in range(0, x.size, _AT_ONCE)):
+        nodes, steps = path_to(x.ravel()[part], y.ravel()[part], centre)
+        alpha_x, alpha_y = deflection(nodes.real.ravel(), nodes.imag.ravel())
+        total[part] = ((alpha_x - 1j * alpha_y).reshape(steps.shape) * steps).real.sum(axis=1)
+    return total.reshape(x.shape)
 
 
 def mean_convergence_of(deflection: Deflection, radius: Radii, centre: Place) -> Radii:

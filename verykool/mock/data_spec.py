@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from verykool.config.data import PSF_KINDS
 from verykool.config.filters import Wavelength
-from verykool.config.spec import Shape
+from verykool.config.sources import Shape
 from verykool.config.values import (
     FilePath,
     Invalid,

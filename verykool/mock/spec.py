@@ -8,7 +8,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from verykool.config.distances import CosmologySpec, Redshifts, Situated
+from verykool.config.distances import CosmologySpec, Distances, Redshifts, Situated
 from verykool.config.filters import filter_wavelength
 from verykool.config.kinematics import Spectrograph
 from verykool.config.load import validate
@@ -177,7 +177,9 @@ class MockSpec(Situated):
     def deflectors(self) -> Deflectors:
         name, band = next(iter(self.each_band.items()))
         prefix = f"{name}." * bool(name)
-        return Deflectors(self.lens, band.light or {}, prefix, self.redshifts, self.kinematics)
+        return Deflectors(
+            self.lens, band.light or {}, prefix, Distances(self.redshifts, {}), self.kinematics
+        )
 
     @property
     def values(self) -> dict[str, float]:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from verykool.config.sources import SourceGrid
 from verykool.core import verdicts
 from verykool.data.observation import Observation
 from verykool.errors import InputError
@@ -20,9 +21,10 @@ from verykool.regularization.weights import (
     MAP_FIELDS,
     EachWeights,
     Weights,
+    gathered,
     held_psf,
     mapped,
-    with_psf,
+    maps_of,
 )
 
 ROUNDS = 2  # a third moves the lens by a small part of its error
@@ -37,30 +39,35 @@ def held_from(
     band: Band, inversion: Inversion, point: BandPoint, lens: FreeLens | None
 ) -> Weights | None:
     """What the band does not have yet, from the solution at `point`. The PSF is fitted first."""
-    held = held_psf(band.source.weights)
+    held = held_psf(band.sources.weights)
     if band.needs_psf:
         if fits_psf_errors(band, inversion):
-            bright = band.signal > verdicts.BRIGHT_ARCS
+            bright = band.signal > verdicts.BRIGHT_ARCS or bool(point.points)
             odds = verdicts.PSF_ODDS_IF_BRIGHT if bright else verdicts.PSF_ODDS
             inversion = hold_errors(inversion, point, odds, lens, _denser(band, inversion))
         else:
             inversion = hold_wings(inversion, point)
-        held = held_psf(inversion.source.weights)
-    return with_psf(weights_from(inversion, point) if band.needs_map else band.source.weights, held)
+        held = held_psf(inversion.sources.weights)
+    known = enumerate(maps_of(band.sources.weights, len(band.unmapped)))
+    maps = [weights_from(inversion, point, k) if band.unmapped[k] else own for k, own in known]
+    return gathered(maps, held)
 
 
 def _denser(band: Band, inversion: Inversion) -> Callable[[], Inversion] | None:
     """What makes the same inversion on more vertices, if the grid is one that counts them."""
-    grid, weights = band.spec.source.grid, inversion.source.weights
-    if grid.type != "adaptive" or not grid.vertices:
+    grids, weights = [each.grid for each in band.spec.sources.values()], inversion.sources.weights
+    if not any(grid.type == "adaptive" and grid.vertices for grid in grids):
         return None
-    more = grid.model_copy(update={"vertices": round(DENSER * grid.vertices)})
-    return lambda: Inversion(band.dataset, band.with_weights(weights).with_grid(more).source)
+
+    def more(grid: SourceGrid, size: int) -> SourceGrid:
+        return grid.model_copy(update={"vertices": grid.vertices and round(DENSER * grid.vertices)})
+
+    return lambda: Inversion(band.dataset, band.with_weights(weights).with_grids(more).sources)
 
 
 def fits_psf_errors(band: Band, inversion: Inversion) -> bool:
     """Not before the source's prior has its weights: the PSF would make up for their absence."""
-    plain = band.needs_map and not mapped(inversion.source.weights)
+    plain = band.needs_map and not mapped(inversion.sources.weights)
     return band.psf_errors and band.needs_psf and not plain
 
 
@@ -72,13 +79,16 @@ def psf_changed(before: EachWeights, after: EachWeights) -> bool:
     return False
 
 
-def weights_from(inversion: Inversion, point: BandPoint) -> Weights:
-    """Those that follow the solution at `point`."""
-    dataset, geometry = inversion.dataset, inversion.geometry(point)
-    source = inversion.source_values(
-        replace(point, source=shortened(point.source, dataset, _LONGEST))
+def weights_from(inversion: Inversion, point: BandPoint, which: int = 0) -> Weights:
+    """Those that follow one source's solution at `point`."""
+    dataset, geometry = inversion.dataset, inversion.geometry(point).planes[which]
+    short = replace(point, sources=[shortened(p, dataset, _LONGEST) for p in point.sources])
+    source, seen = (
+        inversion.source_values(short)[inversion.sources.parts[which]],
+        dataset.rays_in_mask,
     )
-    seen = dataset.rays_in_mask
+    if (region := inversion.sources.each[which].region) is not None:
+        seen = seen[region[seen]]
     # The markers sample the arcs in proportion to their light, squared to keep off the noise.
     light = ((geometry.weights @ source)[seen].clip(0) ** 2 + 1e-300).cumsum()
     chosen = seen[np.searchsorted(light, light[-1] * (np.arange(_MARKERS) + 0.5) / _MARKERS)]
@@ -88,11 +98,17 @@ def weights_from(inversion: Inversion, point: BandPoint) -> Weights:
 
 
 def halfway(own: Weights, other: Weights, inversion: Inversion, point: BandPoint) -> Weights:
-    """The mean of two maps, on the grid of that which was made at `point`."""
-    nodes = np.reshape(np.meshgrid(own.x, own.y), (2, -1)).T
-    landed = [np.stack(inversion.trace(point, *each.markers.T), axis=1) for each in (own, other)]
-    value = (own.at(nodes, landed[0]) + other.at(nodes, landed[1])).reshape(own.value.shape) / 2
-    return Weights(value, own.x, own.y, own.markers, landed[0])
+    """The mean of each source's two maps, on the grid of that which was made at `point`."""
+
+    def mean(which: int, one: Weights, two: Weights) -> Weights:
+        nodes = np.reshape(np.meshgrid(one.x, one.y), (2, -1)).T
+        marks = (each.markers.T for each in (one, two))
+        landed = [np.stack(inversion.trace(point, x, y, 0.0, which), axis=1) for x, y in marks]
+        value = (one.at(nodes, landed[0]) + two.at(nodes, landed[1])).reshape(one.value.shape) / 2
+        return Weights(value, one.x, one.y, one.markers, landed[0])
+
+    pairs = zip(*(maps_of(each, len(point.sources)) for each in (own, other)), strict=True)
+    return gathered([a and b and mean(k, a, b) for k, (a, b) in enumerate(pairs)], None) or own
 
 
 def shortened(p: Values, dataset: Dataset, longest: float) -> Values:
@@ -111,7 +127,7 @@ def shortened(p: Values, dataset: Dataset, longest: float) -> Values:
     }
 
 
-def read_weights(path: Path, observation: Observation, band: str = "") -> Weights:
+def read_weights(path: Path, observation: Observation, band: str = "", which: int = 0) -> Weights:
     """Those in the result at `path`, which must be a fit to the same image, or this band of one."""
     import h5py  # slow to import, and `init` does not need it
 
@@ -119,9 +135,10 @@ def read_weights(path: Path, observation: Observation, band: str = "") -> Weight
     try:
         with path.open("rb") as stream, h5py.File(stream, "r") as whole:
             file = whole.get(f"bands/{band}", whole) if band else whole
-            if PLACE not in file:
+            place = f"{PLACE}/further/{which - 1}" if which else PLACE
+            if place not in file or not file[place]["value"].size:
                 raise InputError(f"{where} has no weights. Give a result fitted with adapt: true.")
-            weights = Weights(*(file[PLACE][name][()] for name in MAP_FIELDS))
+            weights = Weights(*(file[place][name][()] for name in MAP_FIELDS))
             image, mask = file["data/image"][()], file["data/mask"][()]
             scale = file["data"].attrs["pixel_scale"]
     except (OSError, KeyError):

@@ -30,7 +30,7 @@ class Coarse:
 
     def __init__(self, target: Target) -> None:
         model = _coarse(target.model)
-        sources = [_source_prior(band) for band in model.bands]
+        sources = [_source_priors(band) for band in model.bands]
         self.target = replace(target, inversions=model.inversions, sources=sources, foreground=None)
         signals = np.array([band.signal for band in model.bands])
         self.hottest = float(signals.max()) / HOT_PEAK
@@ -41,29 +41,32 @@ class Coarse:
         return replace(self.target, noise=np.maximum(heat * self._shares, 1.0).tolist())
 
 
-def _source_prior(band: Band) -> Values:
-    peak = max(float(np.quantile(band.lensed, 0.995)), band.dataset.typical_noise)
-    radius = np.sqrt(band.dataset.x.var() + band.dataset.y.var())
-    return {"lambda": (_RMS * peak) ** -2, "length": _LENGTH * radius, "nugget": 0.0}
+def _source_priors(band: Band) -> list[Values]:
+    tops = (float(np.quantile(band.arcs_of(k), 0.995)) for k in range(len(band.spec.sources)))
+    peaks = [max(top, band.dataset.typical_noise) for top in tops]
+    length = _LENGTH * np.sqrt(band.dataset.x.var() + band.dataset.y.var())
+    return [{"lambda": (_RMS * peak) ** -2, "length": length, "nugget": 0.0} for peak in peaks]
 
 
 def _coarse(model: Model) -> Model:
     prior = SourcePrior.model_validate({"type": "exponential", "lambda": 1, "length": 1})
     source = SourceSpec(grid=SourceGrid(n=1, vertices=_VERTICES), regularization=prior)
     bands = [
-        replace(band, data=band.data.model_copy(update=_PLAIN), source=source)
+        replace(band, data=band.data.model_copy(update=_PLAIN)).with_sources(lambda own: source)
         for band in model.spec.each_band
     ]
     spec = model.spec.with_bands(bands).model_copy(update={"dpsi": None})
     placed = [dataset.registration for dataset in model.datasets]
-    return Model(spec, [_coarse_image(band) for band in model.bands], placed=placed)
+    return Model(
+        spec, [_coarse_image(band, bool(spec.point_source)) for band in model.bands], placed=placed
+    )
 
 
-def _coarse_image(band: Band) -> Observation:
+def _coarse_image(band: Band, points: bool) -> Observation:
     observation = band.observation.as_image
     observation = replace(observation, psf=observation.psf.without_wings())
-    if any(component.profile.absolute for component in band.spec.light.values()):
-        # Binned pixels cannot follow a galaxy's core, so only what its fit leaves is binned.
+    if points or any(component.profile.absolute for component in band.spec.light.values()):
+        # Binned pixels cannot follow a galaxy's core or a point, so only what they leave is binned.
         image = np.zeros(observation.mask.shape)
         image[observation.mask] = band.lensed
         sigma = np.hypot(observation.sigma, _FAULTS * (observation.image - image))

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from verykool.config.spec import BandSpec, Spec
+from verykool.config.spec import BandSpec, SourceGrid, Spec
 from verykool.core import limits
 from verykool.data.observation import Observation
 from verykool.errors import InputError
@@ -70,16 +70,19 @@ def measure(spec: Spec, observations: Sequence[Observation]) -> Size:
 
 
 def _measure(band: BandSpec, observation: Observation) -> BandSize:
-    grid, subpixels, shape = band.source.grid, band.data.subpixels, observation.mask.shape
+    subpixels, shape = band.data.subpixels, observation.mask.shape
     footprint = kind_of(observation).footprint(observation, subpixels)
-    if grid.type == "regular":
-        source = math.prod(grid.shape)
-    elif grid.region == "frame":
-        source = math.prod(math.ceil(side / grid.n) for side in shape)
-    else:
-        source = len(vertex_pixels(shape, grid.n, footprint.lit)[0])
-    source //= grid.thin**2 if grid.type == "adaptive" else 1  # a lower bound
-    source = min(source, grid.vertices or source) if grid.type == "adaptive" else source
+
+    def vertices(grid: SourceGrid) -> int:
+        if grid.type == "regular":
+            return math.prod(grid.shape)
+        count = math.prod(math.ceil(side / grid.n) for side in shape)
+        count = (
+            count if grid.region == "frame" else len(vertex_pixels(shape, grid.n, footprint.lit)[0])
+        )
+        return min(count // grid.thin**2, grid.vertices or count)  # a lower bound, if it is thinned
+
+    source = sum(vertices(each.grid) for each in band.sources.values())
     rays = len(footprint.lit[0]) * subpixels**2
     return BandSize(int(observation.mask.sum()), rays, source, footprint.response, footprint.seen)
 

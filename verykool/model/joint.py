@@ -130,9 +130,10 @@ class Round:
         other = [self.target.point(self.chart.inside(u))]
         moved = linear.changes(other, shift := linear.shifts(other))
         # The deflection is not linear in the lens's parameters, so δψ takes back the difference.
-        aim = problem.mean(self.given, self.root, problem.filters.T @ moved / fraction)
+        explained = problem.compressed(moved, linear.term_changes(other, shift))
+        aim = problem.mean(self.given, self.root, explained / fraction)
         change = fraction * (aim - state.coefficients[:, None])
-        growth = linear.growth(shift - self.basis.deflections(change, linear.x, linear.y))[0]
+        growth = linear.growth(shift[0] - self.basis.deflections(change, linear.x, linear.y))[0]
         return u, state.coefficients + change[:, 0], float(np.exp(np.clip(growth, -0.3, 0.3)))
 
     def foreground_at(self, fraction: float) -> Foreground | None:
@@ -168,7 +169,7 @@ class Round:
         change = coefficients - self.state.coefficients
         lens = self.chart.offsets(u, self.state.u)[self.lens]
         seen = self.problem.lens @ lens + change @ self.problem.response
-        return 0.5 * float(seen @ seen + lens @ self.linear.terms.matrix @ lens) - self.penalty(
+        return 0.5 * float(seen @ seen + lens @ self.problem.terms.matrix @ lens) - self.penalty(
             change
         )
 

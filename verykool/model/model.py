@@ -28,14 +28,17 @@ from verykool.inversion.setup import BandPoint, Perturbation, Point, Source, mas
 from verykool.inversion.solution import Solution, solve
 from verykool.lens.tracing import Tracer
 from verykool.model.adapt import ROUNDS, held_from, read_weights
+from verykool.model.arcs import find_arcs
 from verykool.model.band import Band
 from verykool.model.cost import measure, refuse_if_too_big
 from verykool.model.galaxy_terms import galaxy_terms
+from verykool.model.points import images_term, point_blocks, with_points
 from verykool.parameters import MEASURED, Values, owned_by
 from verykool.regularization import DPSI_PRIORS
-from verykool.regularization.weights import EachWeights, Weights, held_psf, mapped, with_psf
+from verykool.regularization.weights import EachWeights, Weights, gathered, held_psf, maps_of
 from verykool.terms import TERMS
 from verykool.terms.base import Term
+from verykool.terms.images import OWNER
 
 _DITHERS = 6
 
@@ -71,7 +74,8 @@ class Model:
         placed = placed or register(by_name, self.diagnostics)
         self._check_frames(placed)
         self.defaults = self._defaults()
-        self.terms = self._terms()
+        if spec.point_source and observation is None:
+            seen = [self._with_points(*each) for each in zip(specs, seen, placed, strict=True)]
         self.size = measure(spec, seen)
         refuse_if_too_big(self.size, jobs=1)  # before the blur is built
         self.datasets: list[Dataset] = [
@@ -80,12 +84,34 @@ class Model:
         ]
         for band, dataset in zip(specs, self.datasets, strict=True):
             dataset.wavelength = math.inf if dataset.observation.visibilities else band.wavelength
-        self.perturbation = self._perturbation()
+        self.perturbation, self.terms = self._perturbation(), dict[str, Term]()
         given = _each("weights", weights, specs) or spec.weights
         parts = zip(specs, self.datasets, self.point().bands, given, strict=True)
         self.bands = [self._band(*each) for each in parts]
-        self.size = self.size.with_sources([band.source.size for band in self.bands])
+        self.size = self.size.with_sources([band.sources.size for band in self.bands])
         refuse_if_too_big(self.size, jobs=1)  # a thinned grid is only now counted
+        self.spec = self._with_markers()
+        self.terms = self._terms()
+
+    def _with_points(self, band: BandSpec, seen: Observation, frame: Registration) -> Observation:
+        assert self.spec.point_source is not None
+        with in_band(band.name, self.diagnostics):
+            return with_points(seen, self.spec.point_source, band, self.values(), frame)
+
+    def _with_markers(self) -> Spec:
+        """The spec, with `seen_at` for each mass that is centred on a source's light."""
+        lens = dict(self.spec.lens)
+        for name, part in (each for each in lens.items() if each[1].source and not each[1].seen_at):
+            which, pairs = self.spec.source_names.index(part.source or ""), self.point().bands
+            band, own = max(zip(self.bands, pairs, strict=True), key=lambda pair: pair[0].signal)
+            if (arcs := find_arcs(band, own.offset, which)) is None:
+                raise InputError(
+                    f"lens.{name}: the arcs of {part.source} are too faint to centre it on. Give "
+                    "seen_at: [[x, y], ...], the places of that source's images."
+                )
+            marks = arcs.markers(own.tracer.to(own.depths[which]))
+            lens[name] = part.model_copy(update={"seen_at": marks})
+        return self.spec if lens == self.spec.lens else self.spec.model_copy(update={"lens": lens})
 
     def _observed(self, band: BandSpec) -> Observation:
         with in_band(band.name, self.diagnostics):
@@ -95,10 +121,13 @@ class Model:
         self, spec: BandSpec, dataset: Dataset, given: BandPoint, weights: Weights | None
     ) -> Band:
         with in_band(spec.name, self.diagnostics):
-            if not mapped(weights) and isinstance(adapt := spec.source.regularization.adapt, Path):
-                stored = read_weights(adapt, dataset.observation, spec.name)
-                weights = with_psf(stored, held_psf(weights))
-            return Band(spec, dataset, given, weights)
+            maps = maps_of(weights, len(spec.sources))
+            for k, source in enumerate(spec.sources.values()):
+                if not maps[k] and isinstance(adapt := source.regularization.adapt, Path):
+                    maps[k] = read_weights(adapt, dataset.observation, spec.name, k)
+            placed = self.spec.sources
+            regions = [placed[name].region if placed else None for name in spec.sources]
+            return Band(spec, dataset, given, gathered(maps, held_psf(weights)), regions)
 
     def _check_frames(self, placed: Sequence[Registration]) -> None:
         """Lens light is placed in its own band's frame, so a place cannot be shared across two."""
@@ -141,7 +170,7 @@ class Model:
     @property
     def weights(self) -> EachWeights:
         """Those that were given, or that a fit has made."""
-        return tuple(band.source.weights for band in self.bands)
+        return tuple(band.sources.weights for band in self.bands)
 
     @property
     def needs_weights(self) -> bool:
@@ -161,7 +190,7 @@ class Model:
         """Under these weights. With `linear_step` they solve for any δψ as the paper does."""
         field = self.perturbation if linear_step and len(self.bands) == 1 else None
         return Inversions(
-            Inversion(band.dataset, replace(band.source, weights=own), field, complete)
+            Inversion(band.dataset, replace(band.sources, weights=own), field, complete)
             for band, own in zip(self.bands, weights, strict=True)
         )
 
@@ -179,7 +208,7 @@ class Model:
         """The same data, under other source grids or weights."""
         other = copy.copy(self)
         other.bands = list(bands)
-        other.size = self.size.with_sources([band.source.size for band in other.bands])
+        other.size = self.size.with_sources([band.sources.size for band in other.bands])
         vars(other).pop("inversions", None)
         return other
 
@@ -187,8 +216,10 @@ class Model:
         """The rms of log P at this point, over equally good choices of a grid's `vertices`."""
         variance = 0.0
         for band, own in zip(self.bands, point.bands, strict=True):
-            if (grid := band.spec.source.grid).type == "adaptive" and grid.vertices:
-                sources = (band.with_grid(grid, dither).source for dither in range(_DITHERS))
+            if any(
+                s.grid.type == "adaptive" and s.grid.vertices for s in band.spec.sources.values()
+            ):
+                sources = (band.with_grids(lambda g, _: g, k).sources for k in range(_DITHERS))
                 heights = [Inversion(band.dataset, each).log_evidence(own) for each in sources]
                 variance += float(np.var(heights, ddof=1))
         return variance**0.5
@@ -219,7 +250,7 @@ class Model:
 
     @property
     def lens_is_free(self) -> bool:
-        return any(self.entries[name].key[0] == "lens" for name in self.priors)
+        return any(self.entries[name].is_of_lens for name in self.priors)
 
     def log_evidence(self, parameters: Values | None = None) -> float:
         """The `total` term. Raises NumericalError where floating point has no answer."""
@@ -247,26 +278,32 @@ class Model:
 
     def point(self, parameters: Values | None = None) -> Point:
         values, spec, field = self.values(parameters), self.spec, self.perturbation
-        tracer = Tracer(spec.deflectors.at(values))
+        deflectors = spec.deflectors
+        tracer, depths = Tracer(deflectors.at(values)), deflectors.distances.depths(values)
         dpsi = field.regularization.with_strength(owned_by("dpsi", values)) if field else {}
         bands = tuple(
             BandPoint(
                 tracer=tracer,
-                source=owned_by(f"{band.prefix}source", values),
+                sources=[_prior(band.prefix + name, values) for name in band.sources],
                 dpsi=dpsi,
-                blocks=[(b, owned_by(band.prefix + n, values)) for n, b in blocks.items()],
+                blocks=[(b, owned_by(band.prefix + n, values)) for n, b in blocks.items()]
+                + [*point_blocks(spec.point_source, values, dataset.registration.moved(offset))],
                 noise_scale=values.get(f"{band.prefix}noise.scale", 1.0),
-                offset=band.offset_in(values),
+                offset=offset,
+                depths=tuple(depths.values()),
             )
-            for band, blocks in zip(self._specs, self._blocks, strict=True)
+            for band, blocks, dataset in zip(self._specs, self._blocks, self.datasets, strict=True)
+            for offset in [band.offset_in(values)]
         )
         return Point(
             bands, [(term, values | owned_by(n, values)) for n, term in self.terms.items()]
         )
 
     def derived(self, parameters: Values | None = None) -> dict[str, float]:
-        masses = self.point(parameters).tracer.masses
-        return {
+        values, deflectors = self.values(parameters), self.spec.deflectors
+        masses, depths = deflectors.at(values), list(deflectors.distances.depths(values).items())
+        betas = {key: 1 / t for name, t in depths[1:] if (key := f"{name}.beta") not in values}
+        return betas | {
             f"{name}.{short}": value
             for name, (profile, p) in zip(self.spec.lens, masses, strict=True)
             for short, value in profile.derived(p).items()
@@ -274,6 +311,7 @@ class Model:
 
     def _terms(self) -> dict[str, Term]:
         listed = {name: TERMS[term.type] for name, term in self.spec.terms.items()}
+        listed |= {OWNER: images_term(self.spec)} if self.spec.point_source else {}
         return listed | galaxy_terms(self.spec, self.values())
 
     def _defaults(self) -> dict[str, float]:
@@ -312,6 +350,10 @@ class Model:
             )
         regularization = DPSI_PRIORS[given.regularization.type]
         return Perturbation(grid, regularization, given.mirror_y, self.datasets[0])
+
+
+def _prior(source: str, values: Values) -> Values:
+    return {k: v for k, v in owned_by(source, values).items() if k not in ("beta", "redshift")}
 
 
 def _each(what: str, given: Any, bands: Sequence[BandSpec]) -> Sequence[Any]:

@@ -31,7 +31,7 @@ class Target:
         inversions: The model's own under some weights, or those of a coarse model.
         field: A δψ that is held.
         foreground: Light, dust and multipoles that are held.
-        sources: Each band's source prior, in place of the one that the parameters give.
+        sources: Each band's sources' priors, in place of those that the parameters give.
         noise: The same for the noise scales.
     """
 
@@ -41,7 +41,7 @@ class Target:
     inversions: Inversions
     field: Deflection | None = None
     foreground: Foreground | None = None
-    sources: Sequence[Values] | None = None
+    sources: Sequence[Sequence[Values]] | None = None
     noise: Sequence[float] | None = None
 
     @classmethod
@@ -68,7 +68,7 @@ class Target:
 
     def point(self, values: np.ndarray) -> Point:
         point = self.model.point(self.named(values))
-        held = {"source": self.sources, "noise_scale": self.noise}
+        held = {"sources": self.sources, "noise_scale": self.noise}
         point = point.changed(**{key: each for key, each in held.items() if each})
         point = point.behind(self.foreground) if self.foreground else point
         return point.with_field(self.field) if self.field else point
@@ -92,9 +92,13 @@ class Target:
     def curvature(self, values: np.ndarray, nearby: np.ndarray, steps: np.ndarray) -> Quadratic:
         others = [self.point(row) for row in nearby]
         linear = Linearization(self.inversions, self.point(values), 0, others, steps)
-        follows = [self.model.entries[name].is_source_length for name in self.model.priors]
+        names, entries = self.model.spec.source_names, self.model.entries
+        follows = [
+            [entries[name].is_source_length and name.split(".")[-2] == source for source in names]
+            for name in self.model.priors
+        ]
         found = linear.curvature(linear.lens) + linear.terms
-        drift = np.outer(follows, linear.lens_growth)
+        drift = np.array(follows, float) @ linear.source_growths[: len(names)]
         return replace(found, drift=drift, pull=lambda other: linear.pull(self.point(other)))
 
     def linearized(self, u: np.ndarray, warp_order: int) -> Linearization:
@@ -107,7 +111,9 @@ class Target:
 
     def focus(self, values: np.ndarray) -> float:
         """Higher for a lens that gathers the arcs' light better. It costs no inversion."""
-        tracer = self.point(values).tracer
+        tracer = (point := self.point(values)).tracer
+        if self.model.spec.point_source:
+            return -float(point.residuals @ point.residuals)
         return -self.guard.spread(tracer) - self.guard.separation(tracer)
 
     def _places(self, group: int) -> np.ndarray:
@@ -129,9 +135,8 @@ class Target:
         groups: dict[tuple[str, ...], list[int]] = {}
         for k, entry in enumerate(self.model.entries[name] for name in self.model.priors):
             if entry.group not in (LENS, DPSI):
-                groups.setdefault(entry.key[: -1 if entry.key[-3] == "blocks" else -3], []).append(
-                    k
-                )
+                own = entry.key[-3] == "blocks" or entry.key[-4:-3] == ("sources",)
+                groups.setdefault(entry.key[: -1 if own else -3], []).append(k)
         return [np.array(group) for group in groups.values()]
 
     @property

@@ -11,7 +11,7 @@ _OF_GALAXY = (
     "einstein_mass stellar_mass dark_mass dark_fraction velocity_dispersion dynamical_slope "
     "flux magnitude half_light_radius half_light_kpc"
 )
-MEASURED = (MAGNIFICATION, *RING, *(f"lens.{name}" for name in _OF_GALAXY.split()))
+MEASURED = (".magnification", *RING, *(f"lens.{name}" for name in _OF_GALAXY.split()))
 
 
 @dataclass(frozen=True)

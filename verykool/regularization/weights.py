@@ -4,6 +4,7 @@ K is the prior's usual covariance, so w is the source's local rms, relative to t
 """
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -36,6 +37,7 @@ class Weights:
         landed: Where their rays met the source plane of the map.
         psf: What the same solution gave for the PSF. It is made with the map, and travels with it.
             If the source's prior is plain it travels alone, and the map is empty.
+        further: The maps of any further sources, which travel likewise.
     """
 
     value: np.ndarray
@@ -44,6 +46,7 @@ class Weights:
     markers: np.ndarray
     landed: np.ndarray
     psf: HeldPsf | None = None
+    further: tuple["Weights", ...] = ()
 
     @classmethod
     def following(
@@ -71,8 +74,8 @@ class Weights:
 
     @cached_property
     def checksum(self) -> str:
-        """Of the map."""
-        arrays = (getattr(self, name) for name in MAP_FIELDS)
+        """Of the maps."""
+        arrays = (getattr(each, name) for each in (self, *self.further) for name in MAP_FIELDS)
         return hashlib.sha256(b"".join(a.tobytes() for a in arrays)).hexdigest()
 
     def at(self, points: np.ndarray, landed: np.ndarray) -> np.ndarray:
@@ -88,12 +91,29 @@ class Weights:
         return ndimage.map_coordinates(self.value, cells, order=3, mode="nearest", prefilter=False)
 
 
+_EMPTY = Weights(*[np.zeros(0)] * len(MAP_FIELDS))  # type: ignore[arg-type]
 EachWeights = tuple[Weights | None, ...]  # for each band; None where nothing is held
 
 
 def mapped(weights: Weights | None) -> Weights | None:
     """None unless they have a map."""
-    return weights if weights and weights.value.size else None
+    return weights if weights and any(w.value.size for w in (weights, *weights.further)) else None
+
+
+def maps_of(weights: Weights | None, count: int) -> list[Weights | None]:
+    """That of each of `count` sources, or None."""
+    each = [weights, *weights.further] if weights else []
+    return [w if w.value.size else None for w in each[:count]] + [None] * (count - len(each))
+
+
+def gathered(maps: Sequence[Weights | None], psf: HeldPsf | None) -> Weights | None:
+    """The inverse of `maps_of`."""
+    if not any(maps):
+        return with_psf(None, psf)
+    first, *further = (each or _EMPTY for each in maps)
+    if first.psf is psf and first.further == tuple(further):
+        return first
+    return replace(first, psf=psf, further=tuple(replace(w, psf=None, further=()) for w in further))
 
 
 def held_psf(weights: Weights | None) -> HeldPsf | None:
@@ -104,5 +124,4 @@ def with_psf(weights: Weights | None, psf: HeldPsf | None) -> Weights | None:
     """Their map, if they have one, with this in place of what they hold of the PSF."""
     if weights := mapped(weights):
         return weights if weights.psf is psf else replace(weights, psf=psf)
-    none = np.zeros(0)
-    return Weights(none, none, none, none, none, psf) if psf else None
+    return replace(_EMPTY, psf=psf) if psf else None

@@ -3,6 +3,7 @@
 import io
 import time
 from collections.abc import Callable
+from itertools import cycle
 from pathlib import Path
 
 import numpy as np
@@ -114,7 +115,10 @@ def _draw_band(axes: np.ndarray, model: Model, k: int) -> None:
     title = "Arcs, critical curves and vertices" + "; δψ grid" * bool(model.perturbation and not k)
     panels.raster(axes[1], title, arcs[box], where, scale)
     axes[1].set_facecolor("0.6")
-    axes[1].plot(*band.source.vertices, ".", color="w", markersize=1.2)
+    for source, colour in zip(band.sources.each, cycle(("w", "orange", "yellow"))):
+        axes[1].plot(*source.vertices, ".", color=colour, markersize=1.2)
+    for _, p in point.points:
+        axes[0].plot(p["x0"], p["y0"], "+", color="lime")
     corners = placed(*np.meshgrid(*np.reshape(panels.edges(*where), (2, 2))))
     across = (np.linspace(axis.min(), axis.max(), 300) for axis in corners)
     curves = critical.critical_curves(point.tracer.masses, *across)
@@ -130,8 +134,8 @@ def _draw_band(axes: np.ndarray, model: Model, k: int) -> None:
     )
     order = np.argsort(arcs[mask])
     axes[2].scatter(*rays[order].T, 9, arcs[mask][order], linewidths=0, **scale.style)
-    vertices = model.inversions.each[k].geometry(point).grid.points
-    axes[2].plot(*vertices.T, ".", color="w", markersize=1.2)
+    for plane in model.inversions.each[k].geometry(point).planes[:1]:
+        axes[2].plot(*plane.grid.points.T, ".", color="w", markersize=1.2)
     axes[2].set_facecolor("0.6")
     view = panels.square_about(np.quantile(rays, [0.05, 0.95], axis=0))
     panels.finish(axes[2], "The same, traced with the spec's values", view, scale)

@@ -1,6 +1,6 @@
 """The parts of a result. docs/reference/results.md describes each field."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +18,8 @@ _UNITS = dict.fromkeys(("half_light_radius", "x", "y", "theta_E"), "arcsec") | {
     "magnitude": "mag",
     **dict.fromkeys(("einstein_mass", "stellar_mass", "dark_mass"), "solMass"),
     "velocity_dispersion": "km/s",
+    "delay": "d",
+    "time_delay_distance": "Mpc",
 }
 
 
@@ -126,6 +128,7 @@ class SourceMap:
     value: np.ndarray
     sigma: np.ndarray
     coverage: np.ndarray
+    image: np.ndarray | None = None  # its lensed light on the frame, if it is one of several
 
 
 @dataclass(frozen=True)
@@ -145,6 +148,8 @@ class BandFit:
     visibilities: Gridded | None
     maps: dict[str, np.ndarray]
     held_psf: HeldPsf | None = None
+    sources: dict[str, SourceMap] = field(default_factory=dict)  # all, if there are several
+    points: np.ndarray | None = None  # the light of a point source's images
 
 
 @dataclass(frozen=True)

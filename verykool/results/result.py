@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from verykool.blocks.psf import HeldPsf
+from verykool.config.sources import SOLE
 from verykool.config.spec import BandSpec, Spec
 from verykool.config.stored import stored_spec
 from verykool.core import files
@@ -17,8 +18,8 @@ from verykool.data.gridded import Gridded
 from verykool.data.observation import Observation
 from verykool.data.registration import SAME_FRAME, Registration
 from verykool.data.wcs import Sky
-from verykool.lens.tracing import Lens
-from verykool.regularization.weights import Weights, with_psf
+from verykool.lens.tracing import Lens, seen_by
+from verykool.regularization.weights import Weights, gathered, maps_of, with_psf
 from verykool.results import storage
 from verykool.results.explanations import Explanations
 from verykool.results.parts import BandFit, DpsiMap, Estimate, Fitted, Posterior, SourceMap
@@ -59,6 +60,8 @@ class Result:
     maps: dict[str, np.ndarray] = field(default_factory=dict)
     explanations: Explanations | None = None
     held_psf: HeldPsf | None = None
+    sources: dict[str, SourceMap] = field(default_factory=dict)
+    points: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         """What follows from the diagnostics is derived here, so that `replace` keeps it true."""
@@ -137,6 +140,44 @@ class Result:
         vars(view)["lens"] = self.lens  # its stars follow the first band's light
         return view
 
+    @cached_property
+    def source_views(self) -> dict[str, "Result"]:
+        """Each source of the first band, as if it were the only one, and called `source`.
+
+        Its `lens` is that which it sees, and its `light` has the other sources' arcs too.
+        """
+        if self.bands:
+            return self.first.source_views
+        if not self.spec.sources:
+            return dict.fromkeys(self.spec.source_names, self)
+        return {name: self._source_view(k, name) for k, name in enumerate(self.spec.sources)}
+
+    def _source_view(self, which: int, name: str) -> "Result":
+        spec, others = self.spec, set(self.spec.source_names) - {name}
+
+        def own(names: Iterable[str]) -> dict[str, str]:
+            parts = ((n, *n.partition(".")) for n in names)
+            return {n: f"{SOLE}.{b}" if a == name else n for n, a, _, b in parts if a not in others}
+
+        arcs = [each.image for n, each in self.sources.items() if n in others]
+        lights = [each for each in (self.light, *arcs) if each is not None]
+        weights = gathered([maps_of(self.weights, which + 1)[which]], None)
+        view = replace(
+            self,
+            source=self.sources.get(name, self.source),
+            sources={},
+            light=np.sum(lights, axis=0) if lights else None,
+            weights=weights,
+            parameters={new: self.parameters[old] for old, new in own(self.parameters).items()},
+            properties={new: self.properties[old] for old, new in own(self.properties).items()},
+            posterior=self.posterior and self.posterior.renamed(own(self.posterior.names)),
+        )
+        alone = spec.model_copy(update={"source": spec.each_band[0].sources[name], "sources": None})
+        vars(view)["spec"] = alone.with_weights([with_psf(weights, self.held_psf)])
+        depths = spec.deflectors.distances.depths(self.parameters)
+        vars(view)["lens"] = seen_by(self.lens, depths[name])
+        return view
+
     @property
     def observation(self) -> Observation:
         """The data as fitted. With `spec` they make the fit's model, and no file is read."""
@@ -169,8 +210,13 @@ class Result:
 
     @property
     def lensed(self) -> np.ndarray:
-        """The image less the fitted lens light."""
-        return self.data.image if self.light is None else self.data.image - self.light
+        """The image less the fitted lens light and point images."""
+        return self.data.image - self.not_arcs
+
+    @property
+    def not_arcs(self) -> np.ndarray | float:
+        """The model's lens light and point images."""
+        return sum((each for each in (self.light, self.points) if each is not None), 0.0)
 
     @property
     def noise(self) -> np.ndarray:

@@ -22,7 +22,7 @@ from verykool.results.explanations import Explanations, FittedPatch
 from verykool.results.parts import BandFit, DpsiMap, Estimate, Fitted, Posterior, SourceMap
 from verykool.results.scan import Candidate, Scan
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3  # each format only adds to the last, so older files need no migration
 POPULATION = "population"  # the `content` of a file that holds no fit
 
 T = TypeVar("T")
@@ -41,6 +41,7 @@ _DATASETS = {
     "model": "map/model",
     "residuals": "map/residuals",
     "light": "map/light",
+    "points": "map/points",
     "amplitudes": "map/light_amplitudes",
 }
 _GROUPS: dict[str, tuple[str, type]] = {
@@ -55,13 +56,14 @@ _GROUPS: dict[str, tuple[str, type]] = {
     "held_psf": ("map/psf", HeldPsf),
 }
 _PLACES = _ATTRIBUTES | _DATASETS | {name: place for name, (place, _) in _GROUPS.items()}
-_MAPS = "map/visibilities"
+_MAPS, _SOURCES = "map/visibilities", "map/sources"
+_BESIDE_MAP = "psf", "further"
 _PATCHES = "without_mass", "with_mass"
 _OPTIONAL: dict[str, Any] = {"registration": SAME_FRAME}  # with what their absence means
 _OPTIONAL |= dict.fromkeys(("light", "amplitudes", "posterior", "dpsi", "weights", "visibilities"))
 _APART = "candidates", "diagnostics", "explanations", "fitted"  # of a scan's fields
 _WHOLE = "properties", "diagnostics", "scan", "explanations"  # of a result, and of no band
-_OPTIONAL["held_psf"] = None
+_OPTIONAL |= dict.fromkeys(("held_psf", "points"))
 _OF_BAND = {each.name for each in dataclasses.fields(BandFit)}
 
 
@@ -129,7 +131,13 @@ def _put_fields(group: h5py.Group, fields: Mapping[str, Any]) -> None:
         elif name in _DATASETS:
             put(group, _DATASETS[name], value)
         elif name in _GROUPS and value is not None:
-            _put_part(group.require_group(_GROUPS[name][0]), value, *["psf"] * (name == "weights"))
+            apart = _BESIDE_MAP if name == "weights" else ()
+            _put_part(group.require_group(_GROUPS[name][0]), value, *apart)
+    for k, weights in enumerate(fields["weights"].further if fields["weights"] else ()):
+        _put_part(group.create_group(f"{_PLACES['weights']}/further/{k}"), weights, *_BESIDE_MAP)
+    listed = group.create_group(_SOURCES, track_order=True) if fields["sources"] else group
+    for name, source in fields["sources"].items():
+        _put_part(listed.create_group(name), source)
     for name, value in fields["maps"].items():
         put(group, f"{_MAPS}/{name}", value)
 
@@ -214,12 +222,19 @@ def field(group: h5py.Group, name: str) -> Any:
     if name in _OPTIONAL and _PLACES[name] not in group:
         return _OPTIONAL[name]
     stored = group[_PLACES[name]]
+    if name == "weights":
+        rest = stored.get("further", {})
+        further = tuple(_part(rest[str(k)], Weights) for k in range(len(rest)))
+        return _part(stored, Weights, further=further)
     return _part(stored, _GROUPS[name][1]) if name in _GROUPS else get(stored)
 
 
 def _fields(group: h5py.Group, names: set[str]) -> dict[str, Any]:
     fields = {name: field(group, name) for name in names & _PLACES.keys()}
     fields["weights"] = mapped(with_psf(fields["weights"], fields["held_psf"]))
+    fields["sources"] = {
+        name: _part(own, SourceMap) for name, own in group.get(_SOURCES, {}).items()
+    }
     return fields | {"maps": {name: get(each) for name, each in group.get(_MAPS, {}).items()}}
 
 

@@ -14,7 +14,7 @@ from verykool.config.spec import BandSpec
 from verykool.core.diagnostics import Diagnostic, in_band
 from verykool.errors import InputError, NumericalError, RunError
 from verykool.inversion.setup import Point
-from verykool.inversion.solution import Solution
+from verykool.inversion.solution import Solution, SourceSolution
 from verykool.model import Model
 from verykool.model.band import Band
 from verykool.regularization.weights import held_psf, mapped
@@ -109,7 +109,11 @@ def _band(band: Band, solution: Solution) -> BandFit:
         image[observation.mask] = fitted
         return image
 
-    psf, (x, y) = observation.psf, solution.vertices.T
+    def source_map(own: SourceSolution) -> SourceMap:
+        image = None if own.image is None else framed(own.image)
+        return SourceMap(*own.vertices.T, own.value, own.sigma, own.coverage, image)  # type: ignore[call-arg]
+
+    psf, sources = observation.psf, zip(band.spec.sources, solution.sources, strict=True)
     return BandFit(
         data=Fitted(
             observation.image,
@@ -133,9 +137,11 @@ def _band(band: Band, solution: Solution) -> BandFit:
         residuals=solution.modelled.residuals,
         light=framed(solution.light) if lit else None,
         amplitudes=solution.amplitudes if lit else None,
-        source=SourceMap(x, y, solution.source, solution.source_sigma, solution.coverage),
-        weights=mapped(band.source.weights),
-        held_psf=held_psf(band.source.weights),
+        source=source_map(solution.first),
+        sources={name: source_map(own) for name, own in sources if own.image is not None},
+        points=None if solution.points is None else framed(solution.points),
+        weights=mapped(band.sources.weights),
+        held_psf=held_psf(band.sources.weights),
         visibilities=observation.visibilities,
         maps=solution.modelled.maps,
     )

@@ -2,6 +2,7 @@
 
 import io
 import zipfile
+from itertools import count, takewhile
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -10,7 +11,7 @@ import numpy as np
 from verykool.blocks.psf import HeldPsf
 from verykool.core.files import write_atomically
 from verykool.errors import RunError
-from verykool.regularization.weights import MAP_FIELDS, Weights, held_psf, mapped, with_psf
+from verykool.regularization.weights import MAP_FIELDS, Weights, gathered, held_psf, mapped
 
 T = TypeVar("T")
 State = dict[str, np.ndarray]
@@ -47,8 +48,8 @@ def flattened(record: Any, **more: Any) -> State:
     state = {key: np.asarray(value) for key, value in given.items() if key != "weights"}
     state["weights.count"] = np.array(len(record.weights))
     for k, weights in enumerate(record.weights):
-        if mapped(weights):
-            state |= {f"weights.{k}.{name}": getattr(weights, name) for name in MAP_FIELDS}
+        for j, own in enumerate((weights, *weights.further) if mapped(weights) else ()):
+            state |= {f"weights.{k}.{j}.{name}": getattr(own, name) for name in MAP_FIELDS}
         if held := held_psf(weights):
             state |= {f"psf.{k}.{name}": np.asarray(value) for name, value in vars(held).items()}
     return state
@@ -61,8 +62,9 @@ def restored(kind: type[T], state: State) -> T:
 
     weights = []
     for k in range(state["weights.count"]):
-        arrays, psf = under(f"weights.{k}."), under(f"psf.{k}.")
-        weights.append(
-            with_psf(Weights(**arrays) if arrays else None, HeldPsf(**psf) if psf else None)
+        each, psf = (
+            takewhile(bool, (under(f"weights.{k}.{j}.") for j in count())),
+            under(f"psf.{k}."),
         )
+        weights.append(gathered([Weights(**own) for own in each], HeldPsf(**psf) if psf else None))
     return kind(**under(""), weights=tuple(weights))  # type: ignore[call-arg]

@@ -70,11 +70,14 @@ def _solution(last: Round) -> Solution:
     """The exactly traced model, with the evidence's terms for δψ added as in equation 22."""
     state = last.state
     solution = solve(last.target.model.inverting(state.weights, complete=True), last.linear.point)
-    errors = last.sources.source_errors
-    bands = tuple(
-        replace(band, source_sigma=np.hypot(band.source_sigma, errors(k)))
-        for k, band in enumerate(solution.bands)
-    )
+
+    def with_errors(k: int, band: Solution) -> Solution:
+        errors, parts = last.sources.source_errors(k), last.target.model.bands[k].sources.parts
+        pairs = zip(band.sources, parts, strict=True)
+        each = (replace(own, sigma=np.hypot(own.sigma, errors[part])) for own, part in pairs)
+        return replace(band, sources=tuple(each))
+
+    bands = tuple(with_errors(*each) for each in enumerate(solution.bands))
     strength = 0.5 * last.basis.size * float(np.log(last.prior["lambda"]))
     terms = {name: value for name, value in solution.terms.items() if name != "total"}
     terms |= {"dpsi_strength": strength, "log_det_dpsi": -0.5 * last.root.log_det - strength}

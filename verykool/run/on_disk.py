@@ -38,7 +38,8 @@ def run(
     """
     for band in spec.each_band:
         protect_inputs(band.data, output)
-        if isinstance(weights := band.source.regularization.adapt, Path):
+        adapts = (source.regularization.adapt for source in band.sources.values())
+        for weights in (each for each in adapts if isinstance(each, Path)):
             refuse_inputs(output, {"the result that this fit takes its weights from": weights})
     workspace = Workspace(output, overwrite)
     with workspace.claimed(say):

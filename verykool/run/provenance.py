@@ -32,7 +32,10 @@ def fingerprint(model: Model, sampler: str) -> str:
     later = {"sampler": {"type", "max_calls", "refine"}, "dpsi": {"iterate", "aperture"}}
     files = {"data": True, "bands": {"__all__": {"data"}}, "output": True}
     by_mass = any(isinstance(mass, ByMass) for mass, _ in model.point().tracer.masses)
-    weighed = by_mass or model.spec.kinematics or model.spec.constraints
+    spec, planes = model.spec, [part.redshift for part in model.spec.lens.values()]
+    weighed = any(
+        [by_mass, spec.kinematics, spec.constraints, spec.sources, spec.point_source, *planes]
+    )
     ignored = {**files, **later, **({} if weighed else {"redshifts": True, "cosmology": True})}
     content = [
         sampler,
@@ -52,7 +55,7 @@ def _of_band(band: Band) -> list[object]:
         checksum(observation.psf.values.astype("f4"), np.array(observation.psf.origin)),
         [observation.psf.oversampling, observation.psf.kind, observation.psf.core],
         np.round([*place.matrix, *place.shift], 8).tolist(),
-        band.source.weights and band.source.weights.checksum,
+        band.sources.weights and band.sources.weights.checksum,
         band.psf_errors,
     ]
 
@@ -61,7 +64,7 @@ def checksums(model: Model) -> dict[str, str]:
     """Of what the evidence is conditional on, over all the bands, and of each band's files."""
     each = [
         band.observation.fingerprints()
-        | ({"weights": weights.checksum} if (weights := mapped(band.source.weights)) else {})
+        | ({"weights": weights.checksum} if (weights := mapped(band.sources.weights)) else {})
         for band in model.bands
     ]
     found = each[0]

@@ -48,7 +48,8 @@ def check_source_nuggets(
 ) -> None:
     for band, (inversion, own) in zip(model.bands, inversions.at(point), strict=True):
         with in_band(band.spec.name, diagnostics):
-            check_nugget("source", inversion.source_prior(own), own.source, diagnostics)
+            for k, name in enumerate(band.spec.sources):
+                check_nugget(name, inversion.source_prior(own, k), own.sources[k], diagnostics)
 
 
 def check_nugget(name: str, prior: Precision, p: Values, diagnostics: list[Diagnostic]) -> None:

@@ -68,7 +68,9 @@ def choose_sampler(spec: Spec, say: Say) -> str:
         say(f"sampler: auto takes {name}{missing}.")
     if name == "multinest":
         multinest_library.load(parallel)
-    rough = any(band.source.grid.interpolation == "barycentric" for band in spec.each_band)
+    rough = any(
+        s.grid.interpolation == "barycentric" for b in spec.each_band for s in b.sources.values()
+    )
     if name == "importance" and rough:
         say("The importance sampler expects source.grid.interpolation: natural, which is smooth.")
     return name

@@ -103,7 +103,7 @@ def _starts(target: Target) -> list[Start]:
     model, settings, given = target.model, target.model.spec.sampler, target.located({})
     rng = np.random.default_rng(settings.seed)
     drawn = np.tile(target.chart.inside(given), (_CANDIDATES, 1))
-    lens = [k for k, name in enumerate(model.priors) if model.entries[name].key[0] == "lens"]
+    lens = [k for k, name in enumerate(model.priors) if model.entries[name].is_of_lens]
     drawn[:, lens] = from_cube(model.priors, rng.random(drawn.shape))[:, lens]
     batches = np.array_split(drawn, min(2 * settings.starts, _CANDIDATES))
     chosen = target.chart.to_chart(np.array([max(batch, key=target.focus) for batch in batches]))

@@ -9,6 +9,7 @@ from verykool.core import verdicts
 from verykool.core.diagnostics import Diagnostic
 from verykool.errors import InputError, NumericalError
 from verykool.model import Model
+from verykool.model.band import Band
 from verykool.model.target import Target
 from verykool.parameters import Values
 
@@ -23,8 +24,7 @@ def depends_on_settings(target: Target, best: Values) -> list[Diagnostic]:
     if not (model.lens_is_free and any(bright)) or model.spec.dpsi:
         return []
     bands = [
-        _finer(band.spec, band.source.size) if flag else band.spec
-        for band, flag in zip(model.bands, bright, strict=True)
+        _finer(band) if flag else band.spec for band, flag in zip(model.bands, bright, strict=True)
     ]
     placed, u = [dataset.registration for dataset in model.datasets], target.located(best)
     try:
@@ -48,17 +48,16 @@ def depends_on_settings(target: Target, best: Values) -> list[Diagnostic]:
     return [Diagnostic("depends_on_settings", message, doubt=True)]
 
 
-def _finer(band: BandSpec, vertices: int) -> BandSpec:
-    grid, wanted = band.source.grid, max(min(round(_MORE * vertices), _MOST), vertices)
-    if grid.type == "regular":
-        change: dict[str, object] = {
-            "shape": [round(n * (wanted / vertices) ** 0.5) for n in grid.shape]
-        }
-    else:
-        change = {"n": max(grid.n - 1, 1), "vertices": wanted}
-    source = band.source.model_copy(update={"grid": grid.model_copy(update=change)})
-    data = band.data.model_copy(update={"subpixels": band.data.subpixels + 1})
-    return replace(band, data=data, source=source)
+def _finer(band: Band) -> BandSpec:
+    sources = {}
+    for (name, given), own in zip(band.spec.sources.items(), band.sources.each, strict=True):
+        grid, wanted = given.grid, max(min(round(_MORE * own.size), _MOST), own.size)
+        change: dict[str, object] = {"n": max(grid.n - 1, 1), "vertices": wanted}
+        if grid.type == "regular":
+            change = {"shape": [round(n * (wanted / own.size) ** 0.5) for n in grid.shape]}
+        sources[name] = given.model_copy(update={"grid": grid.model_copy(update=change)})
+    data = band.spec.data.model_copy(update={"subpixels": band.spec.data.subpixels + 1})
+    return replace(band.spec, data=data, sources=sources)
 
 
 def _step(target: Target, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from verykool.config.spec import BandSpec, MassSpec, SourceGrid
+from verykool.config.spec import BandSpec, MassSpec, SourceGrid, SourceSpec
 from verykool.errors import InputError
 from verykool.model import Model, cost
 from verykool.model.coarse import Coarse
@@ -85,6 +85,10 @@ class HaloFits:
 
     def __init__(self, result: Result, fitter: Fitter, explain: bool = True) -> None:
         self.fitter, self.explain, spec = fitter, explain, result.spec
+        if not spec.source_names:
+            raise InputError(
+                "A scan looks at arcs, and this fit has no `source`. Fit the host too."
+            )
         self._settings = Settings(spec.sampler.seed, effective_samples=_SAMPLES)
         self.unchanged = spec.dpsi is None and set(spec.letters) == {"F"}
         if spec.dpsi:  # weights that were made with δψ would be unfair to the smooth model
@@ -144,7 +148,14 @@ class HaloFits:
     def with_halo(self, fit: Fit, family: Family, start: Values, area: float) -> Fit:
         """`fit` with one more halo, at the peak that `start` leads to. `area` is the search's."""
         spec, reach = fit.target.model.spec, _BOX * family.radius
-        taken = {*spec.lens, *spec.light, *spec.blocks, *spec.terms, *(spec.bands or ())}
+        taken = {
+            *spec.lens,
+            *spec.light,
+            *spec.blocks,
+            *spec.terms,
+            *(spec.bands or ()),
+            *spec.source_names,
+        }
         name = next(name for k in itertools.count(1) if (name := f"halo{k}") not in taken)
         known = fit.best | {f"{name}.{key}": value for key, value in start.items()}
         for move in range(_MOST_MOVES):
@@ -178,10 +189,7 @@ class HaloFits:
         """How much higher the peak is with more vertices. NaN if there can be no more."""
         smooth = self.smooth.target.model
         if self._finer is None:
-            self._finer = smooth.with_bands(
-                band.with_grid(_finer(band.spec.source.grid, band.source.size))
-                for band in smooth.bands
-            )
+            self._finer = smooth.with_bands(band.with_grids(_finer) for band in smooth.bands)
         try:
             cost.refuse_if_too_big(self._finer.size, jobs=1)
         except InputError:
@@ -195,9 +203,13 @@ class HaloFits:
 
 
 def _adapting_anew(band: BandSpec) -> BandSpec:
-    prior = band.source.regularization
-    prior = prior.model_copy(update={"adapt": bool(prior.adapt)})
-    return replace(band, source=band.source.model_copy(update={"regularization": prior}))
+    def anew(source: SourceSpec) -> SourceSpec:
+        prior = source.regularization.model_copy(
+            update={"adapt": bool(source.regularization.adapt)}
+        )
+        return source.model_copy(update={"regularization": prior})
+
+    return band.with_sources(anew)
 
 
 def _with_component(target: Target, name: str, family: Family, p: Values, reach: float) -> Target:

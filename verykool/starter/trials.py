@@ -86,7 +86,7 @@ class Trials:
         u, weights = self._target.located(given | {f"shear.{k}": v for k, v in shear.items()}), None
         for steps in (0, 4, 4):
             source = self._priors[weights is not None] | {"nugget": 0.0}
-            target = replace(self._target.weighted((weights,)), sources=[source])
+            target = replace(self._target.weighted((weights,)), sources=[[source]])
             if steps:
                 spot = Fitter().objective(target.problem).maximum(u, target.lens, steps, 1.0)
                 u = spot.u

@@ -21,7 +21,7 @@ from verykool.errors import RunError
 _AHEAD = 4  # lenses at the scheduler for each thread. It never holds the whole sample.
 _TICK_SECONDS = 0.5
 _CENSUS_SECONDS = 5.0
-_SCHEDULER_LOST = "The Dask scheduler was lost or restarted. The same command carries on."
+_SCHEDULER_LOST = "The Dask scheduler was lost or restarted. The same command resumes."
 
 
 def outcomes(

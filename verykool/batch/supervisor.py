@@ -110,7 +110,7 @@ def supervise(
             at_least = budget.total  # once more, with nothing beside it
         except TimeoutError:
             reason = (
-                f"It passed the time limit of {limits.seconds:g} s. The same command carries on "
+                f"It passed the time limit of {limits.seconds:g} s. The same command resumes "
                 "from its checkpoint, and --time-limit gives it longer."
             )
             break

@@ -46,7 +46,7 @@ def main() -> None:
             interrupts.check()  # an interrupt can surface as another error
             raise
     except interrupts.Interrupted as stop:
-        resume = " The same command carries on." if sys.argv[1:2] in (["run"], ["batch"]) else ""
+        resume = " The same command resumes." if sys.argv[1:2] in (["run"], ["batch"]) else ""
         _end(f"Stopped by {stop}.{resume}", stop.status)
     except InputError as error:
         _end(f"Error: {error}", 2)

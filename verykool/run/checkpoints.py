@@ -38,7 +38,7 @@ def save(folder: Path | None, stage: str, state: State) -> None:
     except OSError as error:
         raise RunError(
             f"Cannot write the checkpoint in {folder} ({error.strerror}). "
-            "Free some space, and the same command carries on."
+            "Free some space, and the same command resumes."
         ) from None
 
 

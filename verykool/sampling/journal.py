@@ -116,7 +116,7 @@ class Journal:
         except OSError as error:
             raise RunError(
                 f"Cannot write the checkpoint {self.path} ({error.strerror}). "
-                "Free some space, and the same command carries on."
+                "Free some space, and the same command resumes."
             ) from None
 
     def clear(self) -> None:

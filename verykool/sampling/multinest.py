@@ -53,7 +53,7 @@ def sample(evaluator: Evaluator, settings: Settings) -> Samples:
             if settings.max_calls and len(evaluator.journal.values) >= settings.max_calls:
                 raise RunError(
                     f"MultiNest has not converged within sampler.max_calls ({settings.max_calls}). "
-                    "Raise it, and the run carries on."
+                    "Raise it, and the run resumes."
                 )
             evaluator.record(key, call(problem, key))
         return evaluator.journal.values[key]

@@ -93,7 +93,7 @@ class ProcessPool(Pool):
             yield from answers
         except BrokenProcessPool:
             raise RunError(
-                "A worker process died, perhaps from lack of memory. The same command carries on "
+                "A worker process died, perhaps from lack of memory. The same command resumes "
                 "from the checkpoint; fewer --jobs need less memory."
             ) from None
 

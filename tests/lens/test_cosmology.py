@@ -46,7 +46,7 @@ def test_scales_follow_the_cosmology(tmp_path, given, model):
     ("given", "message"),
     [
         ("{H0: {uniform: [20, 150]}}", r"line 6: cosmology.H0: cannot have a prior"),
-        ("{H0: 0.7}", "cosmology.H0: must be greater than or equal to 10"),
+        ("{H0: 0.7}", "cosmology.H0: is 0.7 but must be a number at least 10"),
         ("{omega_l: 0.7}", "cosmology.omega_l: unknown key"),
     ],
 )
@@ -56,4 +56,4 @@ def test_a_bad_cosmology_is_refused_by_name(tmp_path, given, message):
 
 
 def test_h0_can_be_set_by_a_flag(tmp_path):
-    assert load(tmp_path, "cosmology: {H0: 70}", "cosmology.H0=60").cosmology.H0 == 60
+    assert load(tmp_path, "cosmology: {H0: 70}", "cosmology.H0=60").cosmology.H0.value == 60

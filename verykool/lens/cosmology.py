@@ -49,12 +49,18 @@ class Cosmology:
 
     def model(self) -> Any:
         """As an `astropy.cosmology` object."""
-        model = _expansion(self.omega_m, self.w)
+        model = _expansion(*self._shape)
         return model.clone(H0=self.H0) if self.H0 else model
+
+    @property
+    def _shape(self) -> tuple[float | None, float | None, int | None]:
+        """What E(z) depends on. H0 changes only radiation's small share, so it is rounded."""
+        planck = self.omega_m is None and self.w is None
+        return self.omega_m, self.w, round(self.H0) if planck and self.H0 else None
 
     def comoving(self, redshift: float) -> float:
         """The distance in Mpc."""
-        return _LIGHT / (self.H0 or PLANCK_H0) * _history(redshift, self.omega_m, self.w)[0]
+        return _LIGHT / (self.H0 or PLANCK_H0) * _history(redshift, self._shape)[0]
 
     def depth(self, redshift: float, lens: float, source: float) -> float:
         """That of a plane, as `lens.tracing` counts it: 0 at the lens, and 1 at the source."""
@@ -64,7 +70,7 @@ class Cosmology:
     def scales(self, redshift: float, ratio: float) -> Scales:
         """Of a lens plane, for a source with this D_ls / D_s."""
         distance = 1000 * self.comoving(redshift) / (1 + redshift)
-        rate = (self.H0 or PLANCK_H0) / 1000 * _history(redshift, self.omega_m, self.w)[1]
+        rate = (self.H0 or PLANCK_H0) / 1000 * _history(redshift, self._shape)[1]
         mass = _LIGHT**2 / (4 * math.pi * _GRAVITY) * distance / ratio * _ARCSEC**2
         return Scales(distance * _ARCSEC, mass, 3 * rate**2 / (8 * math.pi * _GRAVITY))
 
@@ -76,22 +82,23 @@ class Cosmology:
 PLANCK = Cosmology()
 
 
-@lru_cache(16)
-def _expansion(omega_m: float | None, w: float | None) -> Any:
+@lru_cache(256)
+def _expansion(omega_m: float | None, w: float | None, h0: int | None) -> Any:
     from astropy.cosmology import FlatwCDM, Planck18  # slow to import
 
     if omega_m is None and w is None:
-        return Planck18
+        return Planck18.clone(H0=h0) if h0 else Planck18
     # As papers mean it, with no neutrinos or radiation besides.
-    return FlatwCDM(PLANCK_H0, Planck18.Om0 if omega_m is None else omega_m, -1 if w is None else w)
+    matter = Planck18.Om0 if omega_m is None else omega_m
+    return FlatwCDM(H0=PLANCK_H0, Om0=matter, w0=-1 if w is None else w)
 
 
 @lru_cache(256)
-def _history(redshift: float, omega_m: float | None, w: float | None) -> tuple[float, float]:
+def _history(redshift: float, shape: tuple[Any, ...]) -> tuple[float, float]:
     """∫dz/E out to this redshift, and E there. astropy's own integral is too slow to sample."""
     nodes, weights = gauss_legendre(48)
     stretch = (1 + redshift) ** np.append(nodes, 1)
-    rates = _expansion(omega_m, w).efunc(stretch - 1)
+    rates = _expansion(*shape).efunc(stretch - 1)
     return math.log1p(redshift) * float(weights @ (stretch / rates)[:-1]), float(rates[-1])
 
 

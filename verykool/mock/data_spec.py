@@ -13,6 +13,7 @@ from verykool.config.values import (
     Invalid,
     Length,
     Number,
+    Offset,
     Positive,
     Section,
     Whole,
@@ -71,6 +72,23 @@ class MockNoise(Section):
 class MockMask(Section):
     threshold: Positive = 0.5
     margin: Annotated[Whole, Field(ge=0, le=100)] = 4
+
+
+class MockPoint(Section):
+    """A point source. Its `flux` is unlensed, and summed over pixels."""
+
+    x: Offset = 0.0
+    y: Offset = 0.0
+    flux: Positive
+    microlensing: Annotated[Number, Field(ge=0, le=5)] = 0.0  # rms of each image, in magnitudes
+    delay_error: Positive = 1.0  # days
+    kappa_ext: Annotated[Number, Field(ge=-1, le=0.95)] | None = None
+    mass_sheet: Annotated[Number, Field(ge=0.05, le=2)] | None = None
+
+    @property
+    def sheets(self) -> dict[str, float]:
+        given = {"kappa_ext": self.kappa_ext, "mass_sheet": self.mass_sheet}
+        return {f"point_source.{key}": value for key, value in given.items() if value is not None}
 
 
 class MockArray(Section):

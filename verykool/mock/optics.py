@@ -81,9 +81,21 @@ def observed(sky: Brightness, psf: Psf, data: Instrument) -> np.ndarray:
 
 def _pixel_response(psf: Psf, side: int, margin: int) -> np.ndarray:
     """A pixel's share of each ray within `margin` pixels of it, with `side` rays to a pixel."""
-    offsets = frame.axis((2 * margin + 1) * side, 1 / side)
+    return _response(psf, *[frame.axis((2 * margin + 1) * side, 1 / side)] * 2)
+
+
+def point_image(psf: Psf, data: Instrument, x: float, y: float) -> np.ndarray:
+    """The frame's share of a unit flux at this place."""
+    margin = len(psf.centred()) + round(max(abs(x), abs(y)) / data.pixel_scale)
+    rows, columns = (frame.axis(size + 2 * margin, 1.0) for size in data.shape)
+    whole = _response(psf, rows - y / data.pixel_scale, columns - x / data.pixel_scale)
+    return whole[margin:-margin, margin:-margin]
+
+
+def _response(psf: Psf, *axes: np.ndarray) -> np.ndarray:
+    """That of a pixel to points at these rows and columns from it. It sums to one."""
     weights = []
-    for size, origin in zip(psf.values.shape, psf.origin, strict=True):
+    for size, origin, offsets in zip(psf.values.shape, psf.origin, axes, strict=True):
         samples = (np.arange(size) - origin) / psf.oversampling
         apart = offsets[:, None] - samples
         if psf.effective:  # band-limited interpolation, tapered so that it ends

@@ -63,6 +63,10 @@ class Field:
         """At the columns `x` and rows `y`."""
         return self._spline(y, x)
 
+    def at(self, x: np.ndarray, y: np.ndarray) -> Pair:
+        """The deflection at each point."""
+        return self._spline.ev(y, x, dy=1), self._spline.ev(y, x, dx=1)
+
     def deflection(self, x: np.ndarray, y: np.ndarray) -> Pair:
         """At the columns `x` and rows `y` or, if those are maps, at each of their points."""
         grid = x.ndim == 1

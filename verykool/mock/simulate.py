@@ -1,5 +1,6 @@
 """Trace a mock's rays exactly, and observe them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -16,13 +17,14 @@ from verykool.data.registration import SAME_FRAME, Registration
 from verykool.errors import InputError
 from verykool.lens.geometry import Pair
 from verykool.lens.light import LIGHT_PROFILES
-from verykool.lens.tracing import trace
+from verykool.lens.tracing import Tracer, trace
 from verykool.mock import instrument, optics
 from verykool.mock.data_spec import Instrument
 from verykool.mock.dust import DUST
 from verykool.mock.galaxies import PICTURES, Picture, Procedural
 from verykool.mock.optics import Brightness
 from verykool.mock.potential import Field
+from verykool.mock.quasar import Quasar
 from verykool.mock.spec import LensLight, MockSpec, SourceLight, masses
 
 if TYPE_CHECKING:
@@ -46,6 +48,8 @@ class Mock:
     properties: dict[str, float]  # of the source, under the names that a result has
     visibilities: "Seen | None" = None  # with them, `image` is the sky without noise
     wrong_psf: Psf | None = None  # what the fit is given in place of `psf`
+    quasar: Quasar | None = None
+    points: np.ndarray | float = 0.0  # its light
 
 
 def _brightness(name: str, component: SourceLight | LensLight) -> Brightness:
@@ -98,7 +102,9 @@ def simulate(spec: MockSpec, diagnostics: list[Diagnostic], name: str | None = N
 
     reddening = spec.reddening(list(bands)[number])
     arcs = through_dust if reddening else through_lens
-    observe = _by_array if data.visibilities else _by_telescope
+    quasar = spec.point_source and Quasar.behind(Tracer(lens, field.at if field else None), spec)
+    points = partial(quasar.light, list(bands)[number], placed, data) if quasar else None
+    observe: Any = _by_array if data.visibilities else partial(_by_telescope, points=points)
     with np.errstate(all="ignore"):
         seen = observe(data, arcs, unlensed, noise_rng, diagnostics)
         x, y = frame.coordinates(data.shape, data.pixel_scale)
@@ -112,7 +118,9 @@ def simulate(spec: MockSpec, diagnostics: list[Diagnostic], name: str | None = N
     bumps = [profile.potential(x, y, p) for profile, p in lens[len(spec.lens) :]]
     bumps += [field.on_grid(x[0], y[:, 0])] if field else []
     dpsi = np.sum(bumps, axis=0) if bumps and not number else None
-    return Mock(**seen, dpsi=dpsi, source=source, source_axes=axes, properties=properties)
+    return Mock(
+        **seen, dpsi=dpsi, source=source, source_axes=axes, properties=properties, quasar=quasar
+    )
 
 
 def _check_lit(lensed: np.ndarray, light: np.ndarray) -> None:
@@ -126,15 +134,18 @@ def _by_telescope(
     galaxy: Brightness,
     rng: np.random.Generator,
     diagnostics: list[Diagnostic],
+    points: Callable[[Psf], np.ndarray] | None,
 ) -> dict[str, Any]:
+    """`peak_snr` is that of the arcs, or of a point source that has none."""
     psf = optics.make_psf(data.psf, data.pixel_scale, diagnostics)
     lensed, light = (optics.observed(sky, psf, data) for sky in (arcs, galaxy))
     wrong = data.psf.error and optics.make_psf(data.psf, data.pixel_scale, [], data.psf.error)
-    _check_lit(lensed, light)
-    floor = data.noise.sigma or lensed.max() / data.noise.peak_snr
-    image, sigma = instrument.add_noise(data.noise, lensed + light, floor, rng)
-    mask = instrument.arcs_mask(data.mask, lensed, floor)
-    maps = dict(image=image, sigma=sigma, mask=mask, lensed=lensed, light=light)
+    spots = points(psf) if points else 0 * lensed
+    _check_lit(lensed + spots, light)
+    floor = data.noise.sigma or (lensed.max() or spots.max()) / data.noise.peak_snr
+    image, sigma = instrument.add_noise(data.noise, lensed + spots + light, floor, rng)
+    mask = instrument.arcs_mask(data.mask, lensed + spots, floor)
+    maps = dict(image=image, sigma=sigma, mask=mask, lensed=lensed, light=light, points=spots)
     return dict(**maps, psf=psf, wrong_psf=wrong)
 
 

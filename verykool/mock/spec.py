@@ -23,6 +23,7 @@ from verykool.config.values import (
     Length,
     Number,
     Position,
+    Positive,
     Section,
     Seed,
     Whole,
@@ -32,7 +33,7 @@ from verykool.errors import suggest
 from verykool.lens.light import LIGHT_PROFILES, Light
 from verykool.lens.mass import MASS_PROFILES, Circular
 from verykool.lens.tracing import Lens
-from verykool.mock.data_spec import Instrument
+from verykool.mock.data_spec import Instrument, MockPoint
 from verykool.mock.dust import DUST, extinction
 from verykool.mock.galaxies import PICTURES
 from verykool.parameters import Domain
@@ -111,6 +112,7 @@ class MockBand(Section):
 
     data: Instrument = Instrument()
     rotation: Annotated[Number, Field(ge=-360, le=360)] = 0.0  # of its axes, anticlockwise
+    point_flux: Positive | None = None  # by default, the point source's own
     offset: Position = (0.0, 0.0)  # the error of its WCS, as a fit's `offset` finds it
     light: Annotated[dict[str, LensLight], Named] | None = None
     source: Annotated[dict[str, SourceLight], Named, Field(min_length=1)] | None = None
@@ -128,7 +130,8 @@ class MockSpec(Situated):
     lens: Annotated[dict[str, MassSpec], Named, Field(min_length=1)]
     subhalos: Annotated[dict[str, Subhalo], Named] = {}
     light: Annotated[dict[str, LensLight], Named] = {}
-    source: Annotated[dict[str, SourceLight], Named, Field(min_length=1)]
+    source: Annotated[dict[str, SourceLight], Named] = {}
+    point_source: MockPoint | None = None
     dust: Annotated[dict[str, MockDust], Named] = {}
     unmodelled: list[str] = []  # components of `lens` and `light` that run.yaml leaves out
     dpsi: MockDpsi | None = None
@@ -187,6 +190,7 @@ class MockSpec(Situated):
         own = self.deflectors
         parts = [*self.lens.items(), *((own.prefix + n, part) for n, part in own.light.items())]
         values = {f"{n}.{key}": v for n, part in parts for key, v in numbers_of(part).items()}
+        values |= self.point_source.sheets if self.point_source else {}
         orbits = self.kinematics.parameters if self.kinematics else {}
         return values | {f"kinematics.{key}": p.value or 0.0 for key, (p, _) in orbits.items()}
 
@@ -214,6 +218,17 @@ class MockSpec(Situated):
                 raise Invalid("needs a number in a mock.", "kinematics", short)
         check_masses("subhalos", self.subhalos, self.redshifts)
         self.deflectors.check()
+        return self
+
+    @model_validator(mode="after")
+    def _check_point_source(self) -> Self:
+        if not (self.point_source or all(band.source for band in self.each_band.values())):
+            raise Invalid("is missing. Add it.", "source")
+        if self.point_source and any(band.data.visibilities for band in self.each_band.values()):
+            raise Invalid("is drawn only in images, not in visibilities.", "point_source")
+        for name, (given, _) in self.cosmology.parameters.items() if self.cosmology else ():
+            if given.prior_given:
+                raise Invalid("needs a number in a mock.", "cosmology", *name)
         return self
 
     @model_validator(mode="after")

@@ -136,14 +136,14 @@ def read_truth(folder: Path, result: Result) -> Truth:
     own = {name: _of_band(folder, name, spec, result.views[name]) for name in bands}
     first = next(iter(bands))
     dpsi = band_file(first, "dpsi.fits")
-    spelt = {name.lower(): name for name in result.properties}  # the reader lowers every key
+    of_points = [n for n in result.parameters if n.startswith(("point_source.", "cosmology."))]
+    spelt = {n.lower(): n for n in (*result.properties, *of_points)}  # the reader lowers every key
+    known = {spelt.get(name, name): float(v) for name, v in tree.get("properties", {}).items()}
     return replace(
         own[first],
-        parameters=true_parameters(spec),
+        parameters=true_parameters(spec) | {n: v for n, v in known.items() if n in of_points},
         dpsi=read_image(folder / dpsi, None, "--truth").values if dpsi in listed else None,
-        properties={
-            spelt.get(name, name): float(v) for name, v in tree.get("properties", {}).items()
-        },
+        properties=known,
         bands=own if spec.bands else {},
         galaxy=MainGalaxy(spec.deflectors, spec.values).at(spec.values),
     )

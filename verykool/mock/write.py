@@ -38,6 +38,8 @@ def write_mock(spec: MockSpec, folder: Path, overwrite: bool, warn: Callable[[st
         own = _files(mock, band, _SOMEWHERE if name else Sky())
         files |= {band_file(name, file): content for file, content in own.items()}
         properties |= {f"{name}." * bool(name) + key: v for key, v in mock.properties.items()}
+    if quasar := next(iter(mocks.values())).quasar:
+        files, properties = files | quasar.files(), properties | quasar.truth()
     for diagnostic in diagnostics:
         warn(diagnostic.message)
     truth = {
@@ -74,7 +76,7 @@ def _files(mock: Mock, band: MockBand, sky: Sky) -> dict[str, bytes]:
         if mock.wrong_psf:
             files["psf_true.fits"] = centred(mock.psf.centred(), scale, **kind)
     files["mask.fits"] = centred(mock.mask.astype(np.uint8))
-    files["noiseless.fits"] = centred(mock.lensed + mock.light)
+    files["noiseless.fits"] = centred(mock.lensed + mock.light + mock.points)
     files["source.fits"] = image_bytes(mock.source, sky.header(*mock.source_axes))
     if psf.oversampling > 1:
         fine = psf.centred(supersampled=True), scale / psf.oversampling
@@ -132,7 +134,8 @@ def run_spec(spec: MockSpec, *mocks: Mock) -> dict[str, Any]:
     run["cosmology"] = spec.cosmology and spec.cosmology.model_dump(exclude_none=True)
     run["kinematics"] = spec.kinematics and measured_kinematics(spec, spec.kinematics)
     run["sampler"] = {"type": "laplace"}
-    return {key: section for key, section in run.items() if section}
+    run = {key: section for key, section in run.items() if section}
+    return mocks[0].quasar.fitted_in(run) if mocks[0].quasar else run
 
 
 def measured_kinematics(spec: MockSpec, spectrograph: Spectrograph) -> dict[str, Any]:
@@ -161,11 +164,17 @@ def _band(
     bright = ndimage.binary_dilation(mock.lensed > 2 * mock.sigma)
     source = {
         "grid": suggested.source_grid(int(bright.sum()), int(mock.mask.sum())),
-        "regularization": suggested.source_prior("exponential", float(mock.lensed.max()), radius),
+        "regularization": suggested.source_prior(
+            "exponential", float(mock.lensed.max()) or 1.0, radius
+        ),
     }
     light = {
         key: _component(part, radius, own_light(part, band))
         for key, part in (band.light or {}).items()
         if key not in left_out
     }
-    return {"data": data, **({"light": light} if light else {}), "source": source}
+    return {
+        "data": data,
+        **({"light": light} if light else {}),
+        **({"source": source} if band.source else {}),
+    }

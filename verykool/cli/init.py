@@ -8,7 +8,7 @@ import click
 from verykool.cli.options import output_option, overwrite_option, user_path, warn
 from verykool.core.allocator import importing
 from verykool.core.diagnostics import Diagnostic
-from verykool.starter.profiles import DEFAULT_PROFILE, PROFILES
+from verykool.starter.profiles import DEFAULT_PROFILE, PROFILES, QUASAR_PROFILE
 
 
 class _KeepsNoiseOrder(click.Command):
@@ -111,9 +111,18 @@ class _KeepsNoiseOrder(click.Command):
 @click.option(
     "--profile",
     type=click.Choice(list(PROFILES), case_sensitive=False),
-    default=DEFAULT_PROFILE,
-    show_default=True,
-    help="The galaxy's mass model. Each comes with an external shear.",
+    help="The galaxy's mass model. Each comes with an external shear. By default "
+    f"{DEFAULT_PROFILE}, or {QUASAR_PROFILE} for a quasar.",
+)
+@click.option(
+    "--quasar", is_flag=True, help="The source is a quasar, with two or four point images."
+)
+@click.option(
+    "--delays",
+    type=user_path,
+    metavar="FILE",
+    help="A table of a quasar's time delays, to measure H0: x and y in arcsec, and delay and error "
+    "in days after the first row's image. Needs --redshifts.",
 )
 @click.option(
     "--velocity-dispersion",

@@ -70,6 +70,18 @@ FLUX_MEASURED = 3.0  # σ of the source's flux. With less, a ratio to it has no 
 NORMAL_EDGE = 0.002  # of a normal prior, beyond the posterior's median: that is 2.9σ out
 BOUND_EDGE = 0.04  # of the posterior within σ/4 of a bound, as for a Gaussian cut at 1.4σ
 
+# --- Is this a lensed quasar? `quasars.py` --------------------------------------------------------
+
+# A point's share of a peak's height, and its σ, for `init` to say unasked that images are points.
+PLAIN_POINT, BRIGHT_POINT = 0.8, 40.0
+# χ² of the images' places and fluxes under an SIE with shear. Real quads stay under half the first.
+ODD_POINT_LENS, NO_POINT_LENS = 40.0, 100.0
+HOST_SEEN = 5.0  # σ of all the host's light in a quick fit. With less it tells nothing of the lens
+DELAY_REVERSED = 3.0  # σ by which a measured delay has the wrong sign
+ORDER_CERTAIN = (
+    0.15  # of the longest delay. Another profile may swap images that are closer in time
+)
+
 # --- Does a population's answer hold? `calibrate_population.py` ----------------------------------
 
 # Effective samples of one lens under the population. Its likelihood is then good to about 20%.

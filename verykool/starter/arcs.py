@@ -34,13 +34,17 @@ class Arcs:
     """
 
     def __init__(
-        self, view: Observation, left_out: Sequence[Circle] = (), dark: bool = False
+        self,
+        view: Observation,
+        left_out: Sequence[Circle] = (),
+        dark: bool = False,
+        centre: tuple[float, float] | None = None,
     ) -> None:
         self.x, self.y = view.coordinates
         self.mask, self.left_out = view.mask, list(left_out)
         view = replace(view, mask=self.without(left_out))
         self.pixel, self.noise = view.pixel_scale, float(np.median(view.sigma[view.mask]))
-        self.centre, self._fit = None if dark else find_centre(view), None
+        self.centre, self._fit = centre or (None if dark else find_centre(view)), None
         self.galaxy: Galaxy | None = None
         if self.centre:
             reach = 0, max(min(_REACH, VIEW_PIXELS * self.pixel), 20 * self.pixel)

@@ -19,6 +19,7 @@ from verykool.starter.hints import Hints, read_hints
 from verykool.starter.inputs import Inputs, file_choices, noise_choices, read_inputs
 from verykool.starter.neighbours import NAMES, find_neighbours, follow_neighbours, unmasked
 from verykool.starter.places import Place
+from verykool.starter.quasar import point_like, survey_quasar
 from verykool.starter.render import Draft, Findings, mask_choices
 from verykool.starter.survey import NoLens, Survey, promise
 from verykool.starter.trials import Trial
@@ -43,6 +44,7 @@ def from_images(
     place: dict[str, Any],
     remarks: list[str],
     diagnostics: list[Diagnostic],
+    quasar: bool = False,
 ) -> Findings:
     """`place` holds the options centre, size, radius and images, which are for the first image."""
     names = _names(sections) if len(sections) > 1 else [""]
@@ -58,16 +60,22 @@ def from_images(
     )
     hints = read_hints(bands[names[0]], place["radius"], place["images"])
     own_hints = {name: _hints_in(frame.inverse, hints) for name, frame in frames.items()}
-    best, lens = _best(bands, own_hints, diagnostics)
-    shared = _carried(lens, frames[best])
-    found = {
-        name: lens
-        if name == best
-        else follow_any_ring(
-            bands[name].observation, _carried(shared, frames[name].inverse), own_hints[name]
-        )
-        for name in names
-    }
+    points = None
+    if quasar:
+        found, points = survey_quasar(bands, frames, own_hints, diagnostics)
+        best, shared = "", found[names[0]]
+    else:
+        diagnostics += point_like(bands[names[0]], hints)
+        best, lens = _best(bands, own_hints, diagnostics)
+        shared = _carried(lens, frames[best])
+        found = {
+            name: lens
+            if name == best
+            else follow_any_ring(
+                bands[name].observation, _carried(shared, frames[name].inverse), own_hints[name]
+            )
+            for name in names
+        }
     for name, each in found.items():
         if each.clear and each.galaxy and each.galaxy.refit:
             found[name] = replace(each, galaxy=each.galaxy.refit(each.galaxy))
@@ -79,17 +87,21 @@ def from_images(
         lit = follow_neighbours(inputs, found[name], places) if drafts else [*beside]
         found[name] = unmasked(found[name], lit)
         choices = mask_choices(found[name], pixel)
-        choices |= file_choices(inputs, found[name].outline.signal, folder, said[name])
+        error = points.errors[name] if points else None
+        choices |= file_choices(inputs, found[name].outline.signal, folder, said[name], error)
         with in_band(name, diagnostics):
             choices |= noise_choices(inputs, choices, said[name], diagnostics)
         offset = _offset(found[name], frames[name], first, pixel) if drafts else {}
+        offset = _priors(*points.offsets[name]) if points and drafts else offset
         drafts.append(Draft("image", found[name], pixel, choices, name, offset, lit))
         remarks += [f"{name} {line}".strip() for line in said[name]]
     if best:
         remarks.append(f"lens: found in {best}, and placed in the frame of {names[0]}")
     shift = first.centre[0] - shared.centre[0], first.centre[1] - shared.centre[1]
     shared = _carried(shared, Registration(shift=shift))
-    return Findings(drafts, replace(shared, galaxy=first.galaxy), hints.images)
+    return Findings(
+        drafts, replace(shared, galaxy=first.galaxy), [] if points else hints.images, quasar=points
+    )
 
 
 def _names(sections: Sequence[Data]) -> list[str]:
@@ -199,8 +211,12 @@ def _carried(found: Survey, frame: Registration) -> Survey:
 def _offset(found: Survey, frame: Registration, first: Survey, pixel: float) -> dict[str, Any]:
     """The galaxy, where both show it, is in one place. Its light gives that to half a pixel."""
     error = max(pixel / 2, 0.02) if found.galaxy and first.galaxy else WCS_ERROR
-    steps = (a - b for a, b in zip(first.centre, _at(frame, found.centre), strict=True))
+    x, y = _at(frame, found.centre)
+    return _priors(first.centre[0] - x, first.centre[1] - y, error)
+
+
+def _priors(dx: float, dy: float, error: float) -> dict[str, Any]:
     return {
         axis: {"value": (at := round(step, 3) + 0.0), "normal": [at, round(error, 3)]}
-        for axis, step in zip("xy", steps, strict=True)
+        for axis, step in zip("xy", (dx, dy), strict=True)
     }

@@ -126,7 +126,13 @@ def relative(path: Path, folder: Path) -> str:
     return str(path.absolute()) if way.startswith("../../") else os.path.join(".", way)
 
 
-def file_choices(inputs: Inputs, signal: float, folder: Path, remarks: list[str]) -> dict[str, Any]:
+def file_choices(
+    inputs: Inputs,
+    signal: float,
+    folder: Path,
+    remarks: list[str],
+    point_error: float | None = None,
+) -> dict[str, Any]:
     """The template's values for the files and the frame. `signal` is the arcs' peak S/N."""
     data, exposure = inputs.data, inputs.exposure
 
@@ -160,7 +166,10 @@ def file_choices(inputs: Inputs, signal: float, folder: Path, remarks: list[str]
             f"cut-out: {data.cutout.size:g}″, columns {columns.start + 1}–{columns.stop} and rows "
             f"{rows.start + 1}–{rows.stop}. Positions are from its middle"
         )
-    psf = psf_choices(data.psf, name(data.psf, "data.psf"), exposure, signal, remarks)
+    psf = psf_choices(
+        data.psf, name(data.psf, "data.psf"), exposure, signal, remarks, bool(point_error)
+    )
+    psf |= {"point_error": suggested.rounded(point_error, 2)} if point_error else {}
     return choices | {"psf": psf}
 
 

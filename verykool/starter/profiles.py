@@ -34,6 +34,7 @@ PROFILES: dict[str, Callable[[Lens, "Survey"], Lens]] = {
     "composite": _composite,
 }
 DEFAULT_PROFILE = "sie"
+QUASAR_PROFILE = "power_law"  # delays depend on the slope, so an SIE would understate H0's error
 
 
 def check_profile(name: str) -> None:

@@ -11,6 +11,7 @@ from verykool.data.psf_file import read_psf, stored_psf
 
 _SEARCH_FLUX = 0.9  # the galaxy's model has the freedom to take up the rest
 _WIDEST_SEARCH = 51  # pixels
+_WIDEST = 301  # and the most that a spec allows
 _SEARCH_WINGS = 0.03  # see `Psf.core_leaving`
 
 
@@ -22,12 +23,20 @@ def for_search(whole: Psf) -> Psf:
 
 
 def psf_choices(
-    given: PsfFile | PsfProfile, name: Any, exposure: Exposure, signal: float, remarks: list[str]
+    given: PsfFile | PsfProfile,
+    name: Any,
+    exposure: Exposure,
+    signal: float,
+    remarks: list[str],
+    points: bool = False,
 ) -> dict[str, Any]:
-    """The spec's `data.psf`, for arcs of this peak signal-to-noise ratio. `name` is its file's."""
+    """The spec's `data.psf`, for arcs of this peak signal-to-noise ratio. `name` is its file's.
+
+    The wings of `points` are bright, so with them the PSF is not cropped.
+    """
     whole = read_psf(given, exposure, [])
     size = max(whole.size_holding(1 - suggested.psf_flux_lost(signal)), 11)
-    size = min(size, whole.size)
+    size = min(whole.size, _WIDEST if points else size)
     kept = whole.cropped(size)
     core = min(kept.core_leaving(suggested.psf_wings(signal)), size, WHOLE_CORE)
     use = {"size": size, "core": core, "errors": True}

@@ -15,6 +15,7 @@ from verykool.config import suggested
 from verykool.starter.neighbours import NAMES, Neighbour
 from verykool.starter.places import Place
 from verykool.starter.profiles import DEFAULT_PROFILE, PROFILES
+from verykool.starter.quasar import Quasar
 from verykool.starter.survey import Survey
 
 
@@ -38,6 +39,7 @@ class Findings:
     bands: list[Draft]
     lens: Survey
     marks: list[Place]
+    quasar: Quasar | None = None
 
 
 def mask_choices(found: Survey, pixel_scale: float) -> dict[str, Any]:
@@ -53,6 +55,8 @@ def spec_text(
     findings: Findings,
     grids: Sequence[dict[str, Any]],
     profile: str = DEFAULT_PROFILE,
+    points: dict[str, Any] | None = None,
+    host: bool = True,
     **options: Any,
 ) -> str:
     """With this source grid for each band, and redshifts, kinematics, doubts and perturbed."""
@@ -66,6 +70,8 @@ def spec_text(
         bands=[_band(band, grid) for band, grid in zip(bands, grids, strict=True)],
         radius=round(found.lens.radius, 2),
         lens=lens,
+        points=_filled("quasar", **points) if points else "",
+        host=host,
         marks=np.round(findings.marks, 3).tolist(),
         dpsi=suggested.dpsi(width, min(band.pixel_scale for band in bands)),
         **options,

@@ -19,9 +19,11 @@ from verykool.errors import InputError
 from verykool.model import Model
 from verykool.starter.bands import from_images
 from verykool.starter.cubes import bands_of
+from verykool.starter.delays import read_delays
 from verykool.starter.inputs import data_section
 from verykool.starter.kinematics import NO_STARS, kinematics_section
-from verykool.starter.profiles import DEFAULT_PROFILE, check_profile
+from verykool.starter.profiles import DEFAULT_PROFILE, QUASAR_PROFILE, check_profile
+from verykool.starter.quasar_spec import point_source, remarks_on
 from verykool.starter.render import spec_text
 
 T = TypeVar("T")
@@ -55,7 +57,9 @@ def write_spec(
     redshifts: tuple[float, float] | None = None,
     radius: float | None = None,
     images: str | None = None,
-    profile: str = DEFAULT_PROFILE,
+    profile: str | None = None,
+    quasar: bool = False,
+    delays: Path | None = None,
     velocity_dispersion: tuple[float, float] | None = None,
     aperture: float | None = None,
     seeing: float | None = None,
@@ -71,7 +75,8 @@ def write_spec(
     noise, if they differ. Returns a line on what was found.
     """
     refuse_to_replace([output], overwrite)
-    check_profile(profile)
+    quasar = quasar or delays is not None
+    check_profile(profile := profile or (QUASAR_PROFILE if quasar else DEFAULT_PROFILE))
     given = {"image": image, "psf": psf, "sigma": sigma, "weight": weight, "variance": variance}
     given |= {"exclude": exclude, "flags": flags}
     numbers = {"pixel_scale": pixel_scale, "noise_scale": noise_scale, "zero_point": zero_point}
@@ -89,6 +94,11 @@ def write_spec(
         distances = dict(zip(("lens", "source"), redshifts, strict=True))
         distances = validate(Redshifts, distances, "--redshifts").model_dump(exclude_unset=True)
     kinematics = kinematics_section(velocity_dispersion, aperture, seeing, bool(redshifts))
+    if quasar and seen:
+        raise InputError("--quasar and --delays need an image, and do not go with --visibilities.")
+    if delays:
+        refuse_inputs(output, {"the table of delays": delays})
+    timed = read_delays(delays, bool(redshifts)) if delays else []
 
     place = {"centre": centre, "size": size, "radius": radius, "images": images}
     if seen:
@@ -96,13 +106,17 @@ def write_spec(
 
         findings = from_visibilities(seen, folder, place, remarks, noted)
     else:
-        findings = from_images(sections, folder, place, remarks, noted)
+        findings = from_images(sections, folder, place, remarks, noted, quasar=quasar)
     if kinematics and not findings.lens.galaxy:
         raise InputError(NO_STARS)
     writable_folder(folder)
     doubts = {each.code: each.message for each in noted if each.doubt}
     options: dict[str, Any] = {"redshifts": distances, "perturbed": dpsi, "doubts": doubts}
     options |= {"profile": profile, "kinematics": kinematics}
+    if points := findings.quasar:
+        options["points"] = point_source(points, timed, distances, findings.bands[0].pixel_scale)
+        options["host"] = points.host or dpsi
+        remarks += remarks_on(points, options["host"])
     # The grids follow from the finished masks and lens light, so a draft is read back.
     draft = spec_text(findings, [{"type": "regular", "shape": [3, 3]}] * len(every), **options)
     model = Model(validate(Spec, parse(draft, str(output), folder.absolute()), str(output)))
@@ -127,7 +141,8 @@ def write_spec(
         return f"Found no lens about {about}. The spec is only a form to fill in."
     modelled = len(findings.bands[0].neighbours)
     return (
-        f"Found a ring of {found.lens.radius:.2f}″ about {about}, "
+        f"Found {f'{len(points.images)} images of a quasar on ' if points else ''}"
+        f"a ring of {found.lens.radius:.2f}″ about {about}, "
         f"{'with' if found.galaxy else 'without'} lens light, and left out "
         f"{len(found.outline.neighbours)} neighbour(s)."
         + f" {modelled} bright neighbour(s) have light and mass of their own."
@@ -218,9 +233,10 @@ def _remarks(tree: dict[str, Any], model: Model) -> list[str]:
             f"subpixels: {band.spec.data.subpixels}",
             *([f"offset: {values(own['offset'])}"] if "offset" in own else []),
             *(f"light {name}: {values(part)}" for name, part in own.get("light", {}).items()),
-            f"source grid: {values(own['source']['grid'])}",
-            f"source prior: {values(own['source']['regularization'])}",
         ]
+        if "source" in own:
+            said.append(f"source grid: {values(own['source']['grid'])}")
+            said.append(f"source prior: {values(own['source']['regularization'])}")
         lines += [f"{band.spec.name} {line}".strip() for line in said]
     lines += [f"δψ prior: {values(tree['dpsi']['regularization'])}"] if "dpsi" in tree else []
     return [*lines, f"sampler: {values(tree['sampler'])}"]

@@ -67,7 +67,7 @@ def read_delays(path: Path, has_redshifts: bool) -> list[Row]:
     if len(rows) < 2:
         raise InputError(f"--delays: {path} needs a row for each of two or more images. {_FORM}")
     if not has_redshifts:
-        raise InputError(f"{rows[1].where}: a delay needs the distances. Add --redshifts ZL ZS.")
+        raise InputError(f"{rows[1].where}: a delay needs distances. Add --redshifts ZL ZS.")
     return rows
 
 

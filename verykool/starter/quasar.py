@@ -10,6 +10,7 @@ from verykool.core import verdicts
 from verykool.core.diagnostics import Diagnostic
 from verykool.data.observation import Observation
 from verykool.data.points import fwhm_of
+from verykool.data.psf import Psf
 from verykool.data.psf_file import read_psf
 from verykool.data.registration import Registration
 from verykool.errors import InputError
@@ -22,6 +23,8 @@ from verykool.starter.quasar_peaks import Peaks, saturated
 from verykool.starter.survey import NoLens, Survey, cut_out
 
 _VIEW = 4.5  # arcsec from the lens, within which images are sought
+_ZOOMS = 1.0, 0.5, 1.4  # factors on the PSF's width
+_PLAIN = 10.0  # of a choice's cost, which another width must save
 _WCS = 0.5  # arcsec by which two bands' headers may disagree
 
 
@@ -60,7 +63,7 @@ class _View:
         view = replace(view, psf=replace(whole, core=min(view.psf.core or 99, whole.size)))
         self.full = saturated(view)
         self.seen: Observation = replace(view, mask=view.mask & ~self.full)
-        self.hints = hints
+        self.hints, self.zoom = hints, 1.0
 
     def inside(self, places: list[Place]) -> list[Place]:
         return [(x - self.middle[0], y - self.middle[1]) for x, y in places]
@@ -69,8 +72,16 @@ class _View:
         return [(x + self.middle[0], y + self.middle[1]) for x, y in places]
 
     def search(self) -> tuple[PointLens | None, Peaks]:
-        peaks = Peaks(self.seen, marks := self.inside(self.hints.images))
-        return choose_lens(peaks, len(marks), self.hints.radius), peaks
+        """If the PSF shows no plain lens, a narrower and a wider one are tried. See `zoom`."""
+        marks, tried = self.inside(self.hints.images), []
+        for zoom in _ZOOMS:
+            peaks = Peaks(replace(self.seen, psf=_zoomed(self.seen.psf, zoom)), marks)
+            lens = choose_lens(peaks, len(marks), self.hints.radius)
+            tried.append((lens.cost + _PLAIN * (zoom != 1) if lens else np.inf, zoom, lens, peaks))
+            if tried[-1][0] < 2 * _PLAIN:
+                break
+        _, self.zoom, lens, peaks = min(tried, key=lambda each: each[0])
+        return lens, peaks
 
     def core(self, places: list[Place]) -> float:
         """The radius about these places that holds their saturated pixels."""
@@ -78,6 +89,15 @@ class _View:
         gaps = np.min([np.hypot(x - a, y - b) for a, b in places], axis=0)
         gaps = gaps[gaps < 4 * fwhm_of(self.seen)]
         return float(gaps.max() + self.seen.pixel_scale / 2) if len(gaps) else 0.0
+
+
+def _zoomed(psf: Psf, zoom: float) -> Psf:
+    if zoom == 1:
+        return psf
+    places = (
+        at + (np.arange(n) - at) / zoom for n, at in zip(psf.values.shape, psf.origin, strict=True)
+    )
+    return replace(psf, values=psf.interpolated(*places)).normalized()
 
 
 def survey_quasar(
@@ -205,7 +225,19 @@ def _doubts(lens: PointLens, view: _View) -> list[Diagnostic]:
             f"{lens.misfit:.0f}). Check that each is an image of the quasar. If not, give --images."
         )
         found.append(Diagnostic("odd_images", message, doubt=True))
-    if max(peak.sharpness for peak in lens.images) < POINT and not view.full.any():
+    if len(lens.images) == 2 and not lens.galaxy:
+        message = (
+            f"No galaxy shows between the points at {where}″, so the lens's place is a guess from "
+            "their fluxes. Check that they are a lensed pair, and set the prior on its centre."
+        )
+        found.append(Diagnostic("unseen_lens", message, doubt=True))
+    if view.zoom < 1:
+        message = (
+            f"The images at {where}″ are much narrower than the PSF. Check the PSF. If it is "
+            "sampled more finely than the image, give --psf-oversampling."
+        )
+        found.append(Diagnostic("psf_too_wide", message, doubt=True))
+    elif view.zoom > 1 or max(peak.sharpness for peak in lens.images) < POINT:
         message = (
             f"The images at {where}″ are wider than the PSF. Check the PSF. If the source is a "
             "galaxy, leave out --quasar."

@@ -11,7 +11,7 @@ from scipy import ndimage, optimize
 from verykool.config import suggested
 from verykool.config.spec import Spec
 from verykool.data.observation import Observation
-from verykool.data.points import error_map, fwhm_of, near_points
+from verykool.data.points import error_map, fwhm_of, near_points, rough_fluxes
 from verykool.model import Model
 from verykool.model.fitting import Fitter
 from verykool.model.target import Target
@@ -49,7 +49,7 @@ def quick_fit(view: Observation, lens: PointLens, others: list[Peak]) -> QuickFi
     """`view` has the whole PSF, and `others` are its peaks that are not images."""
     places, mass, shear = lens.places, lens.mass, lens.shear
     fwhm, error = fwhm_of(view), _FIRST_ERROR
-    points = point_light(view, places, [peak.flux for peak in lens.images])
+    points = point_light(view, places, rough_fluxes(view, places).tolist())
     envelope, lensed = error_map(view, places), None
     arcs = _without_points(view, points, 2 * error * envelope, lens)
     farthest = max(math.dist(place, lens.centre) for place in places)

@@ -72,7 +72,7 @@ def read_delays(path: Path, has_redshifts: bool) -> list[Row]:
 
 
 def timed_images(rows: list[Row], images: Mapping[str, Place], origin: Place) -> list[str]:
-    """The name of each row's image. The table counts from `origin`, the middle of the whole file."""
+    """The name of each row's image. The table counts from `origin`, the file's middle."""
     places = {name: (x - origin[0], y - origin[1]) for name, (x, y) in images.items()}
     try:
         return match_rows([Delay(x=row.place[0], y=row.place[1]) for row in rows], places)

@@ -1,6 +1,7 @@
 """What a fit says of a point source: each image's flux, magnification and delay."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -10,8 +11,11 @@ from verykool.core import linalg
 from verykool.inversion.evidence import Inversion
 from verykool.inversion.setup import BandPoint, Point
 from verykool.lens.cosmology import days_per_arcsec2
+from verykool.lens.images import kinds_of
+from verykool.lens.tracing import Tracer
 from verykool.model import Model
 from verykool.model.band import Band
+from verykool.results.result import Result
 from verykool.terms.images import OWNER, PointImages, places_of
 
 # From rows of measures at a few samples, and those at the MAP, to a row for every sample.
@@ -84,3 +88,43 @@ def of_point_source(
     for (prefix, key), values in columns.items():
         found |= {f"{prefix}{OWNER}.{n}.{key}": own for n, own in zip(names, values.T, strict=True)}
     return found
+
+
+def describe(result: Result) -> dict[str, Any] | None:
+    """What a summary needs beside the parameters and properties: the data, and the assumptions."""
+    spec = result.spec
+    if (given := spec.point_source) is None:
+        return None
+    tracer, names, free = Tracer(result.lens), list(given.images), spec.priors()
+    x, y = places_of(names, result.parameters)
+    images: dict[str, Any] = {
+        name: {"kind": kind, "measured_delay": None, "measured_delay_error": None}
+        for name, kind in zip(names, kinds_of(tracer, x, y), strict=True)
+    }
+    errors = [0.0, *np.sqrt(given.covariance.diagonal()).tolist()]
+    for name, row, error in zip(given.timed, given.delays or [], errors, strict=False):
+        images[name] |= {"measured_delay": row.delay, "measured_delay_error": error}
+    sheets = [n for n, part in spec.lens.items() if part.type == "convergence_sheet"]
+    return {
+        "images": images,
+        "astrometric_error": given.astrometric_error,
+        "host": bool(spec.source_names),
+        "assumptions": {
+            "profile": spec.lens[list(spec.lens)[tracer.main]].type,
+            "kappa_ext": _stated(result, f"{OWNER}.kappa_ext"),
+            "mass_sheet": _stated(result, f"{OWNER}.mass_sheet"),
+            "free_sheet": any(f"{name}.kappa" in free for name in sheets),
+            "kinematics": spec.kinematics is not None,
+            "dpsi": spec.dpsi is not None,
+            "omega_m": _stated(result, "cosmology.omega_m")
+            or (spec.redshifts and spec.redshifts.cosmology.omega_m),
+        },
+    }
+
+
+def _stated(result: Result, name: str) -> dict[str, Any] | float | None:
+    """A parameter's prior as the spec gives it, or its fixed value."""
+    if name not in result.spec.priors():
+        return result.parameters.get(name)
+    given = result.spec.entries()[name].given
+    return {key: list(ends) for key, ends in given if isinstance(ends, tuple)}

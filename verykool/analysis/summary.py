@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from verykool.analysis import perturbations, subhalos, weighing
+from verykool.analysis import perturbations, points, subhalos, weighing
 from verykool.analysis.diagnose import expected_chi2, judge_fit
 from verykool.lens.tracing import Tracer
 from verykool.results.parts import nearest
@@ -64,8 +64,14 @@ def _lens(result: Result) -> dict[str, Any]:
         "isothermal": types[Tracer(result.lens).main] in ("sie", "sis"),
         "free_sheet": any(name.endswith(".kappa") for name in spec.priors()),
         "kinematics": measured,
-        "cosmology": str(spec.redshifts.cosmology) if spec.redshifts else None,
+        "cosmology": _cosmology(result),
     }
+
+
+def _cosmology(result: Result) -> str | None:
+    if any(name.startswith("cosmology.") for name in result.spec.priors()):
+        return "the fitted cosmology"
+    return str(result.spec.redshifts.cosmology) if result.spec.redshifts else None
 
 
 def _psf(result: Result) -> dict[str, Any]:
@@ -87,6 +93,7 @@ def summarize(result: Result) -> dict[str, Any]:
         "parameters": parameter_summary(result),
         "properties": {name: each._asdict() for name, each in result.properties.items()},
         "lens": _lens(result),
+        "point_source": points.describe(result),
         "terms": {name: result.terms[name] for name in _TERMS.split() if name in result.terms},
         "dpsi": perturbations.describe(result, result.dpsi) if result.dpsi else None,
         "scan": subhalos.describe(result.scan) if result.scan else None,

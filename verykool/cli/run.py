@@ -61,7 +61,7 @@ def run(
         with importing():
             from verykool import run as fitting
             from verykool.analysis.summary import summarize
-            from verykool.report import answer, explanations, tables, terminal
+            from verykool.report import answer, explanations, points, tables, terminal
 
         def watch(status: Any) -> None:
             interrupts.check()
@@ -72,5 +72,7 @@ def run(
             result = fitting.run(loaded, output, jobs or cores(), overwrite, say, warn, watch)
         summary = summarize(result)
         terminal.print_answer(answer.sentences(summary))
-        terminal.print_tables(explanations.of_fit(summary) + tables.all_tables(summary))
+        terminal.print_tables(
+            explanations.of_fit(summary) + points.all_tables(summary) + tables.all_tables(summary)
+        )
         progress.say(f"Wrote {output}")

@@ -82,6 +82,13 @@ ORDER_CERTAIN = (
     0.15  # of the longest delay. Another profile may swap images that are closer in time
 )
 
+# --- Does the lens explain a point source? `calibrate_quasars.py` --------------------------------
+
+POINT_APART = 4.0  # σ, of an image's place or of a delay: once in 3,000 by chance, or rarer
+EXTRA_IMAGE = 10.0  # σ at which an image that the lens predicts, and the spec lacks, would show
+EXTRA_SHARE = 0.1  # of the faintest listed image: a fainter one could be hidden by a star or dust
+POINT_MISFIT = 2.0  # χ²/N about the images. The mocks stay under 1.2 with a PSF 15% wrong
+
 # --- Does a population's answer hold? `calibrate_population.py` ----------------------------------
 
 # Effective samples of one lens under the population. Its likelihood is then good to about 20%.

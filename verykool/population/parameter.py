@@ -173,6 +173,13 @@ class Sample:
     def log_likelihood(self, rows: np.ndarray) -> np.ndarray:
         return np.sum([self._each(rows, g).sum(axis=1) for _, g in self._pieces(rows)], axis=0)
 
+    def common(self) -> Estimate:
+        """The one value that all lenses share, if there is no scatter and no trend."""
+        nodes = np.linspace(self.alone[:, 4].min(), self.alone[:, 5].max(), 2000)
+        rows = np.outer(nodes, np.eye(5)[0]) + np.eye(5)[1] * (nodes[1] - nodes[0])
+        rows[:, 4] = self.ends[4, 1]
+        return posterior.on_grid(nodes, special.softmax(self.log_likelihood(rows)))
+
     def under(self, rows: np.ndarray, means: np.ndarray) -> dict[str, np.ndarray]:
         """Each lens, under the populations `rows`, whose true `means` those are."""
         pooled = np.zeros_like(self.alone)
@@ -253,6 +260,8 @@ class Parameter(Question):
         if self.trend:
             facts |= {"trend": self.trend, "pivot": sample.pivot}
             lenses["trend"] = sample.trend
+        if self.name.startswith("cosmology."):  # all lenses lie in one universe
+            facts |= {f"common_{key}": v for key, v in sample.common()._asdict().items()}
         if len(likelihoods) < verdicts.FEWEST_FOR_SCATTER + bool(self.trend):
             message = (
                 f"{self.name}: with only {len(likelihoods)} lenses, the intervals depend on the "

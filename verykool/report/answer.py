@@ -7,7 +7,7 @@ from verykool.analysis.compare import NOT_PROOF
 from verykool.analysis.power_law import LOG_POWER, SLOPE
 from verykool.analysis.weighing import DISPERSION
 from verykool.parameters import RING
-from verykool.report import explanations
+from verykool.report import explanations, points
 from verykool.report.tables import Summary, rounded, with_error
 
 # Fitting the source takes some χ² away, but seldom leaves less than this share of the noise's.
@@ -21,6 +21,7 @@ def sentences(summary: Summary) -> list[str]:
     of_dpsi = [*_detection(summary), _spectrum(summary), _negative_peak(dpsi)] if dpsi else []
     said = [
         _einstein_radius(summary),
+        *points.sentences(summary),
         _goodness(summary),
         *of_dpsi,
         *_trust(summary),

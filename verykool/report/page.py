@@ -12,12 +12,14 @@ from verykool.analysis.summary import finite, summarize
 from verykool.core.diagnostics import messages
 from verykool.report import (
     answer,
+    arrival,
     colour,
     curves,
     explanation_maps,
     explanations,
     maps,
     mass,
+    points,
     psf,
     scan,
     scan_maps,
@@ -32,7 +34,7 @@ from verykool.results.result import Result
 
 # The figures that come before the tables.
 _OPENING: tuple[str, ...] = ("colour", "fit", "visibilities", "source", "models", "explanations")
-_OPENING += ("scan", "halos", "alternatives", "sensitivity")
+_OPENING += ("arrival", "scan", "halos", "alternatives", "sensitivity")
 
 
 class Report:
@@ -84,7 +86,12 @@ class Report:
             (summary,) = self._summaries.values()
             psf = explanations.psf_gains(summary)
             of_scan = scan.all_tables(summary["scan"], psf) if summary["scan"] else []
-            return of_scan + explanations.of_fit(summary) + tables.all_tables(summary)
+            return (
+                of_scan
+                + explanations.of_fit(summary)
+                + points.all_tables(summary)
+                + tables.all_tables(summary)
+            )
         return tables.rankings(self._comparison) + tables.side_by_side(self._summaries)
 
     def _figures(self) -> Iterator[tuple[str, Figure]]:
@@ -105,6 +112,8 @@ class Report:
                     yield f"psf{suffix}", psf.correction(planes.result.data, held)
             result, planes = whole.first, next(iter(bands.values()))
             yield from _where("explanations", bands, whole.explanations)
+            if whole.spec.point_source:
+                yield "arrival", arrival.surface(planes)
             if result.scan:
                 yield "scan", scan_maps.evidence(result, result.scan)
                 for name, fitted in explanation_maps.with_halos(whole, result.scan).items():

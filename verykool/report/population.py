@@ -95,6 +95,12 @@ def _of_parameter(answer: Answer) -> Iterator[str]:
     )
     if trend:
         yield f"It changes by {_with_error(estimates['gradient'])} for each unit of {trend}."
+    if "common_median" in facts:
+        common = Estimate(*(facts[f"common_{key}"] for key in Estimate._fields))
+        yield (
+            f"If every lens measures one value, with no scatter, it is {_with_error(common)}{unit}."
+            " An assumption that the fits share, such as no mass sheet, does not average away."
+        )
     if count := facts["flat_priors"]:
         yield (
             f"In {count:,} lenses it does not follow from the sampled parameters alone, so its "

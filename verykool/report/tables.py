@@ -86,6 +86,8 @@ def parameters(summary: Summary) -> Table:
 def properties(summary: Summary) -> Table:
     truth, rows = summary.get("truth", {}).get("properties"), []
     for name, p in summary["properties"].items():
+        if "point_source" in name.split(".")[:-2]:  # the images have tables of their own
+            continue
         sigma, unit = p["error"], unit_of(name).replace("solMass", "M☉")
         if name.endswith(".velocity_dispersion"):
             stars = name == "lens.velocity_dispersion" and summary["lens"]["kinematics"]

@@ -10,6 +10,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from verykool.analysis.diagnose import judge_fit
+from verykool.analysis.point_checks import judge_points
 from verykool.analysis.properties import Scenes, scenes_of, with_properties
 from verykool.core.diagnostics import Diagnostic
 from verykool.inversion.solution import Solution
@@ -76,6 +77,7 @@ def run_stages(model: Model, control: Control) -> Result:
         result = replace(result, explanations=explanations)
         result.evidence.update(errors_of(result.evidence, model, scenes.best))
         result = with_properties(result, model, scenes, diagnostics)
+        diagnostics += judge_points(result, scenes.best)
     diagnostics += judge_fit(result)
     for diagnostic in diagnostics[len(model.diagnostics) :]:
         control.warn(diagnostic.message)

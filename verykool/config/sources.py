@@ -75,12 +75,20 @@ class SourceSpec(Section):
 
 
 class Region(Section):
-    """An annulus and circles together, less other circles. It lies in the first band's frame."""
+    """An annulus and circles together, less other circles. It lies in the first band's frame.
+
+    `arcs` are circles where its source outshines the others. By default that is all of it.
+    """
 
     annulus: Annotated[tuple[Annotated[Offset, Field(ge=0)], Length], numbers(2)] | None = None
     centre: Position = (0.0, 0.0)
     circles: list[Circle] = []
     exclude_circles: list[Circle] = []
+    arcs: list[Circle] = []
+
+    @property
+    def brightest(self) -> "Region":
+        return Region(circles=self.arcs) if self.arcs else self
 
     @model_validator(mode="after")
     def _check(self) -> Self:

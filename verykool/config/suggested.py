@@ -88,3 +88,23 @@ def lens(centre: tuple[float, float], radius: float, centre_error: float) -> dic
     }
     shear = {"type": "shear", "gamma": {"value": 0.01, "normal": [0, 0.07]}, "phi": within(0, 90)}
     return {"galaxy": mass | {"x0": x0, "y0": y0}, "shear": shear}
+
+
+def beta(value: float) -> dict[str, Any]:
+    """For a further source. The prior keeps it on its own side of the first."""
+    low, high = 0.7 * value, 1.3 * value
+    return around(value, *((low, min(high, 1)) if value <= 1 else (max(low, 1), high)))
+
+
+def region(
+    annulus: tuple[float, float],
+    centre: tuple[float, float],
+    arcs: list[tuple[float, float, float]],
+) -> dict[str, Any]:
+    """That of a further source, with circles over its arcs if they are known."""
+
+    def short(values: tuple[float, ...]) -> list[float]:
+        return [round(float(value), 2) + 0.0 for value in values]
+
+    marked = {"arcs": [short(circle) for circle in arcs]} if arcs else {}
+    return {"annulus": short(annulus), "centre": short(centre), **marked}

@@ -27,6 +27,7 @@ from verykool.core.files import write_all
 from verykool.errors import InputError
 from verykool.lens.mass_function import MassFunction, density_at_ring
 from verykool.lens.tracing import Tracer
+from verykool.mock.planes import second_radius
 from verykool.mock.spec import MockSpec
 from verykool.mock.truth import band_file, true_parameters, true_weights
 from verykool.mock.write import measured_kinematics, write_mock
@@ -116,6 +117,8 @@ def _drawn(value: Any, rng: np.random.Generator, keys: tuple[str, ...], place: s
 def _follow_links(tree: Tree) -> None:
     """As in a run spec, `x0: galaxy.x0` takes another component's value."""
     sections = [tree.get(name) for name in ("lens", "light", "source", "subhalos")]
+    sources = several.values() if isinstance(several := tree.get("sources"), Tree) else ()
+    sections += [source.get("light") for source in sources if isinstance(source, Tree)]
     parts = [(n, p) for s in sections if isinstance(s, Tree) for n, p in s.items()]
     values = {f"{n}.{key}": v for n, p in parts if isinstance(p, Tree) for key, v in p.items()}
     for part in (part for _, part in parts if isinstance(part, Tree)):
@@ -184,6 +187,8 @@ def _row(name: str, spec: MockSpec) -> list[tuple[str, Any]]:
         cells += [(kind, f"{name}/{band_file(band, file)}") for kind, file in files.items()]
     if redshifts := spec.redshifts:
         cells.append(("redshifts", f"{redshifts.lens} {redshifts.source}"))
+    if len(spec.sources or ()) > 1:
+        cells.append(("second_radius", round(second_radius(spec), 1)))
     if seen := spec.kinematics:
         if isinstance(seen.aperture, tuple):
             raise InputError("kinematics.aperture: a sample's table holds a fibre, not a slit.")

@@ -11,27 +11,32 @@ from verykool.analysis.photometry import MEASURES, shape_of
 from verykool.config.values import numbers_of
 from verykool.core.diagnostics import Diagnostic
 from verykool.data import frame
-from verykool.data.fits import read_image
 from verykool.data.psf import Psf
 from verykool.data.registration import SAME_FRAME, Registration
 from verykool.errors import InputError
 from verykool.lens.geometry import Pair
-from verykool.lens.light import LIGHT_PROFILES
 from verykool.lens.tracing import Tracer, trace
 from verykool.mock import instrument, optics
 from verykool.mock.data_spec import Instrument
 from verykool.mock.dust import DUST
-from verykool.mock.galaxies import PICTURES, Picture, Procedural
 from verykool.mock.optics import Brightness
 from verykool.mock.potential import Field
 from verykool.mock.quasar import Quasar
-from verykool.mock.spec import LensLight, MockSpec, SourceLight, masses
+from verykool.mock.sources import total
+from verykool.mock.spec import MockSpec, masses
 
 if TYPE_CHECKING:
     from verykool.mock.array import Seen
 
 _SOURCE_PIXELS = 300
 _FAINT = 0.01  # of the arcs' peak, which stands for σ in drawing an interferometer's mask
+
+
+@dataclass(frozen=True)
+class SourceTruth:
+    lensed: np.ndarray  # its arcs alone, without noise
+    picture: np.ndarray
+    axes: Pair
 
 
 @dataclass(frozen=True)
@@ -43,31 +48,21 @@ class Mock:
     lensed: np.ndarray  # the arcs alone, without noise
     light: np.ndarray
     dpsi: np.ndarray | None
-    source: np.ndarray
-    source_axes: tuple[np.ndarray, np.ndarray]
-    properties: dict[str, float]  # of the source, under the names that a result has
+    sources: dict[str, SourceTruth]
+    properties: dict[str, float]  # of the sources, under the names that a result has
     visibilities: "Seen | None" = None  # with them, `image` is the sky without noise
     wrong_psf: Psf | None = None  # what the fit is given in place of `psf`
     quasar: Quasar | None = None
     points: np.ndarray | float = 0.0  # its light
 
+    @property
+    def source(self) -> np.ndarray:
+        """The picture of the first."""
+        return next(iter(self.sources.values())).picture
 
-def _brightness(name: str, component: SourceLight | LensLight) -> Brightness:
-    p, kind = numbers_of(component), PICTURES.get(component.type)
-    if not isinstance(kind, Picture):
-        profile = LIGHT_PROFILES[component.type]
-        return lambda x, y: p["amplitude"] * profile.shapes(x, y, p).sum(axis=0)
-    if isinstance(kind, Procedural):
-        picture = kind.draw(int(p["seed"]))
-    else:
-        assert isinstance(component, SourceLight) and component.file
-        picture = read_image(component.file, component.hdu, f"source.{name}.file", "image").values
-        picture = np.where(np.isfinite(picture), picture, 0.0)
-    return partial(kind.brightness, p["amplitude"] * picture, p=p)
-
-
-def _total(parts: list[Brightness], x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    return sum((part(x, y) for part in parts), np.zeros(x.shape))
+    @property
+    def source_axes(self) -> Pair:
+        return next(iter(self.sources.values())).axes
 
 
 def simulate(spec: MockSpec, diagnostics: list[Diagnostic], name: str | None = None) -> Mock:
@@ -81,46 +76,78 @@ def simulate(spec: MockSpec, diagnostics: list[Diagnostic], name: str | None = N
     if spec.dpsi:
         rng = field_rng if spec.dpsi.seed is None else np.random.default_rng(spec.dpsi.seed)
         field = Field(spec.dpsi, first.shape, first.pixel_scale, rng)
-    lens = [*spec.deflectors.at(spec.values), *masses(spec.subhalos.values(), spec.redshifts)]
-    sources = [_brightness(name, component) for name, component in (band.source or {}).items()]
-    lights = [_brightness(name, component) for name, component in (band.light or {}).items()]
+    deflectors, values = spec.deflectors, spec.values
+    lens = [*deflectors.at(values), *masses(spec.subhalos.values(), spec.redshifts)]
+    sources = {name: total(parts) for name, parts in spec.sources_in(band).items()}
+    depths, light = deflectors.distances.depths(values), total(band.light or {})
 
-    def through_lens(columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    def through_lens(columns: np.ndarray, rows: np.ndarray, only: str = "") -> np.ndarray:
         x, y = placed(*np.meshgrid(columns, rows))
-        where = (columns, rows) if placed == SAME_FRAME else (x, y)
-        alpha_x, alpha_y = field.deflection(*where) if field else (0.0, 0.0)
-        x, y = trace(lens, x, y)
-        return _total(sources, x - alpha_x, y - alpha_y)
+        bent = field and field.deflection(*((columns, rows) if placed == SAME_FRAME else (x, y)))
 
-    def through_dust(columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        def rays(depth: float) -> Pair:
+            if bent is None:
+                return trace(lens, x, y, depth=depth)
+            return Tracer(lens, lambda x, y: bent, depth).rays(x, y)
+
+        return np.sum([sources[n](*rays(depths[n])) for n in ([only] if only else sources)], 0)
+
+    def through_dust(columns: np.ndarray, rows: np.ndarray, only: str = "") -> np.ndarray:
         x, y = placed(*np.meshgrid(columns, rows))
         depth = sum(DUST[part.type].depth(x, y, numbers_of(part)) for part in spec.dust.values())
-        return through_lens(columns, rows) * np.exp(-reddening * depth)
+        return through_lens(columns, rows, only) * np.exp(-reddening * depth)
 
     def unlensed(columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        return _total(lights, *placed(*np.meshgrid(columns, rows)))
+        return light(*placed(*np.meshgrid(columns, rows)))
 
     reddening = spec.reddening(list(bands)[number])
     arcs = through_dust if reddening else through_lens
     quasar = spec.point_source and Quasar.behind(Tracer(lens, field.at if field else None), spec)
     points = partial(quasar.light, list(bands)[number], placed, data) if quasar else None
     observe: Any = _by_array if data.visibilities else partial(_by_telescope, points=points)
+    truths, properties = dict[str, SourceTruth](), dict[str, float]()
     with np.errstate(all="ignore"):
         seen = observe(data, arcs, unlensed, noise_rng, diagnostics)
         x, y = frame.coordinates(data.shape, data.pixel_scale)
-        axes = _source_axes(*trace(lens, *placed(x[seen["mask"]], y[seen["mask"]])))
-        source = _total(sources, *np.meshgrid(*axes))
-        flux = seen["lensed"].sum() + _beyond(data, through_lens)
-        if reddening:  # the magnification counts the light that the dust took
-            fine = [frame.axis(3 * size, data.pixel_scale / 3) for size in data.shape[::-1]]
-            flux += (through_lens(*fine) - through_dust(*fine)).sum() / 9
-        properties = _properties(data, partial(_total, sources), source, axes, flux)
+        for own, source in sources.items():
+            clear, dimmed = partial(through_lens, only=own), partial(arcs, only=own)
+            lensed, mask = seen["lensed"], seen["mask"]
+            if len(sources) > 1:
+                lensed = _alone(data, dimmed, seen["psf"], own)
+                mask = instrument.arcs_mask(data.mask, lensed, seen["sigma"].min())
+            axes = _source_axes(*trace(lens, *placed(x[mask], y[mask]), depth=depths[own]))
+            truths[own] = SourceTruth(lensed, source(*np.meshgrid(*axes)), axes)
+            flux = lensed.sum() + _beyond(data, clear)
+            if reddening:  # the magnification counts the light that the dust took
+                fine = [frame.axis(3 * size, data.pixel_scale / 3) for size in data.shape[::-1]]
+                flux += (clear(*fine) - dimmed(*fine)).sum() / 9
+            found = _properties(data, source, truths[own].picture, axes, flux)
+            properties |= {f"{own}.{key}": value for key, value in found.items()}
     bumps = [profile.potential(x, y, p) for profile, p in lens[len(spec.lens) :]]
     bumps += [field.on_grid(x[0], y[:, 0])] if field else []
     dpsi = np.sum(bumps, axis=0) if bumps and not number else None
-    return Mock(
-        **seen, dpsi=dpsi, source=source, source_axes=axes, properties=properties, quasar=quasar
+    return Mock(**seen, dpsi=dpsi, sources=truths, properties=properties, quasar=quasar)
+
+
+def _alone(data: Instrument, arcs: Brightness, psf: Psf, name: str) -> np.ndarray:
+    """One source's share of the lensed light."""
+    lensed = (
+        _pixels(data, _fine(data, arcs)) if data.visibilities else optics.observed(arcs, psf, data)
     )
+    if not lensed.max() > 1e-30:
+        raise InputError(f"sources.{name}: none of its light reaches the frame. Check its place.")
+    return lensed
+
+
+def _fine(data: Instrument, sky: Brightness) -> np.ndarray:
+    side = data.oversampling
+    rows, columns = (frame.axis(size * side, data.pixel_scale / side) for size in data.shape)
+    parts = np.array_split(rows, len(rows) * len(columns) // optics.RAYS_AT_ONCE + 1)
+    return np.vstack([sky(columns, part) for part in parts])
+
+
+def _pixels(data: Instrument, fine: np.ndarray) -> np.ndarray:
+    return fine.reshape(data.shape[0], data.oversampling, -1, data.oversampling).mean(axis=(1, 3))
 
 
 def _check_lit(lensed: np.ndarray, light: np.ndarray) -> None:
@@ -159,11 +186,8 @@ def _by_array(
     """The sky ends at the frame's edge, and the mask holds nearly all of it."""
     from verykool.mock.array import observe_sky  # slow to import
 
-    side = data.oversampling
-    rows, columns = (frame.axis(size * side, data.pixel_scale / side) for size in data.shape)
-    parts = np.array_split(rows, len(rows) * len(columns) // optics.RAYS_AT_ONCE + 1)
-    fine = [np.vstack([sky(columns, part) for part in parts]) for sky in (arcs, galaxy)]
-    lensed, light = (a.reshape(data.shape[0], side, -1, side).mean(axis=(1, 3)) for a in fine)
+    fine = [_fine(data, sky) for sky in (arcs, galaxy)]
+    lensed, light = (_pixels(data, each) for each in fine)
     _check_lit(lensed, light)
     seen, sky = observe_sky(data, fine[0] + fine[1], rng), lensed + light
     return dict(
@@ -201,7 +225,7 @@ def _properties(
     light = (source(across, up) * np.outer(widths, widths)).ravel()
     shape = shape_of(np.column_stack([across.ravel(), up.ravel()]), light)
     values = lensed_flux / light.sum(), light.sum(), *shape
-    return {f"source.{name}": float(value) for name, value in zip(MEASURES, values, strict=True)}
+    return {name: float(value) for name, value in zip(MEASURES, values, strict=True)}
 
 
 def _source_axes(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -15,6 +15,7 @@ from verykool.config.load import validate
 from verykool.config.masses import Deflectors, MassSpec, check_masses, check_names, mass_profile
 from verykool.config.merge import load_tree
 from verykool.config.reader import Tree
+from verykool.config.sources import SOLE, SourceNames
 from verykool.config.spec import Named, check_band_names
 from verykool.config.values import (
     Component,
@@ -35,8 +36,7 @@ from verykool.lens.mass import MASS_PROFILES, Circular
 from verykool.lens.tracing import Lens
 from verykool.mock.data_spec import Instrument, MockPoint
 from verykool.mock.dust import DUST, extinction
-from verykool.mock.galaxies import PICTURES
-from verykool.parameters import Domain
+from verykool.mock.sources import AMPLITUDE, Lit, MockSource, Parts, SourceLight, centroid
 
 # The first system of Vernardos & Koopmans (2022).
 _DEFAULTS = """
@@ -48,7 +48,6 @@ source:
   second: {type: gaussian, x0: -0.4, y0: 0.25, sigma: 0.1, q: 1, theta: 0, amplitude: 0.7}
 """
 _SECTIONS = "lens", "subhalos", "light", "source", "dust"
-_AMPLITUDE = {"amplitude": Domain(-1e30, 1e30, default=1.0)}
 
 
 class Subhalo(Component):
@@ -57,7 +56,7 @@ class Subhalo(Component):
 
 class LensLight(Component):
     table = {name: kind for name, kind in LIGHT_PROFILES.items() if not kind.absolute}
-    extra_domains = _AMPLITUDE
+    extra_domains = AMPLITUDE
 
     @property
     def profile(self) -> Light:
@@ -66,20 +65,6 @@ class LensLight(Component):
 
 class MockDust(Component):
     table = DUST
-
-
-class SourceLight(Component):
-    table = {name: LIGHT_PROFILES[name] for name in ("gaussian", "sersic")} | PICTURES
-    extra_domains = _AMPLITUDE
-
-    file: FilePath | None = None
-    hdu: Any = None
-
-    @model_validator(mode="after")
-    def _check_file(self) -> Self:
-        if (self.type == "image") != (self.file is not None):
-            raise Invalid("type image needs a FITS `file`, and no other type takes one.")
-        return self
 
 
 class MockDpsi(Section):
@@ -115,7 +100,8 @@ class MockBand(Section):
     point_flux: Positive | None = None  # by default, the point source's own
     offset: Position = (0.0, 0.0)  # the error of its WCS, as a fit's `offset` finds it
     light: Annotated[dict[str, LensLight], Named] | None = None
-    source: Annotated[dict[str, SourceLight], Named, Field(min_length=1)] | None = None
+    source: Parts | None = None
+    sources: Annotated[dict[str, Lit], SourceNames] | None = None
 
     @property
     def turn(self) -> tuple[float, float, float, float]:
@@ -131,6 +117,7 @@ class MockSpec(Situated):
     subhalos: Annotated[dict[str, Subhalo], Named] = {}
     light: Annotated[dict[str, LensLight], Named] = {}
     source: Annotated[dict[str, SourceLight], Named] = {}
+    sources: Annotated[dict[str, MockSource], SourceNames, Field(min_length=1)] | None = None
     point_source: MockPoint | None = None
     dust: Annotated[dict[str, MockDust], Named] = {}
     unmodelled: list[str] = []  # components of `lens` and `light` that run.yaml leaves out
@@ -157,6 +144,13 @@ class MockSpec(Situated):
             for name, band in (self.bands or {"": MockBand()}).items()
         }
 
+    def sources_in(self, band: MockBand) -> dict[str, Parts]:
+        """The light of each source in one of `each_band`."""
+        if not self.sources:
+            return {SOLE: band.source or {}}
+        own = band.sources or {}
+        return {name: own.get(name, source).light for name, source in self.sources.items()}
+
     @property
     def first(self) -> Instrument:
         """That whose frame the lens and δψ are in."""
@@ -180,9 +174,10 @@ class MockSpec(Situated):
     def deflectors(self) -> Deflectors:
         name, band = next(iter(self.each_band.items()))
         prefix = f"{name}." * bool(name)
-        return Deflectors(
-            self.lens, band.light or {}, prefix, Distances(self.redshifts, {}), self.kinematics
-        )
+        distances, lights = Distances(self.redshifts, self.sources or {}), self.sources_in(band)
+        heavy = {part.source for part in self.lens.values()}
+        centres = {n: centroid(n, parts) for n, parts in lights.items() if n in heavy}
+        return Deflectors(self.lens, band.light or {}, prefix, distances, self.kinematics, centres)
 
     @property
     def values(self) -> dict[str, float]:
@@ -191,8 +186,37 @@ class MockSpec(Situated):
         parts = [*self.lens.items(), *((own.prefix + n, part) for n, part in own.light.items())]
         values = {f"{n}.{key}": v for n, part in parts for key, v in numbers_of(part).items()}
         values |= self.point_source.sheets if self.point_source else {}
+        values |= {f"{n}.redshift": m.redshift.typical for n, m in self.lens.items() if m.redshift}
+        for name, source in list((self.sources or {}).items())[1:]:
+            values |= {f"{name}.{key}": p.typical for key, (p, _) in source.distance.items()}
         orbits = self.kinematics.parameters if self.kinematics else {}
         return values | {f"kinematics.{key}": p.value or 0.0 for key, (p, _) in orbits.items()}
+
+    @model_validator(mode="after")
+    def _check_planes(self) -> Self:
+        bands = self.bands or {}
+        owners = [((), self.source), *((("bands", n), band.source) for n, band in bands.items())]
+        for at in (at for at, source in owners if source and self.sources):
+            message = "does not go with `sources`. Move it there, as the `light` of a source."
+            raise Invalid(message, *at, "source")
+        for name, band in bands.items():
+            for own in (band.sources or {}).keys() - (self.sources or {}).keys():
+                message = "is not among the mock's own `sources`, which give its distance. Add it."
+                raise Invalid(message, "bands", name, "sources", own)
+        lights = (name for band in self.each_band.values() for name in band.light or {})
+        for name in (self.sources or {}).keys() & {*self.lens, *bands, *lights}:
+            raise Invalid("another part has this name too. Choose another.", "sources", name)
+        for name, part in self.lens.items():
+            if part.redshift and part.redshift.value is None:
+                raise Invalid("needs a number in a mock.", "lens", name, "redshift")
+            if part.seen_at:
+                raise Invalid(
+                    "is for a fit: a mock knows its light's centre. Remove it.",
+                    "lens",
+                    name,
+                    "seen_at",
+                )
+        return self
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -222,7 +246,8 @@ class MockSpec(Situated):
 
     @model_validator(mode="after")
     def _check_point_source(self) -> Self:
-        if not (self.point_source or all(band.source for band in self.each_band.values())):
+        lit = self.sources or all(band.source for band in self.each_band.values())
+        if not (self.point_source or lit):
             raise Invalid("is missing. Add it.", "source")
         if self.point_source and any(band.data.visibilities for band in self.each_band.values()):
             raise Invalid("is drawn only in images, not in visibilities.", "point_source")
@@ -245,8 +270,10 @@ class MockSpec(Situated):
                 f"'{name}' is not in lens or light. {suggest(name, names)}.", "unmodelled"
             )
         kept = [part for name, part in self.lens.items() if name not in self.unmodelled]
-        if not kept:
-            raise Invalid("leaves run.yaml no lens. Keep one component.", "unmodelled")
+        if all(part.redshift or part.source for part in kept):
+            raise Invalid(
+                "leaves run.yaml no lens. Keep one component of the main lens.", "unmodelled"
+            )
         for light in (
             p.light for p in kept if p.light and p.light.split(".")[-1] in self.unmodelled
         ):
@@ -259,7 +286,9 @@ def masses(components: Iterable[Component], redshifts: Redshifts | None = None) 
 
 
 def mock_tree(path: Path | None = None, settings: Iterable[str] = ()) -> Tree:
-    return load_tree(path, settings, _DEFAULTS)
+    settings = list(settings)
+    several = load_tree(path, settings).get("sources")
+    return load_tree(path, settings, _DEFAULTS.partition("source:")[0] if several else _DEFAULTS)
 
 
 def load_mock(path: Path | None = None, settings: Iterable[str] = ()) -> MockSpec:

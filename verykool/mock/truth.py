@@ -23,7 +23,7 @@ from verykool.data.wcs import read_wcs
 from verykool.errors import InputError
 from verykool.lens.galaxy import Galaxy
 from verykool.lens.gaussians import Gaussians
-from verykool.lens.tracing import Lens
+from verykool.lens.tracing import Lens, seen_by
 from verykool.mock.spec import MockBand, MockSpec
 from verykool.parameters import RING, owned_by
 from verykool.results.parts import DpsiMap, nearest
@@ -49,6 +49,7 @@ class Truth:
     properties: dict[str, float] = field(default_factory=dict)
     bands: dict[str, "Truth"] = field(default_factory=dict)
     galaxy: Galaxy | None = None
+    sources: dict[str, "Truth"] = field(default_factory=dict)  # with several, as each sees the lens
 
     def _spline(self, result: Result) -> RectBivariateSpline:
         assert self.dpsi is not None
@@ -163,17 +164,20 @@ def _of_band(folder: Path, name: str, spec: MockSpec, result: Result) -> Truth:
     if not same:
         kind = "visibilities" if given.visibilities else "image"
         raise InputError(f"--truth: the result is not a fit to the {kind} in {folder}.")
-    source = read("source.fits")
-    pixel, sky = read_wcs(source.header, source.values.shape, None, [])
-    rows, columns = (frame.axis(size, pixel) for size in source.values.shape)
     areas = (fitted.pixel_scale / given.pixel_scale) ** 2 if given.visibilities else 1.0
-    return Truth(
-        lens=spec.deflectors.at(spec.values),
-        noiseless=None if given.visibilities else read("noiseless.fits").values,
-        source=source.values * areas,
-        source_axes=(columns - sky.reference[0], rows - sky.reference[1]),
-        pixel_scale=given.pixel_scale if given.visibilities else None,
-    )
+    deflectors, values, each = spec.deflectors, spec.values, dict[str, Truth]()
+    for own, depth in deflectors.distances.depths(values).items():
+        source = read(f"source_{own}.fits" if each else "source.fits")
+        pixel, sky = read_wcs(source.header, source.values.shape, None, [])
+        rows, columns = (frame.axis(size, pixel) for size in source.values.shape)
+        each[own] = Truth(
+            lens=seen_by(deflectors.at(values), depth),
+            noiseless=None if given.visibilities else read("noiseless.fits").values,
+            source=source.values * areas,
+            source_axes=(columns - sky.reference[0], rows - sky.reference[1]),
+            pixel_scale=given.pixel_scale if given.visibilities else None,
+        )
+    return replace(next(iter(each.values())), sources=each if spec.sources else {})
 
 
 def band_file(band: str, name: str) -> str:
@@ -217,6 +221,9 @@ def true_parameters(spec: MockSpec) -> dict[str, float]:
             f"{name}.{k}": v for k, v in (owned_by(name, values) | profile.derived(p)).items()
         }
     truth |= {name: v for name, v in values.items() if name.startswith("kinematics.")}
+    for name, depth in list(spec.deflectors.distances.depths(values).items())[1:]:
+        truth[f"{name}.beta"] = 1 / depth
+        truth |= {key: values[key]} if (key := f"{name}.redshift") in values else {}
     truth = {name: v for name, v in true_weights(spec).items() if name in RING} | truth
     if spec.dpsi and not spec.dpsi.file and not spec.subhalos:
         area = math.prod(spec.first.shape) * spec.first.pixel_scale**2

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
 from verykool.config import suggested
 from verykool.config.kinematics import Spectrograph
@@ -19,6 +18,7 @@ from verykool.core.files import write_all
 from verykool.data import frame
 from verykool.data.fits import image_bytes
 from verykool.data.wcs import Sky
+from verykool.mock.planes import pixelated, placed_sources
 from verykool.mock.simulate import Mock, simulate
 from verykool.mock.spec import MockBand, MockSpec
 from verykool.mock.truth import band_file, own_light, true_parameters, true_weights
@@ -78,6 +78,8 @@ def _files(mock: Mock, band: MockBand, sky: Sky) -> dict[str, bytes]:
     files["mask.fits"] = centred(mock.mask.astype(np.uint8))
     files["noiseless.fits"] = centred(mock.lensed + mock.light + mock.points)
     files["source.fits"] = image_bytes(mock.source, sky.header(*mock.source_axes))
+    for name, source in list(mock.sources.items())[1:]:
+        files[f"source_{name}.fits"] = image_bytes(source.picture, sky.header(*source.axes))
     if psf.oversampling > 1:
         fine = psf.centred(supersampled=True), scale / psf.oversampling
         files["psf_supersampled.fits"] = centred(*fine, PSFKIND=psf.kind)
@@ -109,7 +111,10 @@ def _component(
     values = values or numbers_of(component)
     domains = component.table[component.type].domains(values)
     priors = {name: _prior(name, values[name], domain, radius) for name, domain in domains.items()}
-    return {"type": component.type, **priors}
+    plane = component.model_dump(include={"redshift", "apparent", "source"}, exclude_none=True)
+    if "source" in plane and values.get("b"):  # it trades with beta, whose error it must not hide
+        priors["b"] = suggested.around(values["b"], 0, 3 * values["b"])
+    return {"type": component.type, **plane, **priors}
 
 
 def run_spec(spec: MockSpec, *mocks: Mock) -> dict[str, Any]:
@@ -118,7 +123,7 @@ def run_spec(spec: MockSpec, *mocks: Mock) -> dict[str, Any]:
     x, y = (axis[mask] for axis in frame.coordinates(mask.shape, pixel))
     radius = float(np.median(np.hypot(x, y))) + pixel
     pairs = zip(spec.each_band.items(), mocks, strict=True)
-    bands = {name: _band(name, band, mock, radius, spec.unmodelled) for (name, band), mock in pairs}
+    bands = {name: _band(name, band, mock, radius, spec) for (name, band), mock in pairs}
     masses = {name: part for name, part in spec.lens.items() if name not in spec.unmodelled}
     lens = {name: _component(component, radius) for name, component in masses.items()}
     for name, component in masses.items():
@@ -128,6 +133,9 @@ def run_spec(spec: MockSpec, *mocks: Mock) -> dict[str, Any]:
             lens[name] = _component(component, radius, ratio) | {"light": component.light}
     run: dict[str, Any] = {"bands": bands} if spec.bands else {"data": bands[""]["data"]}
     run |= {"lens": lens} | bands.get("", {})
+    if spec.sources:
+        own = run.get("sources", {})
+        run["sources"] = {n: s | own.get(n, {}) for n, s in placed_sources(spec, mocks[0]).items()}
     if mocks[0].dpsi is not None:
         run["dpsi"] = suggested.dpsi(max(np.ptp(x), np.ptp(y)), pixel)
     run["redshifts"] = spec.redshifts and spec.redshifts.model_dump()
@@ -146,9 +154,7 @@ def measured_kinematics(spec: MockSpec, spectrograph: Spectrograph) -> dict[str,
     return {"velocity_dispersion": suggested.rounded(value, 5), **given}
 
 
-def _band(
-    name: str, band: MockBand, mock: Mock, radius: float, left_out: list[str]
-) -> dict[str, Any]:
+def _band(name: str, band: MockBand, mock: Mock, radius: float, spec: MockSpec) -> dict[str, Any]:
     given, file = band.data, partial(band_file, name)
     data: dict[str, Any]
     if given.visibilities:
@@ -161,20 +167,15 @@ def _band(
         data["psf"] = psf
         data |= {"wavelength": given.wavelength} if given.wavelength else {}
     data |= {"mask": file("mask.fits"), "subpixels": suggested.subpixels(radius, given.pixel_scale)}
-    bright = ndimage.binary_dilation(mock.lensed > 2 * mock.sigma)
-    source = {
-        "grid": suggested.source_grid(int(bright.sum()), int(mock.mask.sum())),
-        "regularization": suggested.source_prior(
-            "exponential", float(mock.lensed.max()) or 1.0, radius
-        ),
-    }
+    each = {key: pixelated(mock, source.lensed, radius) for key, source in mock.sources.items()}
     light = {
         key: _component(part, radius, own_light(part, band))
         for key, part in (band.light or {}).items()
-        if key not in left_out
+        if key not in spec.unmodelled
     }
     return {
         "data": data,
         **({"light": light} if light else {}),
-        **({"source": source} if band.source else {}),
+        **(each if band.source else {}),
+        **({"sources": each} if spec.sources else {}),
     }

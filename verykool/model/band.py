@@ -70,10 +70,11 @@ class Band:
         ]
         return Sources(each, weights)
 
-    def _within(self, which: int, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Whether places in the band's frame lie in the region of this source."""
+    def _within(self, which: int, x: np.ndarray, y: np.ndarray, arcs: bool = False) -> np.ndarray:
+        """Whether places in the band's frame lie in this source's region, or in its `arcs`."""
         if (region := self._regions[which]) is None:
             return np.ones(x.shape, bool)
+        region = region.brightest if arcs else region
         return region.holds(*self.dataset.placed(x, y, self._given.offset))
 
     def arcs_of(self, which: int) -> np.ndarray:
@@ -82,7 +83,7 @@ class Band:
             return self.lensed
         mask = self.observation.mask
         x, y = (axis[mask] for axis in self.observation.coordinates)
-        each = [self._within(k, x, y) for k in range(len(self._regions))]
+        each = [self._within(k, x, y, arcs=True) for k in range(len(self._regions))]
         smaller = [other for other in each if other.sum() < each[which].sum()]
         return self.lensed * np.all([each[which], *(~other for other in smaller)], axis=0)
 

@@ -14,12 +14,17 @@ from verykool.lens.tracing import Tracer
 DAYS = days_per_arcsec2(Cosmology(70, 0.3).delay_distance(0.5, 2))
 
 
-def on_critical_curve(tracer, angle):
-    low, high = 0.3, 3.0
-    for _ in range(60):
-        z = (middle := (low + high) / 2) * np.exp(1j * np.array([angle]))
-        low, high = (middle, high) if tracer.determinant(z.real, z.imag)[0] < 0 else (low, middle)
-    return np.ravel(tracer.rays(z.real, z.imag))
+def caustic(tracer, start):
+    """The tangential one, as complex numbers. Its nodes crowd about the first."""
+    half = np.sort(np.append(np.linspace(0, np.pi, 150), np.geomspace(1e-4, 0.3, 80)))
+    turns = np.exp(1j * (start + np.append(half, -half[::-1])))
+    low, high = np.full(len(turns), 0.3), np.full(len(turns), 3.0)
+    for _ in range(32):
+        z = (middle := (low + high) / 2) * turns
+        inside = tracer.determinant(z.real, z.imag) < 0
+        low, high = np.where(inside, middle, low), np.where(inside, high, middle)
+    x, y = tracer.rays(z.real, z.imag)
+    return x + 1j * y
 
 
 def random_lens(rng):
@@ -34,14 +39,16 @@ def random_lens(rng):
 
 
 def test_200_random_lenses_agree_with_lenstronomy():
-    """Half of the sources lie just inside a caustic, where two or three images nearly merge."""
+    """Half of the sources lie very near a caustic, where two or three images nearly merge."""
     rng, counts, closest = np.random.default_rng(5), [], np.inf
     model = LensModel(["EPL", "SHEAR"], z_lens=0.5, z_source=2, cosmo=FlatLambdaCDM(70, 0.3))
     for k in range(200):
         tracer, theirs = random_lens(rng)
         source = rng.normal(0, 0.2, 2)
         if k % 2:
-            source = on_critical_curve(tracer, rng.uniform(0, 7)) * (1 - 10 ** rng.uniform(-4, -1))
+            curve = caustic(tracer, rng.uniform(0, 7))
+            near = curve[0] * (1 - 10 ** rng.uniform(-4, -1))
+            source, turns = np.array([near.real, near.imag]), np.unwrap(np.angle(curve - near))
         x, y = images_of(tracer, tuple(source)).T
         kinds = kinds_of(tracer, x, y)
         x, y = (axis[np.array(kinds) != "maximum"] for axis in (x, y))
@@ -55,7 +62,8 @@ def test_200_random_lenses_agree_with_lenstronomy():
         np.testing.assert_allclose(ours - ours[0], times - times[0], 1e-6, 1e-6)
         # None is missed: the parities add up, and their solver finds no other.
         assert kinds.count("minimum") == kinds.count("saddle") or len(x) == 1
-        assert len(x) == 4 or not k % 2
+        if k % 2:  # each turn of the caustic about the source adds a minimum and a saddle
+            assert kinds.count("minimum") == 1 + abs(round((turns[-1] - turns[0]) / (2 * np.pi)))
         found = LensEquationSolver(model).image_position_analytical(*source, theirs)
         for a, b in zip(*found, strict=True):
             assert np.hypot(x - a, y - b).min() < 1e-4 or model.kappa(a, b, theirs) > 1

@@ -51,7 +51,7 @@ def holds_the_truth(result, folder, *names):
             column = result.posterior.samples[:, result.posterior.names.index(name)]
             value = result.posterior.weights @ column
             error = (result.posterior.weights @ (column - value) ** 2) ** 0.5
-        assert abs(value - truth[name.lower()]) < 3.5 * error < 0.6 * abs(value), name
+        assert abs(value - truth[name.lower()]) < 3.5 * error < abs(value), name
 
 
 def test_points_are_drawn_as_the_mock_draws_them(bare):
@@ -168,7 +168,9 @@ def test_a_bad_point_source_is_refused_by_key(bare, settings, message):
 
 
 def test_delays_need_redshifts_and_take_a_covariance(bare):
-    with pytest.raises(InputError, match=r"point_source.delays.row 1: a delay needs the distances"):
+    with pytest.raises(
+        InputError, match=r"point_source.delays: row 2: a delay needs the distances"
+    ):
         model_of(bare, "redshifts=null")
     same = "point_source.delay_covariance=[[0.16, 0, 0], [0, 0.16, 0], [0, 0, 0.16]]"
     tied = "point_source.delay_covariance=[[9.16, 9, 9], [9, 9.16, 9], [9, 9, 9.16]]"

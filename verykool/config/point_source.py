@@ -134,7 +134,7 @@ class PointSource(Section):
         try:
             match_rows(self.delays or [], self.places)
         except Invalid as error:
-            raise Invalid(str(error), "delays", *error.at) from None
+            raise Invalid(f"{error.at[0]}: {error}", "delays") from None
         self._check_errors()
         return self
 
@@ -142,7 +142,7 @@ class PointSource(Section):
         if self.delay_covariance is None:
             for number, row in enumerate((self.delays or [])[1:], 2):
                 if not row.error > 0:
-                    raise Invalid("needs an error above 0, in days.", "delays", f"row {number}")
+                    raise Invalid(f"row {number}: needs an error above 0, in days.", "delays")
             return
         count, matrix = len(self.delays or [0]) - 1, np.array(self.delay_covariance)
         if matrix.shape != (count, count):

@@ -322,8 +322,8 @@ class Spec(Situated):
         if points is None:
             return
         if timed and not self.redshifts:
-            message = "a delay needs the distances. Add redshifts: {lens: ..., source: ...}."
-            raise Invalid(message, "point_source", "delays", "row 1")
+            message = "row 2: a delay needs the distances. Add redshifts: {lens: ..., source: ...}."
+            raise Invalid(message, "point_source", "delays")
         if any(isinstance(band.data, VisibilityData) for band in self.each_band):
             raise Invalid("is fitted only in images, not in visibilities.", "point_source")
         if self.dpsi and not self.joint:

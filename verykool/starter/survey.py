@@ -24,6 +24,7 @@ _LARGEST = 3.5  # arcsec: the Einstein radius of a group, which one ellipsoid wo
 _HINT = 1.15  # the factor to either side of the user's radius that is searched
 _HYPOTHESES = 5
 _BESIDE_BEST = 0.03  # of the clearest counter-images' significance, which a rival's must reach
+_AS_CLEAR = 0.6  # of the same: on faint arcs, noise alone makes such a difference
 _WITHOUT = 1.3  # how many times better the match must be without an object, to leave it out
 _MOST_LIGHT = 0.3  # a lens that matches this share of the light around it ends the search
 _DIFFERENT = 0.1  # the share by which a rival's Einstein radius differs
@@ -249,8 +250,14 @@ def _centred(arcs: Arcs, best: Trial) -> Match | None:
 
 def _with_counter_images(fits: list[Trial]) -> list[Trial]:
     """On very bright arcs a coarse fit favours no lens at all, so the bar rises with them."""
-    least = max(verdicts.COUNTER_IMAGE, _BESIDE_BEST * max(fit.seen.significance for fit in fits))
+    clearest = max(fit.seen.significance for fit in fits)
+    least = max(min(verdicts.COUNTER_IMAGE, _AS_CLEAR * clearest), _BESIDE_BEST * clearest)
     return [fit for fit in fits if fit.seen.significance > least] or fits
+
+
+def _with_other(fits: list[Trial], other: Trial) -> list[Trial]:
+    """It comes first if it is clearly the best. If not, it may still be a rival."""
+    return [other, *fits] if other.merit > fits[0].merit + verdicts.RIVAL_RADIUS else [*fits, other]
 
 
 def _decided(look: _Look, hints: Hints) -> Survey:
@@ -261,10 +268,9 @@ def _decided(look: _Look, hints: Hints) -> Survey:
     # A cross is fitted nearly as well with its images' parities swapped, by a lens turned by 90°.
     mass, shear = fits[0].mass, fits[0].shear
     turned = trials.fit(mass | {"theta": mass["theta"] + 90}, shear | {"gamma": 0.0})
-    fits = [turned, *fits] if turned.merit > fits[0].merit + verdicts.RIVAL_RADIUS else fits
+    fits = _with_other(fits, turned)
     if centred := _centred(arcs, fits[0]):
-        other = trials.fit(centred.mass, centred.shear)
-        fits = [other, *fits] if other.merit > fits[0].merit + verdicts.RIVAL_RADIUS else fits
+        fits = _with_other(fits, trials.fit(centred.mass, centred.shear))
     fits = _with_counter_images(fits)
     best = fits[0]
     rivals = [

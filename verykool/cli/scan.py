@@ -33,6 +33,11 @@ from verykool.core import files, interrupts
     default=True,
     help="Test each candidate against unlensed light, dust and multipoles (the default).",
 )
+@click.option(
+    "--free-redshift",
+    is_flag=True,
+    help="Fit each candidate's redshift, and give limits in front of the lens and behind it.",
+)
 @click.option("--json", "as_json", is_flag=True, help="Print the scan's summary as JSON.")
 @overwrite_option
 @click.option("--quiet", is_flag=True, help="Print no progress, but keep warnings.")
@@ -42,6 +47,7 @@ def scan(
     profile: str,
     redshifts: tuple[float, float] | None,
     explain: bool,
+    free_redshift: bool,
     as_json: bool,
     overwrite: bool,
     quiet: bool,
@@ -65,7 +71,7 @@ def scan(
         progress.watch(status)
 
     with closing(terminal.Progress(quiet)) as progress:
-        scanned = search(loaded, profile, redshifts, progress.say, watch, explain)
+        scanned = search(loaded, profile, redshifts, progress.say, watch, explain, free_redshift)
     scanned.save(output, overwrite)
     assert scanned.scan is not None
     found = subhalos.describe(scanned.scan)

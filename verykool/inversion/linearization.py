@@ -102,9 +102,12 @@ class Linearization:
         done = [act(band, array[part]) for band, part in zip(self.bands, parts, strict=True)]
         return np.concatenate(done) if len(done) > 1 else done[0]
 
-    def images(self, shifts: np.ndarray) -> np.ndarray:
-        """Columns of A, from Δβ = −α in the lens's plane, with shape (2, cells, columns)."""
-        return self._grown(np.einsum("ar,ark->rk", self.gradient, shifts), shifts)
+    def images(self, shifts: np.ndarray, plane: float = 0.0) -> np.ndarray:
+        """Columns of A, from Δβ = −α at the depth `plane`, with shape (2, cells, columns)."""
+        return self._grown(np.einsum("ar,ark->rk", self._gradient_at(plane), shifts), shifts)
+
+    def _gradient_at(self, plane: float) -> np.ndarray:
+        return np.hstack([b.gradient_at(plane) for b in self.bands]) if plane else self.gradient
 
     def _grown(self, by_cell: np.ndarray, shifts: np.ndarray) -> np.ndarray:
         if self.point.tracer.field is not None:
@@ -116,12 +119,9 @@ class Linearization:
         return self._by_band(LinearBand.observed, by_cell, self.cells)
 
     def transposed(self, columns: np.ndarray, plane: float = 0.0) -> np.ndarray:
-        """The transpose of `images`, or of the same for deflections at another depth."""
+        """The transpose of `images`."""
         by_cell = self._by_band(LinearBand.transposed, columns, self.rows)
-        own = (
-            np.hstack([band.gradient_at(plane) for band in self.bands]) if plane else self.gradient
-        )
-        shifts = own[:, :, None] * by_cell
+        shifts = self._gradient_at(plane)[:, :, None] * by_cell
         if self.point.tracer.field is not None:
             shifts += self.growth_per_shift[:, :, None] * (self._field_image @ by_cell)
         return shifts

@@ -12,6 +12,41 @@ from verykool.results.parts import BandFit, Estimate
 
 
 @dataclass(frozen=True)
+class LineOfSight:
+    """A candidate with its redshift free.
+
+    Attributes:
+        estimates: Its `redshift` and the other quantities, marginalized over the redshift.
+        gain: The log Bayes factor against a subhalo.
+        in_front: The probability that it lies in front of the lens.
+        redshifts: Those at which it was fitted.
+        gains: The log Bayes factor against a subhalo, at each of those.
+        masses, masses_low, masses_high: Its median mass there, and the ends of the 68% interval.
+        grid, density: The redshift's posterior.
+    """
+
+    estimates: dict[str, Estimate]
+    gain: float
+    in_front: float
+    redshifts: np.ndarray
+    gains: np.ndarray
+    masses: np.ndarray
+    masses_low: np.ndarray
+    masses_high: np.ndarray
+    grid: np.ndarray
+    density: np.ndarray
+
+
+@dataclass(frozen=True)
+class Plane:
+    """The limits for halos at another redshift, by where they are seen, and the best peak there."""
+
+    redshift: float
+    limit: np.ndarray
+    peak: tuple[float, ...]
+
+
+@dataclass(frozen=True)
 class Candidate:
     estimates: dict[str, Estimate]
     gain: float
@@ -27,6 +62,7 @@ class Candidate:
     flux_band: str = ""
     mass_gain: float = math.nan  # with every other explanation in both models; NaN if not tried
     compact_gain: float = math.nan  # the halo against a random δψ
+    line_of_sight: LineOfSight | None = None
 
     @property
     def x(self) -> float:
@@ -85,13 +121,19 @@ class Scan:
     redshifts: tuple[float, ...] | None = None
     explanations: Explanations | None = None
     fitted: dict[str, BandFit] = field(default_factory=dict)  # by band, if any halo is detected
+    planes: dict[str, Plane] = field(default_factory=dict)  # `front` and `behind`, if asked for
 
     @property
     def unit(self) -> str:
         """That of `measure`, as astropy spells it."""
         return "arcsec" if self.measure == "b" else "solMass"
 
-    def area(self, masses: np.ndarray) -> np.ndarray:
+    def limit_on(self, plane: str | None) -> np.ndarray:
+        """On one of `planes` or, for None, on the lens's."""
+        return self.planes[plane].limit if plane else self.limit
+
+    def area(self, masses: np.ndarray, plane: str | None = None) -> np.ndarray:
         """In arcsec², where a halo of each of these masses would be detected."""
-        limits = np.sort(self.limit[np.isfinite(self.limit)])
+        limit = self.limit_on(plane)
+        limits = np.sort(limit[np.isfinite(limit)])
         return np.searchsorted(limits, masses, side="right") * self.step**2

@@ -20,7 +20,7 @@ from verykool.errors import InputError
 from verykool.regularization.weights import Weights, mapped, with_psf
 from verykool.results.explanations import Explanations, FittedPatch
 from verykool.results.parts import BandFit, DpsiMap, Estimate, Fitted, Posterior, SourceMap
-from verykool.results.scan import Candidate, Scan
+from verykool.results.scan import Candidate, LineOfSight, Plane, Scan
 
 FORMAT_VERSION = 3  # each format only adds to the last, so older files need no migration
 POPULATION = "population"  # the `content` of a file that holds no fit
@@ -61,7 +61,7 @@ _BESIDE_MAP = "psf", "further"
 _PATCHES = "without_mass", "with_mass"
 _OPTIONAL: dict[str, Any] = {"registration": SAME_FRAME}  # with what their absence means
 _OPTIONAL |= dict.fromkeys(("light", "amplitudes", "posterior", "dpsi", "weights", "visibilities"))
-_APART = "candidates", "diagnostics", "explanations", "fitted"  # of a scan's fields
+_APART = "candidates", "diagnostics", "explanations", "fitted", "planes"  # of a scan's fields
 _WHOLE = "properties", "diagnostics", "scan", "explanations"  # of a result, and of no band
 _OPTIONAL |= dict.fromkeys(("held_psf", "points"))
 _OF_BAND = {each.name for each in dataclasses.fields(BandFit)}
@@ -92,8 +92,13 @@ def to_bytes(result: Mapping[str, Any]) -> bytes:
                 _put_fields(_for_band(group.require_group("fitted"), name), vars(band))
             listed = group.create_group("candidates", track_order=True)
             for rank, candidate in enumerate(scan.candidates):
-                _put_part(own := listed.create_group(str(rank)), candidate)
+                _put_part(own := listed.create_group(str(rank)), candidate, "line_of_sight")
                 own.attrs["detected"] = candidate.detected
+                if candidate.line_of_sight:
+                    _put_part(own.create_group("line_of_sight"), candidate.line_of_sight)
+            listed = group.create_group("planes", track_order=True) if scan.planes else group
+            for name, plane in scan.planes.items():
+                _put_part(listed.create_group(name), plane)
     return buffer.getvalue()
 
 
@@ -239,13 +244,14 @@ def _fields(group: h5py.Group, names: set[str]) -> dict[str, Any]:
 
 
 def get_scan(group: h5py.Group, whole: bool = True) -> Scan:
-    """Unless it is `whole`, its only array is `limit`, and it has no fits or explanations."""
+    """Unless it is `whole`, its only maps are the limits, and it has no fits or explanations."""
     candidates = []
     for rank in range(len(group["candidates"])):
-        stored = _part(group["candidates"][str(rank)], Candidate)
-        estimates = {name: Estimate(*row) for name, row in stored.estimates.items()}
-        candidates.append(dataclasses.replace(stored, estimates=estimates))
-    known = {"candidates": candidates, "diagnostics": get_diagnostics(group, [])}
+        own = group["candidates"][str(rank)]
+        line = _estimated(own["line_of_sight"], LineOfSight) if "line_of_sight" in own else None
+        candidates.append(_estimated(own, Candidate, line_of_sight=line))
+    planes = {name: _part(own, Plane) for name, own in group.get("planes", {}).items()}
+    known = {"candidates": candidates, "diagnostics": get_diagnostics(group, []), "planes": planes}
     if not whole:
         unread = {each.name for each in dataclasses.fields(Scan)} & set(group)
         return _part(group, Scan, **dict.fromkeys(unread - {"limit", "profile", "measure"}) | known)
@@ -257,6 +263,11 @@ def get_scan(group: h5py.Group, whole: bool = True) -> Scan:
         explanations=field(group, "explanations"),
         fitted={name: BandFit(**_fields(own, _OF_BAND)) for name, own in bands.items()},
     )
+
+
+def _estimated(group: h5py.Group, kind: type[T], **known: Any) -> T:
+    estimates = {name: Estimate(*row) for name, row in get(group["estimates"]).items()}
+    return _part(group, kind, estimates=estimates, **known)
 
 
 def _explanations(group: h5py.Group) -> Explanations:

@@ -28,7 +28,7 @@ _INSIDE = 0.025  # the least share of a halo's posterior that must lie in the se
 
 @dataclass(frozen=True)
 class Trial:
-    """An exact fit of a candidate. `stage` has it in the model, if it passed the threshold."""
+    """An exact fit of a candidate. `stage` has it in the model, if its evidence is valid."""
 
     candidate: Candidate
     fit: Fit
@@ -122,7 +122,7 @@ class Examiner:
             **self._light(after.bare, found["x"].median, found["y"].median),
         )
         if candidate.objections:
-            return Trial(candidate, fit)
+            return Trial(candidate, fit, after)
         candidate = self._with_costly_tests(candidate, stage, after, mass_gain)
         lattice = base.survey.lattice
         inside = np.mean([len(lattice.within(lattice.step, p["x0"], p["y0"])) > 0 for p in draws])

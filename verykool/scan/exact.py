@@ -3,6 +3,7 @@
 import itertools
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -160,7 +161,7 @@ class HaloFits:
         known = fit.best | {f"{name}.{key}": value for key, value in start.items()}
         for move in range(_MOST_MOVES):
             start = owned_by(name, known)
-            target = _with_component(fit.target, name, family, start, reach)
+            target = with_component(fit.target, name, family, start)
             u = target.located(known)
             peak = self.fitter.ascend(target, u if move else self._start(target, u, name).u)
             known = peak.best
@@ -212,9 +213,14 @@ def _adapting_anew(band: BandSpec) -> BandSpec:
     return band.with_sources(anew)
 
 
-def _with_component(target: Target, name: str, family: Family, p: Values, reach: float) -> Target:
-    place = {k: {"value": p[k], "uniform": [p[k] - reach, p[k] + reach]} for k in ("x0", "y0")}
-    spec = target.model.spec
+def with_component(target: Target, name: str, family: Family, p: Values) -> Target:
+    """With a halo of this name that starts at `p`. Its x0 and y0 are where it is seen."""
+    spec, reach = target.model.spec, _BOX * family.radius
+    place: dict[str, Any] = {
+        key: {"value": p[key], "uniform": [p[key] - reach, p[key] + reach]} for key in ("x0", "y0")
+    }
+    if family.depth or any(part.redshift for part in spec.lens.values()):
+        place |= {"redshift": family.redshift, "apparent": True}
     lens = {**spec.lens, name: MassSpec.model_validate(family.component(p) | place)}
     spec = spec.model_copy(update={"lens": lens, "redshifts": family.redshifts})
     return replace(

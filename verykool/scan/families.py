@@ -8,11 +8,12 @@ import itertools
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from verykool.config.spec import Redshifts
+from verykool.lens.cosmology import Scales
 from verykool.lens.mass import ByMass, Circular, Nfw, NfwHalo, PseudoJaffe, Sis, TidalHalo
 from verykool.parameters import Values
 
@@ -36,6 +37,8 @@ class Halos:
 class Family:
     """In a lens of Einstein radius `radius`. A subclass names a profile and its parameters.
 
+    The halos lie at `redshift`, by default the lens's. b is stated for the first source.
+
     Attributes:
         kind: The profile's type in a spec.
         strength: Its parameter that b is proportional to, raised to `power`.
@@ -55,9 +58,21 @@ class Family:
     peak: ClassVar[float] = 0.0
     mass: ClassVar[str]
 
-    def __init__(self, radius: float, redshifts: Redshifts | None) -> None:
+    def __init__(
+        self, radius: float, redshifts: Redshifts | None, redshift: float | None = None
+    ) -> None:
         self.radius, self.physical = radius, redshifts is not None
         self.redshifts = redshifts or _STAND_IN
+        self.redshift = self.redshifts.lens if redshift is None else redshift
+        self.depth = self.redshifts.depth(self.redshift)
+
+    def at(self, redshift: float) -> Self:
+        """The same halos on another plane, with the same range of b."""
+        return type(self)(self.radius, self.redshifts, redshift)
+
+    @cached_property
+    def scales(self) -> Scales:
+        return self.redshifts.scales_of(self.redshift, 1.0) if self.depth else self.redshifts.scales
 
     @cached_property
     def profile(self) -> Circular:
@@ -88,12 +103,17 @@ class Family:
         found = {"b": self.b(p), **self._angular(p)}
         if not self.physical:
             return found
-        scales = self.redshifts.scales
+        scales = self.scales
         within = self.profile.enclosed(1 / scales.kpc, {**p, **self.fixed})
         return {**found, **p, "mass_1kpc": scales.critical_mass * within}
 
     def _strength_for(self, b: float, shape: Values) -> float:
         return (b / self.b({self.strength: 1.0, **shape})) ** (1 / self.power)
+
+    def with_b(self, b: float, p: Values) -> dict[str, float]:
+        """The parameters of a halo of this strength, and of the shape that `p` has."""
+        shape = {name: p[name] for name in self.shapes}
+        return {self.strength: self._strength_for(b, shape), **shape}
 
     @cached_property
     def ranges(self) -> dict[str, tuple[float, float]]:
@@ -160,7 +180,10 @@ class Family:
 
     def component(self, start: Values) -> dict[str, Any]:
         """The halo as a spec writes it, but for its place."""
-        free = {n: {"value": start[n], "log_uniform": ends} for n, ends in self.ranges.items()}
+        free = {
+            name: {"value": min(max(start[name], low), high), "log_uniform": (low, high)}
+            for name, (low, high) in self.ranges.items()
+        }
         return {"type": self.kind, **free, **self.fixed}
 
 
@@ -183,7 +206,7 @@ class Tidal(Family):
 
     @cached_property
     def profile(self) -> Circular:
-        return TidalHalo(self.redshifts.scales)
+        return TidalHalo(self.scales)
 
     @property
     def fixed(self) -> dict[str, float]:
@@ -199,7 +222,7 @@ class Cusps(Family):
 
     @cached_property
     def profile(self) -> Circular:
-        return NfwHalo(self.redshifts.scales)
+        return NfwHalo(self.scales)
 
 
 FAMILIES: dict[str, type[Family]] = {"pseudo_jaffe": Tidal, "nfw": Cusps, "sis": Spheres}

@@ -9,6 +9,7 @@ from scipy import special
 from verykool.grids.waves import Waves
 from verykool.inversion.compression import Compressed
 from verykool.inversion.linearization import Linearization
+from verykool.lens.tracing import trace
 from verykool.model.explain import Standing
 from verykool.sampling.problem import Quadratic
 
@@ -44,8 +45,10 @@ def merit_in_place_of(halo: str, standing: Standing, whole: Compressed, radius: 
 
     rest = replace(whole, lens=whole.lens[:, host], terms=own(whole.terms), prior=own(whole.prior))
     rest = rest.without_lens()
-    profile, p = linear.point.tracer.masses[list(target.model.spec.lens).index(halo)]
-    deflection = np.array(profile.deflection(linear.x, linear.y, p))[..., None]
+    masses = linear.point.tracer.masses
+    profile, p = masses[list(target.model.spec.lens).index(halo)]
+    crossing = trace(masses, linear.x, linear.y, depth=0.0)
+    deflection = np.array(profile.deflection(*crossing, p))[..., None]
     data = rest.data - linear.images(deflection)[:, 0] @ rest.filters
     removal = 0.5 * float(rest.data @ rest.data - data @ data)
     gain = spread_gain(linear, linear.transposed(rest.filters), data, radius)

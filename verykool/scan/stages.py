@@ -20,8 +20,8 @@ from verykool.results.result import Result
 from verykool.results.scan import Candidate, Scan
 from verykool.run.described import described
 from verykool.sampling.evaluator import Status
-from verykool.scan import judge, sensitivity
-from verykool.scan.candidates import Examiner, estimates
+from verykool.scan import judge, planes, redshift, sensitivity
+from verykool.scan.candidates import Examiner, Trial, estimates
 from verykool.scan.exact import Fit, HaloFits
 from verykool.scan.false_alarm import draw_null
 from verykool.scan.families import FAMILIES, Family
@@ -41,6 +41,7 @@ def scan(
     say: Say = ignore,
     watch: Callable[[Status], None] = ignore,
     explain: bool = True,
+    free_redshift: bool = False,
 ) -> Result:
     """The same result, with a search for subhalos in its `scan`. No file is read or written.
 
@@ -51,16 +52,24 @@ def scan(
         say: Gets remarks.
         watch: Gets the progress of the exact fits.
         explain: Whether to try light, dust and multipoles. Without, any of them may be detected.
+        free_redshift: Whether to fit each candidate's redshift too, and to give the limits for
+            halos in front of the lens and behind it.
     """
     if profile not in FAMILIES:
         raise InputError(f"No profile is called '{profile}'. {suggest(profile, FAMILIES)}.")
     given, began = _redshifts(result, redshifts), time.monotonic()
+    if free_redshift and not given:
+        raise InputError(
+            "--free-redshift needs the lens's and the source's redshifts, and this fit's spec has "
+            "none. Give --redshifts ZL ZS, or add `redshifts` to the spec."
+        )
     try:
         with threadpool_limits(1), np.errstate(all="ignore"):
             search = _Search(result, profile, given, HaloFits(result, Fitter(watch, say), explain))
             while search.fit_a_candidate():
                 pass
             found = search.conclude()
+            found = search.off_the_plane(found) if free_redshift else found
     except (NumericalError, np.linalg.LinAlgError) as error:
         raise RunError(f"The scan fails: {error}. Look at the fit's report.") from None
     return replace(result, scan=replace(found, seconds=time.monotonic() - began))
@@ -124,7 +133,7 @@ class _Search:
         self.passed: list[Candidate] = []
         self.rejected: list[Candidate] = []  # of the present stage
         self._tried: list[tuple[float, float]] = []  # where its exact fits began and ended
-        self._failures: list[Fit] = []
+        self._failures: list[Trial] = []
 
     @property
     def fit(self) -> Fit:
@@ -166,7 +175,7 @@ class _Search:
         trial = self.examiner.exact(self.stage, base, peak, found)
         if trial.candidate.objections or trial.stage is None:
             self.rejected.append(trial.candidate)
-            self._failures.append(trial.fit)
+            self._failures.append(trial)
         else:  # those rejected so far may have been this halo's wings
             self.passed.append(trial.candidate)
             self.stage, self.rejected, self._tried = trial.stage, [], []
@@ -238,6 +247,46 @@ class _Search:
             fitted=(again.bands or {"": again.band}) if fit.halos else {},
         )
 
+    def _to_follow(self, found: Scan) -> list[tuple[int, Stage, str]]:
+        """The rank, stage and name of each halo that passed or, if none did, of the best other.
+
+        A halo on another plane may fail as a subhalo, since patches can make up the difference.
+        """
+        if self.passed:
+            places = [estimates(self.family, self.fit.draws(name)) for name in self.fit.halos]
+            listed = [each.estimates for each in found.candidates]
+            pairs = zip(places, self.fit.halos, strict=True)
+            return [(listed.index(own), self.stage, name) for own, name in pairs]
+        best = max(self._failures, key=lambda trial: trial.candidate.gain, default=None)
+        if not (best and best.candidate.gain > found.threshold):
+            return []
+        stage = best.stage or Stage.about(Base.of(best.fit, self.family), self.fitter, self.stage)
+        return [(found.candidates.index(best.candidate), stage, best.fit.halos[-1])]
+
+    def off_the_plane(self, found: Scan) -> Scan:
+        """The same scan, with its candidates' redshifts and the limits on two more planes."""
+        candidates, standing = list(found.candidates), self.stage.best.standing
+        rng = np.random.default_rng([self._result.spec.sampler.seed, 2])
+        for rank, stage, name in self._to_follow(found):
+            own = candidates[rank]
+            self._say(f"Freeing the redshift of the halo at ({own.x:+.2f}, {own.y:+.2f}).")
+            nodes = redshift.along_the_line(stage, name, self.fitter)
+            candidates[rank] = replace(own, line_of_sight=redshift.summarized(nodes, rng))
+            if (
+                self.passed
+            ):  # at a wrong redshift, a halo leaves residuals that would set the limits
+                standing = max(standing, *(n.standing for n in nodes), key=lambda each: each.merit)
+        self._say("Mapping a plane in front of the lens, and one behind it.")
+        others = planes.other_planes(standing, self.family, found.threshold, self.fitter.explain)
+        missed = planes.unfitted_peaks(others, candidates, found.threshold, self.family.radius)
+        return replace(
+            found,
+            candidates=candidates,
+            planes=others,
+            diagnostics=found.diagnostics + missed,
+            n_calls=self.fitter.fitter.calls,
+        )
+
     def _final(self, candidate: Candidate, name: str, doubted: bool, edges: set[str]) -> Candidate:
         """A halo that passed, as the last fit has it, with the tests that need that fit."""
         found = estimates(self.family, self.fit.draws(name))
@@ -265,7 +314,7 @@ class _Search:
                 f"sensitivity does not hold. {doubts[0].message}"
             )
             found.append(Diagnostic("scan_fit_doubtful", message, doubt=True))
-        found += judge.rough_errors(self._failures)
+        found += judge.rough_errors([trial.fit for trial in self._failures])
         if negative.gain > self.null.threshold:
             message = (
                 f"A halo of negative mass at ({negative.x:+.2f}, {negative.y:+.2f}) would have a "

@@ -40,25 +40,27 @@ class Survey:
         templates: For b = 1, with shape (the family's sizes, places, combinations).
         lengths: |t| of each.
         whole: The residuals, before the lens is marginalized.
-        spread_gain: The log Bayes factor of a random δψ.
+        spread_gain: The log Bayes factor of a random δψ, if the family is in the lens's plane.
     """
 
     def __init__(self, standing: Standing, family: Family) -> None:
         model, self.family, radius = standing.target.model, family, family.radius
         self.linear = linear = standing.linear.freed
-        self.lattice = lattice = Lattice(linear)
+        self.lattice = lattice = Lattice(linear, family.depth)
         rng = np.random.default_rng(model.spec.sampler.seed)
         amplitudes = rng.standard_normal((len(lattice.x), min(PROBES, len(linear.residuals) // 2)))
         # Point masses, since the hardest templates to span are the sharpest.
-        probes = linear.images(lattice.shifts(amplitudes, np.reciprocal))
+        probes = linear.images(lattice.shifts(amplitudes, np.reciprocal), family.depth)
         self.whole = Compressed.along(linear, probes)
         self.compressed = self.whole.without_lens()
         filters, self.data = self.compressed.filters, self.compressed.data
-        pulls = linear.transposed(filters)
+        pulls = linear.transposed(filters, family.depth)
         radials = [partial(family.template, size=size) for size in family.sizes]
         self.templates = lattice.transposed(pulls, radials)
         self.lengths = np.sqrt(np.einsum("spk,spk->sp", self.templates, self.templates)) + 1e-15
-        self.spread_gain = spread_gain(linear, pulls, self.data, radius)
+        self.spread_gain = (
+            math.nan if family.depth else spread_gain(linear, pulls, self.data, radius)
+        )
 
     @cached_property
     def _significance(self) -> np.ndarray:

@@ -12,6 +12,8 @@ from typing import Any
 
 import click
 import numpy as np
+import yaml
+from astropy.io import fits
 
 from verykool import Result
 from verykool.config.load import to_yaml
@@ -29,9 +31,7 @@ FIRST_SEED = 28100  # nothing was chosen on seeds from here on
 
 
 def make(seed: int, folder: Path, redshift: float | None) -> None:
-    """The halo has a b of 0.04″ to 0.07″, within 0.1″ of a pixel on the brighter half of the arcs."""
-    from astropy.io import fits
-
+    """The halo has a b of 0.04″ to 0.07″, and lies by a pixel above half the arcs' peak."""
     rng, spec = np.random.default_rng([seed, 6]), mock_spec(seed, light=False)
     spec["redshifts"] = REDSHIFTS.model_dump()
     spec["data"] |= FRAME | {"noise": {"peak_snr": round(rng.uniform(50, 90))}}
@@ -77,8 +77,7 @@ def scanned(seed: int, folder: Path, redshift: float | None) -> Path | None:
 
 def row(seed: int, folder: Path, path: Path | None) -> tuple[list[Any], list[bool]]:
     """The table's, and whether the 95% intervals hold the redshift and the mass."""
-    halo = load_mock(folder / "mock.yaml").lens["halo"].model_dump()
-    true = {name: halo[name]["value"] for name in ("redshift", "mass", "x0", "y0")}
+    true = yaml.safe_load((folder / "mock.yaml").read_text())["lens"]["halo"]
     known = [seed, source_kind(seed), f"{true['redshift']:.3f}"]
     scan = Result.load(path).scan if path else None
     for each in scan.candidates if scan else ():

@@ -37,6 +37,7 @@ class Batch:
         settings: As for `--set`, for every lens.
         report: Whether each lens gets a report.
         scan: Whether each is searched for subhalos.
+        free_redshift: Whether the scans free their candidates' redshifts.
     """
 
     def __init__(
@@ -46,6 +47,7 @@ class Batch:
         settings: Iterable[str] = (),
         report: bool = True,
         scan: bool = False,
+        free_redshift: bool = False,
     ) -> None:
         self.folder, self.roster, settings = folder.absolute(), Roster(), tuple(settings)
         for entry in entries:
@@ -54,7 +56,7 @@ class Batch:
             lens = Lens(
                 entry.name, *files, entry.start, settings, thumbnails=True, report=report, scan=scan
             )
-            self.roster.add(replace(lens, own=entry.own), entry.place)
+            self.roster.add(replace(lens, own=entry.own, free_redshift=free_redshift), entry.place)
         self._written, self._due = -1, 0.0
 
     def run(

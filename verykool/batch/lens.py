@@ -42,6 +42,7 @@ class Lens:
         jobs: The number of processes for this one fit.
         scan: Whether to search the fit for subhalos.
         own: The user's own numbers for the catalogue, by their column.
+        free_redshift: Whether the scan frees its candidates' redshifts.
     """
 
     name: str
@@ -54,6 +55,7 @@ class Lens:
     jobs: int = 1
     scan: bool = False
     own: tuple[tuple[str, float], ...] = ()
+    free_redshift: bool = False
 
     @property
     def log(self) -> Path:

@@ -48,6 +48,7 @@ _SCAN = {
     "scan.gain": ("Δlog Z of the best halo", 1),
     "scan.mass_gain": ("the same, given dust, light and multipoles", 1),
     "scan.compact_gain": ("the same, over a random δψ", 1),
+    "scan.redshift_gain": ("the same at a free redshift, over a subhalo", 1),
     "scan.negative_gain": ("Δlog Z of the best negative mass", 1),
 }
 

@@ -63,7 +63,7 @@ def request(lens: Lens) -> str:
     """All that is asked of a lens, apart from what its files hold."""
     arguments = lens.start and lens.start.arguments
     asked = [str(lens.spec), arguments, lens.settings, lens.thumbnails, lens.report]
-    return json.dumps(asked + ["scan"] * lens.scan)
+    return json.dumps(asked + ["scan"] * lens.scan + ["free_redshift"] * lens.free_redshift)
 
 
 def finished(lens: Lens) -> Outcome | None:

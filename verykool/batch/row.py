@@ -97,8 +97,16 @@ def _add_scan(scan: Scan, add: Callable[..., None]) -> None:
         if best.exact or name in ("x", "y"):
             unit = "solMass" if name.startswith("mass") else "arcsec"
             add(f"scan.{name}", estimate.median, estimate.error, unit)
+    if line := best.line_of_sight:
+        redshift, mass = line.estimates["redshift"], line.estimates[scan.measure]
+        add("scan.redshift", redshift.median, redshift.error)
+        add("scan.redshift_gain", line.gain)
+        add(f"scan.free_{scan.measure}", mass.median, mass.error, scan.unit)
     if not reliable(scan.diagnostics):
         return
+    for plane in scan.planes:
+        least = subhalos.sensitivity(scan, plane)["least"]
+        add(f"scan.least_{scan.measure}_{plane}", least, unit=scan.unit)
     add(f"scan.least_{scan.measure}", limits["least"], unit=scan.unit)
     add(f"scan.median_{scan.measure}_limit", limits["median"], unit=scan.unit)
     add("scan.area", limits["area_with_limit"], unit="arcsec2")

@@ -162,21 +162,25 @@ def _scan(
     lens: Lens, result: Result, record: Record, reserve: Reserve | None, found: list[Diagnostic]
 ) -> Result:
     """The result with its scan, whose diagnostics join `found`. A failure is one of those."""
-    if record.scanned == [record.result, checksum(lens.scanned)]:
-        result = Result.load(lens.scanned)
+    ours = record.scanned == [record.result, checksum(lens.scanned)]
+    earlier = Result.load(lens.scanned) if ours else result
+    if ours and earlier.scan and (earlier.scan.planes or not lens.free_redshift):
+        result = earlier
     else:
-        if os.path.lexists(lens.scanned):
+        if os.path.lexists(lens.scanned) and not ours:
             set_aside(lens.scanned, "is not this batch's scan of the fit")
         if reserve:  # else the fit has done so
             reserve(_memory(result.spec, lens, result.observations))
         try:
             with closing(Progress(quiet=False)) as log:
-                result = scan(result, say=log.say, watch=log.watch)
+                result = scan(
+                    result, say=log.say, watch=log.watch, free_redshift=lens.free_redshift
+                )
         except (InputError, RunError) as error:  # it must not cost the lens its fit's numbers
             print(f"Error: {error}", file=sys.stderr)
             found.append(Diagnostic("scan_failed", str(error), doubt=True))
             return result
-        result.save(lens.scanned)
+        result.save(lens.scanned, ours)
         record.scanned = [record.result, checksum(lens.scanned)]
         record.write(lens)
     found += result.scan.diagnostics if result.scan else []

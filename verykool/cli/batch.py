@@ -58,6 +58,7 @@ def _size(text: str) -> float:
 )
 @click.option("--dpsi", is_flag=True, help="Fit perturbations of the potential too.")
 @click.option("--scan", is_flag=True, help="Search each fit for subhalos.")
+@click.option("--free-redshift", is_flag=True, help="With --scan, fit the candidates' redshifts.")
 @click.option(
     "--set", "settings", multiple=True, metavar="KEY.PATH=VALUE", help="Change a key of every spec."
 )
@@ -86,6 +87,7 @@ def batch(
     profile: str | None,
     dpsi: bool,
     scan: bool,
+    free_redshift: bool,
     settings: tuple[str, ...],
     no_report: bool,
     time_limit: float,
@@ -99,6 +101,8 @@ def batch(
     """
     if scheduler is not None and cluster:
         raise click.UsageError("Give --scheduler or --cluster, not both.")
+    if free_redshift and not scan:
+        raise click.UsageError("--free-redshift is an option of the scan. Add --scan.")
     if dpsi and lenses.is_dir():
         raise click.UsageError("--dpsi is for a table. Give these specs a `dpsi` section instead.")
     if profile and lenses.is_dir():
@@ -117,7 +121,7 @@ def batch(
     else:
         defaults = ({"dpsi": "yes"} if dpsi else {}) | ({"profile": profile} if profile else {})
         entries = sample.from_table(lenses, columns(), start, defaults, warn)
-    prepared = Batch(entries, output, map(_checked, settings), not no_report, scan)
+    prepared = Batch(entries, output, map(_checked, settings), not no_report, scan, free_redshift)
 
     if scheduler is not None:
         connect = partial(clusters.joined_workers, scheduler)

@@ -76,9 +76,11 @@ def _of_scan(result: Result, scan: Scan) -> dict[str, bytes]:
         for name in (part, f"remaining_{part}")
     }
     header |= {"BUNIT": scan.unit, "MEASURE": scan.measure, "THRESH": scan.threshold}
-    limits = subhalos.sensitivity(scan)
-    columns = {scan.measure: np.array(limits["masses"]), "area": np.array(limits["areas"])}
-    return written | {
-        "scan_limit.fits": image_bytes(scan.limit, header),
-        "scan_area.fits": table_bytes(columns, {scan.measure: scan.unit, "area": "arcsec2"}),
-    }
+    for plane in (None, *scan.planes):
+        limits, suffix = subhalos.sensitivity(scan, plane), f"_{plane}" if plane else ""
+        own = header | {"REDSHIFT": scan.planes[plane].redshift} if plane else header
+        columns = {scan.measure: np.array(limits["masses"]), "area": np.array(limits["areas"])}
+        units = {scan.measure: scan.unit, "area": "arcsec2"}
+        written[f"scan_limit{suffix}.fits"] = image_bytes(scan.limit_on(plane), own)
+        written[f"scan_area{suffix}.fits"] = table_bytes(columns, units)
+    return written

@@ -34,7 +34,7 @@ from verykool.results.result import Result
 
 # The figures that come before the tables.
 _OPENING: tuple[str, ...] = ("colour", "fit", "visibilities", "source", "models", "explanations")
-_OPENING += ("arrival", "scan", "halos", "alternatives", "sensitivity")
+_OPENING += ("arrival", "scan", "halos", "alternatives", "sensitivity", "redshifts", "sightline")
 
 
 class Report:
@@ -121,6 +121,7 @@ class Report:
                     yield "halos" + f"_{name}" * bool(name), figure
                 yield from _where("alternatives", bands, result.scan.explanations)
                 yield "sensitivity", scan_maps.sensitivity(result, result.scan)
+                yield from scan_maps.along_the_line(result, result.scan)
             if result.dpsi:
                 yield "dpsi", maps.perturbation(result, result.dpsi, truth)
                 yield "constraints", maps.constraints(result, result.dpsi)

@@ -2,6 +2,7 @@
 
 import math
 
+from verykool.core import verdicts
 from verykool.report import explanations
 from verykool.report.tables import Summary, Table, rounded
 
@@ -44,6 +45,7 @@ _QUANTITIES = {
     "concentration": "concentration",
     "mass_1kpc": "mass within 1 kpc (M☉)",
 }
+PLANES = {"front": "in front of the lens", "behind": "behind the lens"}
 _AREA_ROWS = 5  # of the masses in a summary, one in so many is shown
 
 
@@ -83,9 +85,11 @@ def _detected(scan: Summary, found: Summary) -> list[str]:
         and found["rivals"].get("light", math.inf) <= scan["rival_threshold"]
     ):
         said.append("A blob of unlensed light would explain the data about as well.")
-    if found["has_light"]:
+    if found["has_light"] and _is_elsewhere(found):
+        said.append("As a subhalo it has light of its own, which a wrong redshift can mimic.")
+    elif found["has_light"]:
         said.append("It has light of its own. Add that to the spec before you quote its mass.")
-    return said
+    return said + _freed(scan, found)
 
 
 def _shape(found: Summary) -> str:
@@ -102,6 +106,41 @@ def _shape(found: Summary) -> str:
         "The data cannot tell whether it is one clump or spread out: a halo against a random δψ "
         f"has a log Bayes factor of {gain:+.1f}."
     )
+
+
+def _is_elsewhere(found: Summary) -> bool:
+    line = found["line_of_sight"]
+    return bool(line) and line["gain"] > verdicts.BETTER_EXPLAINED
+
+
+def _freed(scan: Summary, found: Summary) -> list[str]:
+    if not (line := found["line_of_sight"]):
+        return []
+    measure, gain = scan["measure"], line["gain"]
+    near, far = line["redshift_interval_95"]
+    low, high = (_amount(scan, end, 3) for end in line[f"{measure}_interval_95"])
+    said = [
+        f"With its redshift free, it lies at z = {line['redshift']:.3f} (95%: {near:.3f} to "
+        f"{far:.3f}; the lens is at {scan['redshifts'][0]:g}), and its {MEASURES[measure]} is "
+        f"{_amount(scan, line[measure], 3)} (95%: {low} to {high})."
+    ]
+    against = f"Against a subhalo that has a log Bayes factor of {gain:+.1f}"
+    if not _is_elsewhere(found):
+        return [*said, f"{against}, so the data do not need a halo off the lens's plane."]
+    side = PLANES["front" if line["in_front"] > 0.5 else "behind"]
+    said.append(f"{against}, so for this profile the data prefer a halo {side}.")
+    if found["detected"]:
+        return [*said, "Quote that mass, not the subhalo's."]
+    return [*said, "It was tested only as a subhalo. Put it in the spec at that redshift, and run."]
+
+
+def _other_limits(scan: Summary) -> list[str]:
+    each = [
+        f"{_amount(scan, least)} {PLANES[name]} (z = {plane['redshift']:.3g})"
+        for name, plane in scan["planes"].items()
+        if (least := plane["sensitivity"]["least"])
+    ]
+    return [f"Along the line of sight, the least limit is {' and '.join(each)}."] if each else []
 
 
 def _explained(scan: Summary) -> list[str]:
@@ -124,6 +163,9 @@ def sentences(scan: Summary) -> list[str]:
             f"factor of {best['gain']:.1f} against a threshold of {scan['threshold']:.1f}, "
             f"{'and' if 'below_threshold' in best['objections'] else 'but'} {_why_not(best)}."
         )
+        for each in (each for each in scan["candidates"] if each["line_of_sight"]):
+            said += [f"Another candidate lies at {_place(each)}."] * (each is not best)
+            said += _freed(scan, each)
     said += _explained(scan)
     limits, other = scan["sensitivity"], "Another" if scan["candidates"][0]["detected"] else "One"
     if not scan["reliable"]:
@@ -136,7 +178,7 @@ def sentences(scan: Summary) -> list[str]:
             f"{_amount(scan, limits['least'])} at the best place, and from "
             f"{_amount(scan, limits['median'])} over {limits['area_with_limit'] / 2:.2g} arcsec²."
         )
-    return said
+    return said + (_other_limits(scan) if scan["reliable"] else [])
 
 
 def candidates(scan: Summary) -> Table:
@@ -199,15 +241,43 @@ def fitted(scan: Summary) -> Table:
     return Table("halos", f"Exact fits ({_PROFILES[scan['profile']]})", ["", *header], rows, note)
 
 
+def lines_of_sight(scan: Summary) -> Table:
+    freed = [each for each in scan["candidates"] if each["line_of_sight"]]
+    lines = [each["line_of_sight"] for each in freed]
+    rows = [
+        [label, *(_with_error(line[name], line[f"{name}_error"]) for line in lines)]
+        for name, label in {"redshift": "redshift", **_QUANTITIES}.items()
+        if lines and name in lines[0]
+    ]
+    if lines:
+        ends = ("{:.3f} to {:.3f}".format(*line["redshift_interval_95"]) for line in lines)
+        rows.insert(1, ["redshift, 95%", *ends])
+        rows.append(["probability of lying in front", *(f"{e['in_front']:.2f}" for e in lines)])
+        rows.append(["Δlog Z against a subhalo", *(f"{line['gain']:+.1f}" for line in lines)])
+    header = [_place(each) + ("" if each["detected"] else ", not detected") for each in freed]
+    note = (
+        "Medians and σ, under a prior that is uniform in redshift up to the source. x and y are "
+        "where the halo is seen."
+    )
+    return Table("redshifts", "With the redshift free", ["", *header], rows, note)
+
+
 def _with_error(value: float, error: float) -> str:
     return f"{rounded(value, error)} ± {rounded(error, error)}"
 
 
+def _area(limits: Summary, mass: float) -> float:
+    pairs = zip(limits["masses"], limits["areas"], strict=True)
+    return max((area for own, area in pairs if own <= mass), default=0.0)
+
+
 def areas(scan: Summary) -> Table:
-    limits = scan["sensitivity"]
-    pairs = list(zip(limits["masses"], limits["areas"], strict=True))[::-_AREA_ROWS][::-1]
-    rows = [[f"{mass:.3g}", f"{area:.2f}"] for mass, area in pairs]
+    limits, planes = scan["sensitivity"], scan["planes"]
+    columns = [limits, *(plane["sensitivity"] for plane in planes.values())]
+    masses = sorted({mass for each in columns for mass in each["masses"]})[::-_AREA_ROWS][::-1]
+    rows = [[f"{mass:.3g}", *(f"{_area(each, mass):.2f}" for each in columns)] for mass in masses]
     header = [f"{MEASURES[scan['measure']]} ({UNITS[scan['unit']]})", "area (arcsec²)"]
+    header += [f"{PLANES[name]}, z = {plane['redshift']:.3g}" for name, plane in planes.items()]
     note = f"Of {limits['searched_area']:.1f} arcsec² that were searched."
     return Table("sensitivity", "Where a halo would be detected", header, rows, note)
 
@@ -215,5 +285,5 @@ def areas(scan: Summary) -> Table:
 def all_tables(scan: Summary, psf: dict[str, float] | None = None) -> list[Table]:
     """`psf` is the gain of each band's PSF errors."""
     explained = explanations.all_tables(scan["explanations"], psf or {}, of_scan=True)
-    tables = candidates(scan), *explained, rivals(scan), fitted(scan), areas(scan)
-    return [table for table in tables if table.rows]
+    tables = candidates(scan), *explained, rivals(scan), fitted(scan), lines_of_sight(scan)
+    return [table for table in (*tables, areas(scan)) if table.rows]

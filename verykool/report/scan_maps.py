@@ -1,5 +1,7 @@
 """Figures of a scan."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -8,7 +10,7 @@ from matplotlib.patches import Circle
 from verykool.analysis import subhalos
 from verykool.report import panels
 from verykool.report.panels import Scale, raster, sheet
-from verykool.report.scan import MEASURES, UNITS
+from verykool.report.scan import MEASURES, PLANES, UNITS
 from verykool.results.result import Result
 from verykool.results.scan import Scan
 
@@ -64,4 +66,56 @@ def sensitivity(result: Result, scan: Scan) -> Figure:
     noise.set(yscale="log", xlabel="log Bayes factor", ylabel="fraction of draws above it")
     noise.set_title("False alarms", fontsize=11)
     noise.legend(frameon=False, loc="upper center")
+    return figure
+
+
+def along_the_line(result: Result, scan: Scan) -> Iterator[tuple[str, Figure]]:
+    """The figures of `--free-redshift`, with their names."""
+    if any(each.line_of_sight for each in scan.candidates):
+        yield "redshifts", redshifts(scan)
+    if scan.planes:
+        yield "sightline", other_planes(result, scan)
+
+
+def redshifts(scan: Scan) -> Figure:
+    assert scan.redshifts is not None
+    figure, (axes,) = sheet(1, 3)
+    (lens, source), (gains, density, mass) = scan.redshifts, axes
+    freed = [(each, each.line_of_sight) for each in scan.candidates if each.line_of_sight]
+    for k, (each, line) in enumerate(freed):
+        colour, z = f"C{k}", line.redshifts
+        gains.plot(z, line.gains, ".-", color=colour)
+        density.plot(line.grid, line.density, colour, label=f"({each.x:+.2f}, {each.y:+.2f})")
+        mass.plot(z, line.masses, color=colour)
+        mass.fill_between(z, line.masses_low, line.masses_high, color=colour, alpha=0.25, lw=0)
+        ends = line.estimates["redshift"]
+        mass.axvspan(ends.low_95, ends.high_95, color=colour, alpha=0.1, lw=0)
+    titles = "Against a subhalo", "The redshift's posterior", "The mass at each redshift"
+    for panel, title in zip(axes, titles, strict=True):
+        panel.axvline(lens, color="0.5", linestyle=":", label="the lens")
+        panel.set(xlabel="the halo's redshift", xlim=(0, source))
+        panel.set_title(title, fontsize=11)
+    gains.set(ylabel="log Bayes factor")
+    density.set(ylabel="probability density", ylim=(0, None))
+    density.legend(frameon=False)
+    mass.set(ylabel=f"{MEASURES[scan.measure]} ({UNITS[scan.unit]})", yscale="log")
+    return figure
+
+
+def other_planes(result: Result, scan: Scan) -> Figure:
+    figure, ((*maps, area),) = sheet(1, len(scan.planes) + 1)
+    name = f"{MEASURES[scan.measure]} ({UNITS[scan.unit]})"
+    logs = np.log10([plane.limit for plane in scan.planes.values()])
+    known = logs[np.isfinite(logs)] if np.isfinite(logs).any() else np.log10(scan.prior_range)
+    scale = Scale(f"log₁₀ {name}", f"{panels.ERROR}_r", known.min(), known.max())
+    for panel, own, (key, plane) in zip(maps, logs, scan.planes.items(), strict=True):
+        _map(panel, f"The limit {PLANES[key]}, z = {plane.redshift:.3g}", own, result, scale)
+    for which, style in (("front", "C0"), (None, "k"), ("behind", "C3")):
+        limits = subhalos.sensitivity(scan, which)
+        area.plot(
+            limits["masses"], limits["areas"], style, label=which or "subhalo"
+        )
+    area.set(xscale="log", xlabel=name, ylabel="area (arcsec²)", ylim=(0, None))
+    area.set_title("Where it would be detected", fontsize=11)
+    area.legend(frameon=False, loc="upper left")
     return figure

@@ -33,9 +33,9 @@ def unfitted_peaks(
         x, y, gain = plane.peak
         if gain > threshold and all(math.dist((x, y), at) > REACH * radius for at in followed):
             message = (
-                f"A halo at redshift {plane.redshift:.3g}, seen at ({x:+.2f}, {y:+.2f}), would have "
-                f"a log Bayes factor of {gain:.1f} in the linear problem. It was not fitted. Put "
-                "it in the spec with a prior on its redshift, and run that."
+                f"A halo at redshift {plane.redshift:.3g}, seen at ({x:+.2f}, {y:+.2f}), would "
+                f"have a log Bayes factor of {gain:.1f} in the linear problem. It was not fitted. "
+                "Put it in the spec with a prior on its redshift, and run that."
             )
             return [Diagnostic("scan_other_plane", message)]
     return []

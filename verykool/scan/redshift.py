@@ -111,9 +111,7 @@ def along_the_line(stage: Stage, halo: str, fits: HaloFits) -> list[Node]:
     redshift therefore has the best of three foregrounds: none, that one, and the best redshift's.
     """
     family, fitter = stage.bare.family, fits.fitter
-    lens, source = family.redshifts.lens, family.redshifts.source
-    first = [lens * (1 - share) for share in _IN_FRONT[::-1]]
-    first += [lens, *(lens + share * (source - lens) for share in _BEHIND)]
+    first = first_redshifts(lens := family.redshifts.lens, family.redshifts.source)
     tracks = [_Track(Node(family, halo, base.standing), fitter) for base in stage.bases]
     for track in tracks:
         track.walk(first)
@@ -132,6 +130,11 @@ def along_the_line(stage: Stage, halo: str, fits: HaloFits) -> list[Node]:
         for track in tracks:
             track.split(redshifts[k], redshifts[k + 1], log_z[k : k + 2].max() - _RELEVANT)
     return _best_of(tracks)
+
+
+def first_redshifts(lens: float, source: float) -> list[float]:
+    front = [lens * (1 - share) for share in _IN_FRONT[::-1]]
+    return [*front, lens, *(lens + share * (source - lens) for share in _BEHIND)]
 
 
 def _best_of(tracks: list[_Track]) -> list[Node]:

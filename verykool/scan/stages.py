@@ -208,14 +208,14 @@ class _Search:
         is_own = self.fitter.unchanged and not fit.halos and not best.standing.parts
         doubts, again = judge.doubts(self._result, fit, is_own, negative.gain > threshold)
         edges = judge.edges(fit)
-        halos = [
+        self.passed = [
             self._final(candidate, name, bool(doubts), set(edges))
             for candidate, name in zip(self.passed, fit.halos, strict=True)
         ]
         others = self.rejected + self._unfitted()
         board = best.standing.chooser.board if self.fitter.explain else None
         limit = sensitivity.limits(survey, max(threshold, negative.gain), board)
-        candidates = sorted(halos + others, key=lambda each: (not each.detected, -each.gain))
+        candidates = sorted(self.passed + others, key=lambda each: (not each.detected, -each.gain))
         lattice, redshifts = survey.lattice, family.redshifts
         peaks = [(peak.x, peak.y, peak.gain) for peak in (*self._first_peaks, negative)]
         return Scan(
@@ -253,10 +253,8 @@ class _Search:
         A halo on another plane may fail as a subhalo, since patches can make up the difference.
         """
         if self.passed:
-            places = [estimates(self.family, self.fit.draws(name)) for name in self.fit.halos]
-            listed = [each.estimates for each in found.candidates]
-            pairs = zip(places, self.fit.halos, strict=True)
-            return [(listed.index(own), self.stage, name) for own, name in pairs]
+            pairs = zip(self.passed, self.fit.halos, strict=True)
+            return [(found.candidates.index(own), self.stage, name) for own, name in pairs]
         best = max(self._failures, key=lambda trial: trial.candidate.gain, default=None)
         if not (best and best.candidate.gain > found.threshold):
             return []

@@ -14,6 +14,7 @@ from verykool.data.observation import Observation
 from verykool.data.psf import Psf
 from verykool.inversion.compression import Compressed
 from verykool.inversion.imaging import Imaging
+from verykool.lens.tracing import Tracer
 from verykool.model.fitting import Fitter
 from verykool.model.target import Target
 from verykool.scan import false_alarm, sensitivity
@@ -75,7 +76,8 @@ def test_the_lattice_sums_lenstronomys_deflections(split):
     mask[3:9, 4:17] = True
     y, x = (np.indices((15 * split, 20 * split)).reshape(2, -1) + 0.5) * 0.1 / split - [[0.75], [1]]
     band = SimpleNamespace(x=x, y=y, cell_size=0.1 / split, dataset=blank(0.0 * mask, mask))
-    lattice = Lattice(SimpleNamespace(x=x, y=y, bands=[band]))
+    point = SimpleNamespace(tracer=Tracer([]))
+    lattice = Lattice(SimpleNamespace(x=x, y=y, bands=[band], point=point))
     assert lattice.area == pytest.approx(0.01 * ndimage.binary_dilation(mask, iterations=2).sum())
     amplitudes, model = RNG(0).normal(size=(len(lattice.x), 2)), LensModel(["SIS"])
     alphas = np.array(

@@ -143,7 +143,8 @@ def test_a_batch_scans_again_when_the_option_is_added(own):
     settings = "free=XX", "source.grid={n: 3, thin: 1}", "redshifts={lens: 0.2, source: 1}"
     plain = Lens("a", own / "run.yaml", own / "run.h5", settings=settings, scan=True)
     assert "scan.least_mass_front" not in steps.model_lens(plain, lambda size: None).values
-    assert not finished(lens := replace(plain, free_redshift=True))
+    lens = replace(plain, free_redshift=True)
+    assert not finished(lens)
     outcome = steps.model_lens(lens, lambda size: None)
     limit = Result.load(lens.scanned).scan.planes["front"].limit
     assert outcome.reused and outcome.values["scan.least_mass_front"] == np.nanmin(limit)

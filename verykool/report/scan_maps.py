@@ -112,9 +112,7 @@ def other_planes(result: Result, scan: Scan) -> Figure:
         _map(panel, f"The limit {PLANES[key]}, z = {plane.redshift:.3g}", own, result, scale)
     for which, style in (("front", "C0"), (None, "k"), ("behind", "C3")):
         limits = subhalos.sensitivity(scan, which)
-        area.plot(
-            limits["masses"], limits["areas"], style, label=which or "subhalo"
-        )
+        area.plot(limits["masses"], limits["areas"], style, label=which or "subhalo")
     area.set(xscale="log", xlabel=name, ylabel="area (arcsec²)", ylim=(0, None))
     area.set_title("Where it would be detected", fontsize=11)
     area.legend(frameon=False, loc="upper left")

@@ -85,3 +85,10 @@ def test_stars_and_dark_matter(follow):
     result = Result.load("composite.h5")
     assert result.reliable and result.spec.kinematics.velocity_dispersion == round(measured)
     holds_the_truth(result, "lens.dark_fraction", "lens.stellar_mass")
+
+
+def test_a_lensed_quasar(follow):
+    follow("quasar.md")
+    result = Result.load("quasar.h5")
+    assert result.reliable and result.held_psf.strength
+    holds_the_truth(result, "lens.time_delay_distance", "lens.slope", "point_source.D.delay")

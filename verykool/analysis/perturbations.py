@@ -139,7 +139,8 @@ def _hyper_correlations(result: Result) -> dict[str, float]:
     if posterior is None:
         return {}
     columns = dict(zip(posterior.names, posterior.samples.T, strict=True))
-    for first in (name for name in columns if "source." in name and name in result.spec.priors()):
+    entries, free = result.spec.entries(), result.spec.priors()
+    for first in (n for n in free if n in columns and entries[n].is_of_source):
         for second in (name for name in columns if name.startswith("dpsi.")):
             logs = [columns[n] if n in _SIGNED else np.log(columns[n]) for n in (first, second)]
             c = np.cov(logs, aweights=posterior.weights, ddof=0)

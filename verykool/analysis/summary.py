@@ -62,7 +62,7 @@ def _lens(result: Result) -> dict[str, Any]:
     return {
         "sole_component": weighing.sole_component(result),
         "isothermal": types[Tracer(result.lens).main] in ("sie", "sis"),
-        "free_sheet": any(name.endswith(".kappa") for name in spec.priors()),
+        "free_sheet": any(name.endswith((".kappa", ".mass_sheet")) for name in spec.priors()),
         "kinematics": measured,
         "cosmology": _cosmology(result),
     }

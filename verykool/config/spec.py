@@ -112,9 +112,14 @@ class Entry:
         return self.given.prior(self.domain)
 
     @property
+    def is_of_source(self) -> bool:
+        """Whether it is a hyper-parameter of a source's prior."""
+        return self.group == SOURCE and self.key[-2] == "regularization"
+
+    @property
     def is_source_length(self) -> bool:
         """Such a length grows with the source, when the lens changes."""
-        return self.key[-2:] == ("regularization", "length") and self.group == SOURCE
+        return self.is_of_source and self.key[-1] == "length"
 
     @property
     def is_of_lens(self) -> bool:

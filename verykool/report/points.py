@@ -15,9 +15,8 @@ _PROFILES = {"sie": "isothermal", "sis": "isothermal", "power_law": "a power law
 def _property(summary: Summary, name: str) -> str:
     if (p := summary["properties"].get(name)) is None:
         return ""
-    return with_error(
-        {"mean": p["median"], "sigma": p["error"]} if p["error"] else {"map": p["median"]}
-    )
+    sigma = (p["high_68"] - p["low_68"]) / 2  # under δψ, a magnification has long tails
+    return with_error({"mean": p["median"], "sigma": sigma} if sigma else {"map": p["median"]})
 
 
 def _given(label: str, given: Any, otherwise: str) -> str:

@@ -38,7 +38,7 @@ SOURCE = [f"source.{name}" for name in ("magnification", "half_light_radius", "f
 NARROW = 0.9  # of the true PSF's width, in the fits that test a wrong one
 # The defaults were chosen on other seeds, so that these test them fairly.
 FIRST_SEEDS = {"smooth": 11000, "perturbed": 22000, "null": 30000, "narrow": 30000, "empty": 41000}
-FIRST_SEEDS |= {"visibilities": 50000, "power_law": 61000}
+FIRST_SEEDS |= {"visibilities": 52000, "power_law": 61000}
 
 
 def has_light(sample: str, seed: int) -> bool:
@@ -214,7 +214,7 @@ def doubt_table(fits: list[Fit]) -> str:
 @click.option("-o", "--output", type=Path, default="studies/calibration", show_default=True)
 @click.option("--smooth", default=100, show_default=True, help="Smooth mocks, fitted as smooth.")
 @click.option("--power-law", default=60, show_default=True, help="Power laws, fitted as such.")
-@click.option("--visibilities", default=20, show_default=True, help="Others, seen by an array.")
+@click.option("--visibilities", default=30, show_default=True, help="Others, seen by an array.")
 @click.option("--perturbed", default=60, show_default=True, help="Perturbed mocks.")
 @click.option("--null", default=40, show_default=True, help="Smooth mocks, fitted with δψ.")
 @click.option("--narrow", default=8, show_default=True, help="Those again, with too narrow a PSF.")

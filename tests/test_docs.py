@@ -84,7 +84,7 @@ def test_troubleshooting_lists_every_code_and_whether_it_casts_doubt():
     raised = {}
     for path in (ROOT / "verykool").rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Call) and ast.unparse(node.func) == "Diagnostic":
+            if isinstance(node, ast.Call) and ast.unparse(node.func) in ("Diagnostic", "Remark"):
                 given = dict(zip(("code", "message", "doubt"), node.args, strict=False))
                 given |= {keyword.arg: keyword.value for keyword in node.keywords}
                 if isinstance(code := given.get("code"), ast.Constant):  # not a stored one

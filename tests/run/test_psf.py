@@ -32,7 +32,9 @@ def test_a_wrong_psf_is_corrected_and_the_lens_is_right(wrong):
     for name, true in {"galaxy.b": 0.9, "galaxy.q": 0.8}.items():
         mean, sigma = mean_and_sigma(result, name)
         assert abs(mean - true) < 3 * sigma
-    assert "psf_corrected" in codes(result) and result.reduced_chi2 < 1.1
+    assert (
+        "psf_corrected" in [remark.code for remark in result.remarks] and result.reduced_chi2 < 1.1
+    )
     given = Model.from_yaml(wrong / "run.yaml", QUICK)
     assert given.log_evidence(best(result)) < result.terms["total"] - 30
 

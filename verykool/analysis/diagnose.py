@@ -11,7 +11,7 @@ from verykool.analysis.counter_images import GALAXY_FAULTS, counter_images
 from verykool.config.sources import SOLE
 from verykool.config.spec import Entry
 from verykool.core import verdicts
-from verykool.core.diagnostics import Diagnostic, in_band
+from verykool.core.diagnostics import Diagnostic, Remark, in_band
 from verykool.data import frame
 from verykool.results.result import Result
 from verykool.sampling.priors import Normal, Prior
@@ -54,15 +54,15 @@ def prior_edges(
             and end not in (domain.low, domain.high)
         ]
         if pressed and not prior.period:
-            diagnostics.append(
-                Diagnostic(
-                    "prior_edge",
-                    f"The posterior of {name} piles up at its prior's {' and '.join(pressed)}, so "
-                    "the prior shapes its interval and log Z. Widen the prior unless you mean "
-                    "that.",
-                    doubt=of_lens,
-                )
+            message = (
+                f"The posterior of {name} piles up at its prior's {' and '.join(pressed)}, so "
+                "the prior shapes its interval and log Z. Widen the prior unless you mean that."
             )
+            # A source may have no preferred length. `source_speckled` warns of one too short.
+            if entries[name].is_source_length:
+                diagnostics.append(Remark("prior_edge", message))
+            else:
+                diagnostics.append(Diagnostic("prior_edge", message, doubt=of_lens))
     return diagnostics
 
 
@@ -139,9 +139,12 @@ def _cluster(result: Result) -> list[Diagnostic]:
     x, y = (axis.flat[at] for axis in frame.coordinates(mask.shape, result.data.pixel_scale))
     message = (
         f"The residuals have a compact cluster of {sigma:.1f}σ at ({x:z.2f}, {y:z.2f})″, which "
-        "χ²/N hides. Look at it: mask a bad pixel, or let `verykool scan` tell mass from light "
-        "and dust."
+        "χ²/N hides. "
     )
+    if sigma < verdicts.CLUSTER_WARNED:
+        message += "A faint galaxy or a knot of the source often does that. To test for a subhalo, "
+        return [Remark("residual_cluster", message + "use `verykool scan`.")]
+    message += "Look at it: mask a bad pixel, or let `verykool scan` tell mass from light and dust."
     return [Diagnostic("residual_cluster", message)]
 
 
@@ -214,7 +217,7 @@ def _judge_band(result: Result) -> list[Diagnostic]:
         )
     if (psf := result.held_psf) and psf.moved > verdicts.PSF_LARGE:
         diagnostics.append(
-            Diagnostic(
+            Remark(
                 "psf_corrected",
                 f"The PSF needed a large correction, which moves {psf.moved:.0%} of its flux and "
                 f"raises log Z by about {psf.gain:.0f}. The errors allow for it, but look at its "

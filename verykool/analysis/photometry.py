@@ -5,6 +5,7 @@ half-light radius with noise. The aperture is what stands out of the noise, with
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -15,6 +16,7 @@ from verykool.core.smoothing import gaussian_smoothed
 from verykool.grids.base import Grid
 from verykool.inversion.evidence import Inversion
 from verykool.inversion.setup import BandPoint
+from verykool.results.parts import within
 
 MEASURES = ("magnification", "flux", "half_light_radius", "x", "y", "axis_ratio")
 _ACROSS = 100  # cells of the map in which the aperture is drawn
@@ -37,6 +39,7 @@ class Aperture:
         landed: Where those met that source plane.
         shares: How much each ray counts in following the aperture to another lens.
         point_area, ray_area: In pixels.
+        inside, extent: The aperture as a map, and the map's edges.
         which: The number of its source.
     """
 
@@ -46,6 +49,8 @@ class Aperture:
     shares: np.ndarray
     point_area: float
     ray_area: float
+    inside: np.ndarray
+    extent: np.ndarray
     which: int = 0
 
     @classmethod
@@ -79,25 +84,45 @@ class Aperture:
         if not (shares > 0).sum() > 3:
             return None
         areas = (step / split / pixel) ** 2, (spacing / pixel) ** 2
-        return cls(points, rays.T[hit], landed.T[hit], shares / shares.sum(), *areas, which)
+        extent = (corner[:, None] + step * (np.outer(shape[::-1], [0, 1]) - 0.5)).ravel()
+        tied = rays.T[hit], landed.T[hit], shares / shares.sum()
+        return cls(points, *tied, *areas, inside, extent, which)
+
+    def traced(self, inversion: Inversion, point: BandPoint) -> np.ndarray:
+        """Where its rays land under the lens of `point`."""
+        x, y = self.rays.T
+        return np.stack(inversion.trace(point, x, y, 0.0, self.which), axis=1)
+
+    def carried(self, points: np.ndarray, landed: np.ndarray) -> tuple[np.ndarray, float]:
+        """`points` under a lens that sends the rays to `landed`, and the factor on their area."""
+        then, now = (a - self.shares @ a for a in (self.landed, landed))
+        root = np.sqrt(self.shares)[:, None]
+        matrix = np.linalg.lstsq(root * then, root * now)[0]
+        points = (points - self.shares @ self.landed) @ matrix + self.shares @ landed
+        return points, float(abs(np.linalg.det(matrix)))
 
     def measure(
         self, inversion: Inversion, point: BandPoint, grid: Grid, sources: np.ndarray
     ) -> np.ndarray:
         """A row of `MEASURES` for each column of values on `grid`, under the lens of `point`."""
-        landed = np.stack(
-            inversion.trace(point, self.rays[:, 0], self.rays[:, 1], 0.0, self.which), axis=1
-        )
-        then, now = (a - self.shares @ a for a in (self.landed, landed))
-        root = np.sqrt(self.shares)[:, None]
-        matrix = np.linalg.lstsq(root * then, root * now)[0]
-        points = (self.points - self.shares @ self.landed) @ matrix + self.shares @ landed
-        light = abs(np.linalg.det(matrix)) * self.point_area * (grid.weights(*points.T) @ sources)
+        points, stretch = self.carried(self.points, landed := self.traced(inversion, point))
+        light = stretch * self.point_area * (grid.weights(*points.T) @ sources)
         lensed = self.ray_area * grid.weights(*landed.T).sum(axis=0) @ sources
         pairs = zip(lensed, light.T, strict=True)
         return np.array(
             [(seen / own.sum(), own.sum(), *shape_of(points, own)) for seen, own in pairs]
         )
+
+
+def united(apertures: Sequence[Aperture]) -> tuple[np.ndarray, float]:
+    """Points that fill all of these apertures evenly, and the area of each in arcsec²."""
+    every = np.vstack([aperture.points for aperture in apertures])
+    low, high = every.min(axis=0), every.max(axis=0)
+    step = math.sqrt(np.prod(high - low) / (3 * _POINTS))
+    axes = (np.arange(a, b + step, step) for a, b in zip(low, high, strict=True))
+    x, y = np.reshape(np.meshgrid(*axes), (2, -1))
+    kept = np.any([within(each.inside, each.extent, x, y) for each in apertures], axis=0)
+    return np.column_stack([x, y])[kept], step**2
 
 
 def _outline(maps: np.ndarray) -> np.ndarray:

@@ -6,45 +6,39 @@ such as δψ's part, is added as scatter, and so is the source's own error at th
 """
 
 import math
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
+from verykool.analysis.colours import colours, common_fluxes
 from verykool.analysis.galaxy_light import WINGS_ERROR, GalaxyLight
-from verykool.analysis.photometry import MEASURES, Aperture
+from verykool.analysis.photometry import MEASURES
 from verykool.analysis.points import of_point_source, point_fluxes
+from verykool.analysis.position_angles import position_angles
 from verykool.analysis.scales import SampledScales
+from verykool.analysis.source_light import LOGARITHMIC, SourceLight, scatter
 from verykool.analysis.weighing import Weighed, judge_dispersion, weigh
 from verykool.config.sources import SOLE
-from verykool.core import linalg, verdicts
+from verykool.core import verdicts
 from verykool.core.diagnostics import Diagnostic, in_band
-from verykool.errors import NumericalError
-from verykool.inversion.evidence import Inversion
-from verykool.inversion.setup import BandPoint, Point
+from verykool.inversion.setup import Point
 from verykool.lens.cosmology import dispersion
 from verykool.model import Model
-from verykool.model.adapt import shortened
 from verykool.model.band import Band
 from verykool.model.target import polars
 from verykool.parameters import Values
-from verykool.results.parts import Estimate
+from verykool.results.parts import BandFit, Estimate
 from verykool.results.result import Result
 from verykool.sampling.chart import Chart
 from verykool.sampling.importance import resampled
 from verykool.sampling.priors import from_cube
 from verykool.sampling.problem import Samples
 
-_SOURCE_DRAWS = 120
 _FEWEST, _SPARE = 24, 10  # samples that are measured: at least, and beyond the free parameters
 _HELD_SAMPLES = 1000  # of the source alone, when nothing is sampled
-_SHORT = 0.05  # of the mask's radius: a kernel too short to make a pedestal
-_DOUBT = 0.6  # the error from the pedestal, over the difference that it makes
-_LOGARITHMIC = np.array([name not in ("x", "y") for name in MEASURES])
 _SHEET_POWERS = np.array([-2, 2, 1, 1, 1, 0])  # how each of `MEASURES` follows a mass sheet's λ
-
-Measured = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -86,20 +80,23 @@ def with_properties(
     weighed, samples, best = weigh(result, wings, of_galaxy), _of_lens(result, scales), {}
     follow = partial(_followed, tried, every=every, weights=weights, rng=of_galaxy)
     inversions = model.inverting(model.inversions.weights, not model.spec.joint, complete=True)
+    lights: dict[str, dict[str, SourceLight]] = {name: {} for name in model.spec.source_names}
+    kept: dict[str, dict[str, SourceLight]] = {band.spec.name: {} for band in model.bands}
     for k, (band, inversion) in enumerate(zip(model.bands, inversions.each, strict=True)):
         points = [point.bands[k] for point in (scenes.best, *scenes.others)]
         if light := GalaxyLight.of(result, result.views[band.spec.name], points[0]):
             measured = light.measure(inversion, points, wings, follow, of_galaxy)
             weighed |= _of_galaxy(band, scales, measured)
         for which, name in enumerate(band.spec.sources):
-            if (found := _without_pedestal(inversion, points, rng, which)) is None:
+            lights[name][band.spec.name] = own = SourceLight.of(inversion, points, which, rng)
+            if (found := own.measured(rng)) is None:
                 with in_band(band.spec.name, diagnostics):
                     diagnostics.append(_unmeasured(name))
                 continue
-            at_best, deviations, others = found
+            kept[band.spec.name][name], (at_best, deviations, others) = own, found
             drawn = _followed(tried, others, at_best, every, weights, rng)
-            drawn += rng.choice(deviations, len(weights))
-            drawn[:, _LOGARITHMIC] = np.exp(drawn[:, _LOGARITHMIC])
+            drawn += scatter(deviations, weights, rng)
+            drawn[:, LOGARITHMIC] = np.exp(drawn[:, LOGARITHMIC])
             drawn *= scales.sheet[1:, None] ** _SHEET_POWERS
             samples |= _of_source(band, name, scales, dict(zip(MEASURES, drawn.T, strict=True)))
             magnification = math.exp(at_best[0]) / float(scales.sheet[0]) ** 2
@@ -107,18 +104,22 @@ def with_properties(
         fluxes |= point_fluxes(band, inversion, points, follow, of_galaxy)
         inversion.forget()
     samples |= of_point_source(model, scenes.best, scenes.others, scales, fluxes, follow)
+    zero_points = {band.spec.name: band.observation.zero_point for band in model.bands}
+    for name, each in lights.items():
+        samples |= colours(name, common_fluxes(each, follow, weights, rng), zero_points)
+    samples |= _of_distances(result) | position_angles(result)
     # A component that is itself called `lens` keeps its names.
     weighed = {n: v for n, v in weighed.items() if n not in result.parameters and n not in samples}
     columns = {name: samples[name] for name in best}
     columns |= {name: drawn for name, (_, drawn) in weighed.items() if np.ptp(drawn)}
     samples = {name: drawn for name, (_, drawn) in weighed.items()} | samples
+    samples = {name: np.broadcast_to(v, weights.shape).copy() for name, v in samples.items()}
     result = replace(
-        result,
+        _with_measured(result, kept),
         parameters=result.parameters | best | {name: at for name, (at, _) in weighed.items()},
         posterior=posterior and posterior.with_derived(columns),
-        properties={
-            n: Estimate.of(np.broadcast_to(v, weights.shape), weights) for n, v in samples.items()
-        },
+        properties={name: Estimate.of(values, weights) for name, values in samples.items()},
+        property_samples=samples,
     )
     diagnostics += judge_dispersion(result)
     return result
@@ -130,55 +131,16 @@ def _unmeasured(name: str) -> Diagnostic:
     return Diagnostic("source_unmeasured", message.format(whose, verdicts.FLUX_MEASURED))
 
 
-def _without_pedestal(
-    inversion: Inversion, points: list[BandPoint], rng: np.random.Generator, which: int
-) -> Measured | None:
-    """As `_measured`, allowing for a faint pedestal under the source that the data cannot see.
+def _with_measured(result: Result, kept: dict[str, dict[str, SourceLight]]) -> Result:
+    """`kept` has the sources that were measured, by band and then by name."""
 
-    The sky or the galaxy can cancel one, and an array misses it. A long kernel makes one, and a
-    short kernel does not. The estimate is the second's, and their difference is an error.
-    """
-    fitted, dataset = _measured(inversion, points[:1], rng, which), inversion.dataset
-    short = [
-        points[0].with_source(which, shortened(points[0].sources[which], dataset, _SHORT)),
-        *points[1:],
-    ]
-    if (found := _measured(inversion, short, rng, which)) is None or fitted is None:
-        return found
-    at_best, _, others = found
-    shifts = np.outer(rng.standard_normal(len(fitted[1])), _DOUBT * (fitted[0] - at_best))
-    return at_best, fitted[1] + shifts, others
+    def changes(fit: Result | BandFit, own: dict[str, SourceLight]) -> dict[str, Any]:
+        maps = fit.sources or dict.fromkeys(result.spec.source_names, fit.source)
+        maps = {name: own[name].recorded(m) if name in own else m for name, m in maps.items()}
+        return {"source": next(iter(maps.values()), fit.source), "sources": fit.sources and maps}
 
-
-def _measured(
-    inversion: Inversion, points: list[BandPoint], rng: np.random.Generator, which: int
-) -> Measured | None:
-    """`MEASURES` at the first point, their deviations there, and their rows at the others."""
-    best, *others = points
-    size, factor = inversion.sources.size, inversion.smooth(best).factor
-    noise = rng.standard_normal((len(factor), _SOURCE_DRAWS // 2))
-    noise, hidden = linalg.solve_lower(factor, noise, transposed=True), inversion.hidden_errors
-    noise[:size] += hidden @ rng.standard_normal((hidden.shape[1], noise.shape[1]))
-    draws = inversion.unknowns(best)[:, None] + np.hstack([0 * noise[:, :1], noise, -noise])
-    own = inversion.sources.parts[which]
-    if (aperture := Aperture.around(inversion, best, draws[own], which)) is None:
-        return None
-    rows = aperture.measure(
-        inversion, best, inversion.geometry(best).planes[which].grid, draws[own]
-    )
-    flux = rows[:, MEASURES.index("flux")]
-    if not flux[0] > verdicts.FLUX_MEASURED * flux.std():
-        return None
-    moved = np.full((len(others), len(MEASURES)), np.nan)
-    for row, point in zip(moved, others, strict=True):
-        with suppress(NumericalError):
-            grids, unknowns = inversion.followed(best, point)
-            row[:] = aperture.measure(inversion, point, grids[which], unknowns[own, None])[0]
-    with np.errstate(all="ignore"):
-        rows, moved = (np.where(_LOGARITHMIC, np.log(a), a) for a in (rows, moved))
-    if not np.isfinite(rows[0]).all():
-        return None
-    return rows[0], rows[np.isfinite(rows).all(axis=1)] - rows[0], moved
+    bands = {name: replace(fit, **changes(fit, kept[name])) for name, fit in result.bands.items()}
+    return replace(result, **changes(result, next(iter(kept.values()))), bands=bands)
 
 
 def _followed(
@@ -216,6 +178,17 @@ def _of_source(
     if (kpc := scales.source_kpc(source)) is not None:
         drawn["half_light_kpc"] = drawn["half_light_radius"] * kpc[1:]
     return {f"{band.spec.prefix}{source}.{name}": values for name, values in drawn.items()}
+
+
+def _of_distances(result: Result) -> dict[str, np.ndarray]:
+    """1/β of each further source, as some papers quote it."""
+    found, posterior = {}, result.posterior
+    for name in result.spec.source_names[1:]:
+        beta = np.array(result.parameters[key := f"{name}.beta"])
+        if posterior and key in posterior.names:
+            beta = posterior.samples[:, posterior.names.index(key)]
+        found[f"{name}.inverse_beta"] = 1 / beta
+    return found
 
 
 def _of_galaxy(band: Band, scales: SampledScales, measured: np.ndarray) -> Weighed:

@@ -89,6 +89,7 @@ def summarize(result: Result) -> dict[str, Any]:
         **result.evidence,
         **_goodness(result),
         "bands": {name: _goodness(result.views[name]) for name in result.bands},
+        "sources": result.spec.source_names,
         "poor_fit": any(finding.code == "poor_fit" for finding in judge_fit(result)),
         "parameters": parameter_summary(result),
         "properties": {name: each._asdict() for name, each in result.properties.items()},
@@ -98,6 +99,7 @@ def summarize(result: Result) -> dict[str, Any]:
         "dpsi": perturbations.describe(result, result.dpsi) if result.dpsi else None,
         "scan": subhalos.describe(result.scan) if result.scan else None,
         "warnings": result.warnings,
+        "remarks": [asdict(remark) for remark in result.remarks],
         "diagnostics": [asdict(diagnostic) for diagnostic in result.diagnostics],
     }
 

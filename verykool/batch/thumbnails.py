@@ -26,7 +26,7 @@ def draw_thumbnails(result: Result, lens: Lens) -> None:
     def fitted(image: np.ndarray) -> np.ndarray:
         return np.ma.array(image[planes.box], mask=~planes.mask)
 
-    arcs = result.model if result.light is None else result.model - result.light
+    arcs = result.model - result.not_arcs
     top = np.percentile(result.lensed[result.data.mask], _BRIGHTEST)
     light = panels.positive("", np.array(top))
     sigmas = panels.signed("", np.array(_RESIDUAL_SIGMAS))
@@ -45,6 +45,8 @@ def draw_thumbnails(result: Result, lens: Lens) -> None:
 
 def _source(planes: Planes) -> np.ndarray:
     """Each pixel has the value of the nearest vertex."""
+    if not len(planes.points):  # a quasar with no host
+        return np.ma.masked_all((_SOURCE_PIXELS, _SOURCE_PIXELS))
     left, right, bottom, top = planes.view
     x, y = np.linspace(left, right, _SOURCE_PIXELS), np.linspace(bottom, top, _SOURCE_PIXELS)
     _, nearest = KDTree(planes.points).query(np.stack(np.meshgrid(x, y), axis=-1))

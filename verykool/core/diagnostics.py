@@ -22,6 +22,17 @@ class Diagnostic:
     doubt: bool = False
 
 
+class Remark(Diagnostic):
+    """A finding that is usual in good data, and asks nothing of the user. It is no warning."""
+
+
+def apart(findings: Iterable[Diagnostic]) -> tuple[list[Diagnostic], list[Diagnostic]]:
+    """The warnings among these, and the remarks."""
+    every = list(findings)
+    remarks: list[Diagnostic] = [each for each in every if isinstance(each, Remark)]
+    return [each for each in every if not isinstance(each, Remark)], remarks
+
+
 @contextmanager
 def in_band(name: str, diagnostics: list[Diagnostic]) -> Iterator[None]:
     """Names the band, if it has a name, in any InputError and in the diagnostics that are added."""

@@ -60,6 +60,7 @@ COUNTER_IMAGE = 5.0  # σ. A search of a galaxy with no arcs reaches about 4
 POOR_FIT = 0.2  # the excess in χ², as a share of the noise's, that real lenses stay under
 ARCS_LEFT = 7.0  # σ of a smoothed residual that is an object
 CLUSTER = 5.5  # σ of a compact cluster of residuals. Drizzled noise gives it in 1 mask of 150
+CLUSTER_WARNED = 10.0  # σ. Below it is a remark: faint galaxies and knots reach 8σ in good lenses
 ARCS_CUT = 0.8  # of the arcs' peak: the mask's edge must not run through brighter light
 # σ between a measured dispersion and the lens's: once in 16,000 by chance (`composites.py`).
 DISPERSION_APART = 4.0

@@ -143,9 +143,10 @@ def _cards(header: fits.Header) -> dict[str, Any]:
 
 
 def image_bytes(values: np.ndarray, header: dict[str, Any]) -> bytes:
-    """A FITS file's content."""
-    buffer = io.BytesIO()
-    fits.PrimaryHDU(values, fits.Header(list(header.items()))).writeto(buffer)
+    """A FITS file's content. A card may be a pair of its value and a comment."""
+    buffer, cards = io.BytesIO(), fits.Header()
+    cards.update(header)
+    fits.PrimaryHDU(values, cards).writeto(buffer)
     return buffer.getvalue()
 
 

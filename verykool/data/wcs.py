@@ -287,7 +287,7 @@ def _check_orientation(matrix: np.ndarray, celestial: bool, diagnostics: list[Di
             Diagnostic(
                 "wcs_mirrored",
                 "data.image: the WCS is mirrored (east is clockwise from north). Angles are "
-                "anticlockwise from the array's +y axis, so they are not east of north.",
+                "anticlockwise from the array's +y axis. Each `position_angle` is east of north.",
             )
         )
     if abs(turn) > _LEAST_TURN:
@@ -295,6 +295,6 @@ def _check_orientation(matrix: np.ndarray, celestial: bool, diagnostics: list[Di
             Diagnostic(
                 "wcs_rotated",
                 f"data.image: the WCS is rotated: +y points {turn:.2f}° east of north. Angles are "
-                "counted from +y, so they are not east of north.",
+                "counted from +y. Each `position_angle` is east of north.",
             )
         )

@@ -17,16 +17,18 @@ from scipy.interpolate import RectBivariateSpline
 from verykool.analysis.critical import potential
 from verykool.data import frame
 from verykool.data.fits import image_bytes, table_bytes
-from verykool.lens.tracing import trace
+from verykool.export.sources import stem
+from verykool.lens.cosmology import PLANCK
+from verykool.lens.tracing import DEPTH, REFERENCE, depth_of, trace
 from verykool.parameters import owned_by
 from verykool.results.result import Result
+from verykool.terms.images import OWNER, places_of
 from verykool.version import __version__
 
 Json = dict[str, Any]
 
 # σ where there are no data, in units of the largest σ. Readers divide by it, so 0 would give NaN.
 _NO_DATA = 1e10
-_ABOUT_THE_ORIGIN = ("shear", "convergence_sheet")  # they have no centre that could be moved
 
 
 def _folded(angle: Any) -> Any:
@@ -83,9 +85,18 @@ class _Export:
             "num_pix_y": side,
         }
 
+    def origin_at(self, depth: float) -> np.ndarray:
+        """Shear and sheets are now about COOLEST's origin, so a plane's is where they send that."""
+        centreless = [(profile, p) for profile, p in self.result.lens if "x0" not in p]
+        return np.array(trace(centreless, self.origin[0], self.origin[1], 0.0, depth))
+
     def analytic(self, index: int, name: str, kind: str) -> Json | None:
-        best = _profile(kind, owned_by(name, self.result.parameters), self.origin)
-        drawn = _profile(kind, owned_by(name, self.samples), self.origin)
+        given, placed = owned_by(name, self.result.parameters), self.result.lens[index][1]
+        origin = self.origin_at(depth_of(placed))
+        if "x0" in given:  # a centre may be given from a source's light, or as it is seen
+            origin -= [placed[key] - given[key] for key in ("x0", "y0")]
+        best = _profile(kind, given, origin)
+        drawn = _profile(kind, owned_by(name, self.samples), origin)
         posterior = self.result.posterior
         if best is None or drawn is None:
             return None
@@ -112,12 +123,20 @@ class _Export:
     def entity(
         self, kind: str, name: str, mass: Json | None = None, light: Json | None = None
     ) -> Json:
-        redshifts = self.result.spec.redshifts
-        behind = light is not None and light["type"] == "IrregularGrid"
         models = {"mass_model": [mass] if mass else []}
         models |= {"light_model": [light] if light else []} if kind == "Galaxy" else {}
-        redshift = redshifts and (redshifts.source if behind else redshifts.lens)
-        return {"type": kind, "name": name, "redshift": redshift, **models}
+        return {"type": kind, "name": name, "redshift": self.redshift(name, bool(light)), **models}
+
+    def redshift(self, name: str, of_source: bool) -> float | None:
+        spec, values = self.result.spec, self.result.parameters
+        if not spec.redshifts:
+            return None
+        source = name if of_source else name in spec.lens and spec.lens[name].source
+        if source == OWNER:
+            return spec.redshifts.source
+        if source:
+            return spec.deflectors.distances.redshift_of(source, values)
+        return values.get(f"{name}.redshift", spec.redshifts.lens)
 
     def pixelated(
         self, name: str, file: str, values: np.ndarray, pixel: float, corner: Any = None
@@ -129,7 +148,6 @@ class _Export:
 
     def entities(self, notes: list[str]) -> list[Json]:
         result, found = self.result, []
-        x, y = self.origin[:, None] + frame.axis(self.side, self.pixel)
         for k, ((name, given), part) in enumerate(
             zip(result.spec.lens.items(), result.lens, strict=True)
         ):
@@ -138,7 +156,11 @@ class _Export:
                     f"COOLEST has no {given.type} like ours, so {name} is a map of its potential, "
                     "which the coolest package loads but cannot evaluate."
                 )
-                entity = self.pixelated(name, f"potential_{k}", potential([part], x, y), self.pixel)
+                (profile, p), axis = part, frame.axis(self.side, self.pixel)
+                alone = {key: value for key, value in p.items() if key not in (DEPTH, REFERENCE)}
+                x, y = self.origin_at(depth_of(p))[:, None] + axis
+                values = potential([(profile, alone)], x, y)
+                entity = self.pixelated(name, f"potential_{k}", values, self.pixel)
             found.append(entity)
         if dpsi := result.dpsi:
             notes.append(
@@ -160,20 +182,65 @@ class _Export:
                 "The lens light is left out of COOLEST, and subtracted from the fitted pixels of "
                 "its image. --format fits has the image as it was, and the light's blurred map."
             )
-        self.files["source.fits"] = self.source_table()
-        pixels = {"fits_file": {"path": "source.fits"}, "num_pix": len(result.source.x)}
-        light = {"type": "IrregularGrid", "parameters": {"pixels": pixels}}
-        return [*found, self.entity("Galaxy", "source", light=light)]
+        found += [self.source(name, view) for name, view in result.source_views.items()]
+        return found + ([self.point_source(notes)] if result.spec.point_source else [])
 
-    def source_table(self) -> bytes:
-        """Shear and sheets are now about COOLEST's origin, so the source's is where it maps to."""
-        kinds = (given.type for given in self.result.spec.lens.values())
-        parts = zip(kinds, self.result.lens, strict=True)
-        x, y = trace([part for kind, part in parts if kind in _ABOUT_THE_ORIGIN], *self.origin)
-        source = self.result.source
-        return table_bytes(
+    def source(self, name: str, view: Result) -> Json:
+        whole, source = self.result, view.source
+        x, y = self.origin_at(whole.spec.deflectors.distances.depths(whole.parameters)[name])
+        self.files[file := f"{stem(whole, name)}.fits"] = table_bytes(
             {"x": source.x - x, "y": source.y - y, "value": source.value, "sigma": source.sigma}
         )
+        pixels = {"fits_file": {"path": file}, "num_pix": len(source.x)}
+        light = {"type": "IrregularGrid", "parameters": {"pixels": pixels}}
+        return self.entity("Galaxy", name, light=light)
+
+    def point_source(self, notes: list[str]) -> Json:
+        """Its images as they are seen. Their fluxes are in the image's unit."""
+        result, given = self.result, self.result.spec.point_source
+        assert given is not None
+        notes.append(
+            "The point images are a LensedPS, which the coolest package loads but leaves out of "
+            "its model image. COOLEST has no place for delays or a mass sheet."
+        )
+        x, y = places_of(list(given.images), result.parameters)
+        lists = {
+            "ra_list": (x - self.origin[0]).tolist(),
+            "dec_list": (y - self.origin[1]).tolist(),
+            "amps": [result.properties[f"{OWNER}.{name}.flux"].median for name in given.images],
+        }
+        parameters = {key: {"point_estimate": {"value": each}} for key, each in lists.items()}
+        return self.entity("Galaxy", OWNER, light={"type": "LensedPS", "parameters": parameters})
+
+    def planes(self, notes: list[str]) -> Json:
+        """What places the planes without redshifts, and says for which source each mass is."""
+        result = self.result
+        depths = result.spec.deflectors.distances.depths(result.parameters)
+        if len(depths) == 1 and not any(depth_of(p) for _, p in result.lens):
+            return {}
+        notes.append(
+            "This lens has several planes, and the coolest package sums all masses in one. Each "
+            "entity has its redshift, if known. `meta` has each source's beta, and the source for "
+            "which each mass's deflection is stated."
+        )
+        named = {depth: name for name, depth in reversed(depths.items())}
+        masses = zip(result.spec.lens, result.lens, strict=True)
+        return {
+            "beta": {name: 1 / depth for name, depth in depths.items()},
+            "deflection_stated_for": {n: named.get(p.get(REFERENCE, 1.0)) for n, (_, p) in masses},
+            "on_plane_of": {n: part.source for n, part in result.spec.lens.items() if part.source},
+        }
+
+
+def _cosmology(result: Result, notes: list[str]) -> Json:
+    """At the MAP, if it was sampled."""
+    spec = result.spec
+    cosmology = spec.cosmology.typical if spec.cosmology else PLANCK
+    cosmology = spec.redshifts.at(result.parameters).cosmology if spec.redshifts else cosmology
+    if cosmology.w not in (None, -1):
+        notes.append(f"COOLEST's cosmology is ΛCDM, so it lacks this fit's w = {cosmology.w:.3g}.")
+    model = cosmology.model()
+    return {"H0": float(model.H0.value), "Om0": float(model.Om0)}
 
 
 def files(result: Result, notes: list[str]) -> dict[str, bytes]:
@@ -207,7 +274,9 @@ def files(result: Result, notes: list[str]) -> dict[str, bytes]:
         "coordinates_origin": {"ra": ra, "dec": dec},
         "lensing_entities": made.entities(notes),
         "observation": {
-            "pixels": made.image("image", result.lensed),
+            "pixels": made.image(
+                "image", data.image - (0 if result.light is None else result.light)
+            ),
             "noise": {"type": "NoiseMap", "noise_map": made.image("sigma", sigma, no_data)},
             "mag_zero_point": data.zero_point,
         },
@@ -217,10 +286,9 @@ def files(result: Result, notes: list[str]) -> dict[str, bytes]:
         },
         "likelihoods": [{"type": "ImagingDataLikelihood", "mask": made.image("mask", data.mask)}],
         "meta": {"code": f"verykool {__version__}", "log_z": result.evidence["log_z"]},
+        "cosmology": _cosmology(result, notes),
     }
-    if redshifts := result.spec.redshifts:
-        model = redshifts.cosmology.model()
-        content["cosmology"] = {"H0": float(model.H0.value), "Om0": float(model.Om0)}
+    content["meta"] |= made.planes(notes)
     if result.posterior and made.chain:
         columns, chain = (
             made.chain | {"probability_weights": result.posterior.weights},

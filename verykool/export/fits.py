@@ -1,33 +1,28 @@
-"""FITS maps with a WCS. The source comes as a table of its vertices, and resampled."""
+"""FITS maps with a WCS, and a table of the samples of every property."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import LinearNDInterpolator
 
 from verykool.analysis import subhalos
 from verykool.data import frame
 from verykool.data.fits import image_bytes, table_bytes
-from verykool.data.wcs import Sky
+from verykool.export import sources
+from verykool.export.getdist import distinct
+from verykool.results.parts import unit_of
 from verykool.results.result import Result
 from verykool.results.scan import Scan
-
-_SOURCE_PIXELS = 256
-
-
-def source_table(result: Result) -> bytes:
-    return table_bytes(
-        {name: getattr(result.source, name) for name in ("x", "y", "value", "sigma")}
-    )
 
 
 def files(result: Result, notes: list[str]) -> dict[str, bytes]:
     """A band's files begin with its name. Sources and δψ have the first band's WCS."""
-    written: dict[str, bytes] = {}
+    written = sources.files(result, notes)
     for band, view in result.views.items():
-        own = _of_image(view) | _of_source(view, result.sky)
+        own = _of_image(view)
         written |= {f"{band}_" * bool(band) + name: content for name, content in own.items()}
+    if result.property_samples:
+        written["properties.fits"] = _properties(result)
     if dpsi := result.dpsi:
         fields = {"dpsi": dpsi.value, "dpsi_sigma": dpsi.sigma}
         fields |= {"dkappa": dpsi.kappa, "dkappa_sigma": dpsi.kappa_sigma}
@@ -48,24 +43,25 @@ def _of_image(result: Result) -> dict[str, bytes]:
         dirty = {"dirty_image": gridded.dirty_image, **result.maps}
         sky = {"sky": dirty.pop("sky"), "cleaned": data.image}
         written |= _maps(dirty, header | {"BUNIT": "Jy/beam", "RMS": gridded.sigma})
-        return written | _maps(sky, header | {"BUNIT": "Jy/pixel"})
+        return written | _maps(sky, header | sources.flux_cards(data.zero_point))
     fitted = {"model": result.model, "residuals": result.residuals, "light": result.light}
-    fitted["normalized_residuals"] = result.residuals / result.noise
+    fitted["points"] = result.points
+    fitted |= {f"{sources.stem(result, n)}_arcs": each.image for n, each in result.sources.items()}
     images = {name: np.where(data.mask, v, np.nan) for name, v in fitted.items() if v is not None}
-    return written | _maps(images | {"data": data.image, "sigma": result.noise}, header)
+    images |= {"data": data.image, "sigma": result.noise}
+    normalized = np.where(data.mask, result.residuals / result.noise, np.nan)
+    written |= _maps({"normalized_residuals": normalized}, header)
+    return written | _maps(images, header | sources.flux_cards(data.zero_point))
 
 
-def _of_source(result: Result, sky: Sky) -> dict[str, bytes]:
-    source = result.source
-    points = np.column_stack([source.x, source.y])
-    seen = points[source.coverage > 0] if (source.coverage > 0).sum() > 2 else points
-    steps = frame.axis(_SOURCE_PIXELS, np.ptp(seen, axis=0).max() / _SOURCE_PIXELS)
-    x, y = ((along.min() + along.max()) / 2 + steps for along in seen.T)
-    images = {
-        name: LinearNDInterpolator(points, values)(*np.meshgrid(x, y))
-        for name, values in (("source", source.value), ("source_sigma", source.sigma))
-    }
-    return _maps(images, sky.header(x, y)) | {"source_vertices.fits": source_table(result)}
+def _properties(result: Result) -> bytes:
+    """A row for each sample. Names lose their dots, as FITS allows a column none."""
+    drawn = result.property_samples
+    count = len(next(iter(drawn.values())))
+    weights = result.posterior.weights if result.posterior else np.full(count, 1 / count)
+    names = [name[-68:] for name in distinct(drawn)]
+    units = dict(zip(names, map(unit_of, drawn), strict=True))
+    return table_bytes({"weight": weights, **dict(zip(names, drawn.values(), strict=True))}, units)
 
 
 def _of_scan(result: Result, scan: Scan) -> dict[str, bytes]:

@@ -2,7 +2,7 @@
 
 import io
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -16,12 +16,25 @@ def files(result: Result, notes: list[str]) -> dict[str, bytes]:
     if result.posterior is None:
         raise InputError("This result has no chain, as nothing was free. Choose another --format.")
     kind = "mcmc" if "autocorrelation_time" in result.evidence else "nested"
-    return chain(result.posterior, result.spec.priors(), kind)
+    derived = {
+        name: values
+        for name, values in result.property_samples.items()
+        if name not in result.posterior.names and 0 < np.ptp(values) < np.inf
+    }
+    return chain(result.posterior.with_derived(derived), result.spec.priors(), kind)
 
 
 def plain(name: str) -> str:
     """GetDist splits a name at spaces, and FITS allows a column few marks."""
     return re.sub(r"\W", "_", name, flags=re.ASCII)
+
+
+def distinct(names: Iterable[str]) -> list[str]:
+    """Each made `plain`, and numbered if that makes it another's."""
+    taken: list[str] = []
+    for name in map(plain, names):
+        taken.append(name + f"_{len(taken)}" * (name in taken))
+    return taken
 
 
 def chain(
@@ -33,10 +46,8 @@ def chain(
         np.column_stack([posterior.weights, -posterior.log_likelihood, posterior.unwrapped()]),
         "%.12e",
     )
-    taken: list[str] = []
-    for name, sampled in zip(posterior.names, posterior.sampled, strict=True):
-        own = plain(name) + f"_{len(taken)}" * (plain(name) in taken)
-        taken.append(own)
+    columns = posterior.names, distinct(posterior.names), posterior.sampled
+    for name, own, sampled in zip(*columns, strict=True):
         label = own.replace("_", r"\_")
         names.append(f"{own}{'' if sampled else '*'}\t\\mathrm{{{label}}}\n")
         if (prior := priors.get(name)) and not prior.period:

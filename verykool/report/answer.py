@@ -1,14 +1,13 @@
 """The few plain sentences that open a report: θE, whether the fit is good, whether to trust it."""
 
 import re
-from functools import partial
 
 from verykool.analysis.compare import NOT_PROOF
 from verykool.analysis.power_law import LOG_POWER, SLOPE
 from verykool.analysis.weighing import DISPERSION
 from verykool.parameters import RING
-from verykool.report import explanations, points
-from verykool.report.tables import Summary, rounded, with_error
+from verykool.report import explanations, points, sources
+from verykool.report.tables import Summary, rounded, stated, with_error
 
 # Fitting the source takes some χ² away, but seldom leaves less than this share of the noise's.
 _TOO_GOOD = 0.7
@@ -26,7 +25,7 @@ def sentences(summary: Summary) -> list[str]:
         *of_dpsi,
         *_trust(summary),
     ]
-    said += [_source(summary), *_weighed(summary)]
+    said += [*sources.sentences(summary), *_weighed(summary)]
     return [sentence for sentence in said if sentence]
 
 
@@ -75,18 +74,11 @@ def _arcsec(p: Summary) -> str:
     return f"θE = {mean}″ ± {sigma}″"
 
 
-def _stated(summary: Summary, name: str, unit: float = 1.0) -> str:
-    p = summary["properties"][name]
-    if not p["error"]:
-        return f"{p['median'] / unit:.3g}"
-    return with_error({"mean": p["median"] / unit, "sigma": p["error"] / unit})
-
-
 def _slope(summary: Summary) -> str:
     lens = summary["lens"]
     if RING[1] not in summary["properties"]:
         return ""
-    said = f"Its density slope there is {_stated(summary, RING[1])}"
+    said = f"Its density slope there is {stated(summary, RING[1])}"
     if lens["isothermal"] and not lens["free_sheet"]:
         return f"{said}, which the isothermal profile assumes and does not measure."
     if not summary["properties"][RING[1]]["error"]:
@@ -100,31 +92,18 @@ def _weighed(summary: Summary) -> list[str]:
     known, said = summary["properties"], []
     if measured := summary["lens"]["kinematics"]:
         said.append(
-            f"The model's stars have a dispersion of {_stated(summary, DISPERSION)} km/s, where "
+            f"The model's stars have a dispersion of {stated(summary, DISPERSION)} km/s, where "
             f"{measured['velocity_dispersion']:g} ± {measured['error']:g} was measured."
         )
     if "lens.dynamical_slope" in known:
-        slope = _stated(summary, "lens.dynamical_slope")
+        slope = stated(summary, "lens.dynamical_slope")
         said.append(f"θE and that measurement alone give a power law a slope of {slope}.")
     if "lens.dark_fraction" in known:
-        share = _stated(summary, "lens.dark_fraction")
+        share = stated(summary, "lens.dark_fraction")
         said.append(f"The dark fraction, projected within the half-light radius, is {share}.")
     if "lens.stellar_mass" in known:
-        said.append(f"The stars weigh {_stated(summary, 'lens.stellar_mass', 1e11)} × 10¹¹ M☉.")
+        said.append(f"The stars weigh {stated(summary, 'lens.stellar_mass', 1e11)} × 10¹¹ M☉.")
     return said
-
-
-def _source(summary: Summary) -> str:
-    stated = partial(_stated, summary)
-    each = []
-    for band in summary["bands"] or [""]:
-        source = f"{band}.source" if band else "source"
-        if f"{source}.flux" in summary["properties"]:
-            each.append(
-                f"{f'in {band} ' * bool(band)}is magnified {stated(f'{source}.magnification')} "
-                f"times, with a half-light radius of {stated(f'{source}.half_light_radius')}″"
-            )
-    return f"The source {'; that '.join(each)}." if each else ""
 
 
 def _goodness(summary: Summary) -> str:

@@ -7,8 +7,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from scipy import ndimage
 
+from verykool.analysis.source_plane import source_grid
 from verykool.report import panels
-from verykool.report.maps import Planes, source_grid
+from verykool.report.maps import Planes, not_arcs
 from verykool.results.result import Result
 
 _SAMPLES = 300
@@ -30,40 +31,46 @@ def _sampled(view: Result, image: np.ndarray, x: np.ndarray, y: np.ndarray) -> n
     return ndimage.map_coordinates(image, where, order=1)
 
 
+def _places(box: panels.Box) -> list[np.ndarray]:
+    return [*np.meshgrid(np.linspace(*box[:2], _SAMPLES), np.linspace(*box[2:], _SAMPLES))]
+
+
 def picture(planes: Mapping[str, Planes]) -> Figure:
-    """The data, the arcs and the source. Each band is scaled to its own arcs."""
+    """The data, the arcs and each source. Each band is scaled to its own arcs."""
     first = next(iter(planes.values()))
-    image_box = panels.edges(*first.fine)
-    source_box = panels.square_about(
-        np.vstack([np.reshape(p.view, (2, 2)).T for p in planes.values()]), 1
-    )
-    (x, y), (u, v) = (
-        np.meshgrid(np.linspace(*box[:2], _SAMPLES), np.linspace(*box[2:], _SAMPLES))
-        for box in (image_box, source_box)
-    )
+    image_box, source_boxes = panels.edges(*first.fine), {}
+    for name in first.of_sources:
+        views = [np.reshape(band.of_sources[name].view, (2, 2)).T for band in planes.values()]
+        source_boxes[name] = panels.square_about(np.vstack(views), 1)
     layers = []
     for view in (each.result for each in planes.values()):
         mask = view.data.mask
         top = max(np.percentile(view.lensed[mask], _BRIGHTEST), 5 * np.median(view.noise[mask]))
         sky = np.quantile(view.data.image[np.isfinite(view.data.sigma)], 0.1)
-        source = source_grid(view).weights(u.ravel(), v.ravel()) @ view.source.value
-        data, arcs = (_sampled(view, a, x, y) for a in (view.data.image - sky, view.lensed * mask))
-        layers.append(np.array([data / 2, arcs, source.reshape(u.shape) / 1.5]) / top)
+        images = (view.data.image - sky) / 2, view.lensed * mask
+        layer = [_sampled(view, image, *_places(image_box)) for image in images]
+        for name, own in view.source_views.items():
+            weights = source_grid(own).weights(*(a.ravel() for a in _places(source_boxes[name])))
+            layer.append((weights @ own.source.value).reshape(_SAMPLES, _SAMPLES) / 1.5)
+        layers.append(np.array(layer) / top)
     colours = _colours(len(layers))
     light = np.einsum("bpyx,bc->pyxc", np.array(layers), colours).clip(0)
     strength = light.max(axis=-1, keepdims=True) + 1e-12  # one stretch for all keeps the hue
     light *= (
         np.minimum(np.arcsinh(strength / _SOFTENING) / np.arcsinh(1 / _SOFTENING), 1) / strength
     )
-    figure, (axes,) = panels.sheet(1, 3, 4.3, 4.1, bars=False)
-    shown = {"Data": image_box, "Data less lens light": image_box, "Source": source_box}
-    for panel, values, (title, box) in zip(axes, light, shown.items(), strict=True):
+    figure, (axes,) = panels.sheet(1, len(light), 4.3, 4.1, bars=False)
+    shown = [("Data", image_box), (f"Data less {not_arcs(first.result)}", image_box)]
+    several = len(source_boxes) > 1
+    shown += [(panels.literal(n) if several else "Source", box) for n, box in source_boxes.items()]
+    for panel, values, (title, box) in zip(axes, light, shown, strict=True):
         panel.imshow(values.clip(0, 1), origin="lower", extent=box)
         panel.set(xlim=box[:2], ylim=box[2:], xlabel="x (arcsec)", ylabel="y (arcsec)")
         panel.set_title(title, fontsize=11)
-    panels.lines(axes[2], first.caustics, "0.7")
     first.signpost(axes[0])
-    first.signpost(axes[2], in_source=True)
+    for panel, own_planes in zip(axes[2:], first.of_sources.values(), strict=True):
+        panels.lines(panel, own_planes.caustics, "0.7")
+        own_planes.signpost(panel, in_source=True)
     keys = [
         Patch(color=c / c.max(), label=panels.literal(n))
         for n, c in zip(planes, colours, strict=True)

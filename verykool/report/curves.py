@@ -15,12 +15,13 @@ from verykool.analysis import power_law, spectra
 from verykool.analysis.compare import own_gain
 from verykool.analysis.diagnose import expected_chi2
 from verykool.analysis.perturbations import is_joint, knowable, masked_spectrum
+from verykool.analysis.source_plane import source_grid
 from verykool.data import frame
 from verykool.lens.tracing import trace
 from verykool.parameters import owned_by
 from verykool.regularization import DPSI_PRIORS, REGULARIZATIONS
 from verykool.report import visibilities
-from verykool.report.maps import dpsi_title, source_grid
+from verykool.report.maps import dpsi_title
 from verykool.report.panels import literal, sheet
 from verykool.results.result import Result
 

@@ -71,12 +71,14 @@ def with_halos(whole: Result, scan: Scan) -> dict[str, Result]:
 
 def halos(before: Planes, fitted: Result, scan: Scan) -> Figure:
     after = Planes(fitted)
-    after.caustics = []  # they would be those of the lens without its halos
-    figure, (axes,) = panels.sheet(1, 3)
+    figure, (axes,) = panels.sheet(1, 2 + len(after.of_sources))
     before.residuals(axes[0], f"Residuals before, χ²/N = {before.result.reduced_chi2:.2f}")
     after.residuals(axes[1], f"With the detections, χ²/N = {fitted.reduced_chi2:.2f}")
-    after.source(axes[2], "The source, with the detections", after.brightness, after.source_scale)
+    for panel, (name, own) in zip(axes[2:], after.of_sources.items(), strict=True):
+        own.caustics = []  # they would be those of the lens without its halos
+        whose = panels.literal(name) if fitted.sources else "The source"
+        own.source(panel, f"{whose}, with the detections", own.brightness, own.source_scale)
     places = np.reshape([(each.x, each.y) for each in scan.candidates if each.detected], (-1, 2))
     for panel in axes[:2]:
-        panel.plot(*before.in_frame([places])[0].T, "ko", markersize=22, fillstyle="none")
+        panel.plot(*before.in_frame([places])[0].T, "ko", markersize=22, fillstyle="none", mew=0.6)
     return figure

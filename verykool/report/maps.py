@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,10 +14,8 @@ from matplotlib.patches import Circle
 
 from verykool.analysis import critical, perturbations
 from verykool.analysis.perturbations import is_joint, knowable, variance_reduction
+from verykool.analysis.source_plane import light_corners, source_grid
 from verykool.core.verdicts import PEAK_SIGMA
-from verykool.grids.adaptive import MESHES
-from verykool.grids.base import Grid
-from verykool.grids.regular import RegularGrid
 from verykool.report import panels, signposts
 from verykool.report.panels import BRIGHTNESS, ERROR, Scale, positive, raster, sheet, signed
 from verykool.results.parts import DpsiMap
@@ -32,18 +31,11 @@ _FIT, _TRUE = "cyan", "lime"
 _SAMPLES = 240  # along each side of a smooth map: near one for each pixel of its panel
 
 
-def source_grid(result: Result) -> Grid:
-    """The grid on which the fit interpolated its source."""
-    given, x, y = result.spec.each_band[0].source.grid, result.source.x, result.source.y
-    if given.type == "regular":
-        return RegularGrid(given.shape, (x.min(), x.max(), y.min(), y.max()))
-    return MESHES[given.interpolation](np.column_stack([x, y]))
-
-
 class Planes:
     """One result's image and source planes, cut to what was fitted.
 
     It is a fit of one band, or a view of one. The image plane is drawn in that band's own frame.
+    The source plane is the first source's, and is blank for a quasar with no host.
     """
 
     def __init__(self, result: Result) -> None:
@@ -57,16 +49,22 @@ class Planes:
         self.caustics = critical.caustics(result.lens, self.curves)
         self.points = np.column_stack([source.x, source.y])
         seen = source.coverage > 0.5
-        seen = seen if seen.any() else ~seen
-        lit = seen & (source.value > np.maximum(3 * source.sigma, 0.1 * source.value[seen].max()))
-        shown = self.points[lit if lit.sum() > 3 else seen]
-        self.view = panels.square_about(np.vstack([shown, *self.caustics]), 1.4)
-        self.seen = seen
+        self.seen = seen if seen.any() else ~seen
+        grid = source_grid(result) if len(self.points) else None
+        shown = [light_corners(result, grid)] if grid else []
+        self.view = panels.square_about(np.vstack(shown + self.caustics or [np.eye(2)]), 1.15)
         self.across = np.linspace(*self.view[:2], _SAMPLES), np.linspace(*self.view[2:], _SAMPLES)
-        self._weights = source_grid(result).weights(*(a.ravel() for a in np.meshgrid(*self.across)))
+        places = np.reshape(np.meshgrid(*self.across), (2, -1))
+        self._weights = grid.weights(*places) if grid else np.zeros((_SAMPLES**2, 0))
         # The weights sum to one within the grid, and fall to zero beyond it.
         self._total = self._weights.sum(axis=1).reshape(_SAMPLES, _SAMPLES)
         self.brightness = self.interpolated(source.value)
+
+    @cached_property
+    def of_sources(self) -> dict[str, Planes]:
+        """The planes of each source, with the lens that it sees."""
+        views = self.result.source_views
+        return {name: self if view is self.result else Planes(view) for name, view in views.items()}
 
     def interpolated(self, values: np.ndarray) -> np.ndarray:
         """From the source's vertices to the points `across` its view; masked beyond its grid."""
@@ -83,9 +81,12 @@ class Planes:
 
     def signpost(self, axes: Axes, in_source: bool = False) -> None:
         """Add a compass and a scale bar to one panel of a figure."""
-        sky, redshifts = self.result.sky, self.result.spec.redshifts
-        kpc = redshifts and (redshifts.source_kpc if in_source else redshifts.scales.kpc)
-        if in_source:  # which lies in the first band's frame
+        result, sky = self.result, self.result.sky
+        redshifts = result.spec.redshifts
+        kpc = redshifts and redshifts.at(result.parameters).scales.kpc
+        if in_source:  # which lies in the first band's frame, and at a distance of its own
+            sizes = [result.properties.get(f"source.half_light_{n}") for n in ("kpc", "radius")]
+            kpc = sizes[0] and sizes[1] and sizes[0].median / sizes[1].median
             back = np.reshape(self.result.registration.inverse.matrix, (2, 2))
             matrix = tuple((np.reshape(sky.matrix, (2, 2)) @ back).ravel().tolist())
             sky = replace(sky, matrix=matrix, stated=True) if sky.known else sky
@@ -124,9 +125,15 @@ class Planes:
         return positive(BRIGHTNESS, self.result.source.value[self.seen])
 
 
+def not_arcs(result: Result) -> str:
+    """The name of what `Result.lensed` lacks."""
+    return "lens light" if result.points is None else "lens light and points"
+
+
 def fit(planes: Planes, truth: Truth | None) -> Figure:
     result, mask = planes.result, planes.result.data.mask
     starry = result.light is not None and np.ptp(result.light[mask]) > 1e-3 * result.noise.min()
+    starry = starry or result.points is not None
     figure, axes = sheet(1 + starry, 3 + bool(truth))
     scale = positive(BRIGHTNESS, result.data.image[mask])
     planes.image(axes[0, 0], "Data", result.data.image, scale)
@@ -135,12 +142,14 @@ def fit(planes: Planes, truth: Truth | None) -> Figure:
     planes.residuals(axes[0, 2], f"Residuals, χ²/N = {result.reduced_chi2:.2f}")
     if truth and truth.noiseless is not None:
         planes.image(axes[0, 3], "Truth, without noise", truth.noiseless, scale)
-    if starry and result.light is not None:
-        arcs = result.lensed
-        faint = positive(BRIGHTNESS, arcs[mask])
-        planes.image(axes[1, 0], "Data less lens light", arcs, faint)
-        planes.image(axes[1, 1], "Lensed source", result.model - result.light, faint)
-        planes.image(axes[1, 2], "Lens light", result.light, positive(BRIGHTNESS, result.light))
+    if starry:
+        arcs, others = result.lensed, result.not_arcs + np.zeros(mask.shape)
+        faint, name = positive(BRIGHTNESS, arcs[mask]), not_arcs(result)
+        planes.image(axes[1, 0], f"Data less {name}", arcs, faint)
+        planes.image(
+            axes[1, 1], "Lensed source" + "s" * bool(result.sources), result.model - others, faint
+        )
+        planes.image(axes[1, 2], name.capitalize(), others, positive(BRIGHTNESS, others))
         for spare in axes[1, 3:]:
             spare.remove()
     return figure
@@ -155,6 +164,10 @@ def source(planes: Planes, truth: Truth | None) -> Figure:
     # The source fades to zero across a mesh's edge, but its error should not seem to.
     sigma = planes.interpolated(fitted.sigma) / planes.interpolated(np.ones_like(fitted.sigma))
     planes.source(axes[1], "Its 1σ error", sigma, errors)
+    if fitted.aperture is not None:
+        panels.outline(
+            axes[1], fitted.in_aperture(*np.meshgrid(*planes.across)), planes.across, "w"
+        )
     ratio = planes.brightness / sigma
     planes.source(
         axes[2], "Its significance", ratio, signed("source / σ", fitted.value / fitted.sigma)
@@ -166,23 +179,26 @@ def source(planes: Planes, truth: Truth | None) -> Figure:
 
 def lens(planes: Planes, truth: Truth | None) -> Figure:
     result = planes.result
-    figure, (axes,) = sheet(1, 2)
-    arcs = result.lensed
-    planes.image(axes[0], "Critical curves", arcs, positive(BRIGHTNESS, arcs[result.data.mask]))
-    panels.lines(axes[0], planes.in_frame(planes.curves), "c")
+    each = planes.of_sources or {"": planes}
+    figure, (axes,) = sheet(1, len(each) + 1)
+    for panel, (name, own) in zip(axes, each.items(), strict=False):
+        arcs = own.result.lensed + (0 if result.points is None else result.points)
+        title = "Critical curves" + f" for {panels.literal(name)}" * (len(each) > 1)
+        planes.image(panel, title, arcs, positive(BRIGHTNESS, arcs[result.data.mask]))
+        panels.lines(panel, planes.in_frame(own.curves), "c")
     planes.signpost(axes[0])
     potential = critical.potential(result.lens, *planes.fine)
     scale = positive("ψ (arcsec²)", potential, colours="Greys")
     raster(
-        axes[1], "Smooth potential", potential, planes.fine, scale, np.full(potential.shape, 0.6)
+        axes[-1], "Smooth potential", potential, planes.fine, scale, np.full(potential.shape, 0.6)
     )
-    levels = axes[1].contour(*planes.fine, potential, 8, colors="c", linewidths=0.9).levels
+    levels = axes[-1].contour(*planes.fine, potential, 8, colors="c", linewidths=0.9).levels
     if truth:
         curves = critical.critical_curves(truth.lens, *planes.fine)
         panels.lines(axes[0], planes.in_frame(curves), "C1", "--")
         true = critical.potential(truth.lens, *planes.fine)
         true += np.mean(potential - true)
-        axes[1].contour(*planes.fine, true, levels, colors="C1", linewidths=0.9, linestyles="--")
+        axes[-1].contour(*planes.fine, true, levels, colors="C1", linewidths=0.9, linestyles="--")
     return figure
 
 
@@ -263,7 +279,8 @@ def side_by_side(results: Mapping[str, Result], truth: Truth | None) -> Figure:
         planes = Planes(result.first)
         planes.image(row[0], panels.literal(name), result.model, positive(BRIGHTNESS, result.model))
         planes.residuals(row[1], f"Residuals, χ²/N = {result.reduced_chi2:.2f}")
-        planes.source(row[2], "Source", planes.brightness, planes.source_scale)
+        for own in list(planes.of_sources.values())[:1]:
+            own.source(row[2], "Source", own.brightness, own.source_scale)
         if dpsi := result.dpsi:
             flat = knowable(result, dpsi, dpsi.value)
             _field(row[3], dpsi_title(result), dpsi, flat, _dpsi_scale(dpsi, flat))

@@ -2,12 +2,15 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
 
+from verykool.analysis.colours import colours
 from verykool.analysis.compare import compare, describe_model
+from verykool.analysis.position_angles import position_angles
 from verykool.analysis.summary import finite, summarize
 from verykool.core.diagnostics import messages
 from verykool.report import (
@@ -30,6 +33,7 @@ from verykool.report.corner import corner_plots
 from verykool.report.publish import publish
 from verykool.report.terminal import print_answer, print_tables
 from verykool.results.explanations import Explanations
+from verykool.results.parts import nearest
 from verykool.results.result import Result
 
 # The figures that come before the tables.
@@ -53,6 +57,8 @@ class Report:
 
                 self._truth = read_truth(truth, result)
                 summary["truth"] = self._truth.beside(result, summary["parameters"])
+                known = summary["truth"]["properties"]
+                summary["truth"]["properties"] = known | _true_properties(result, summary["truth"])
                 if law := summary["dpsi"] and summary["dpsi"]["spectrum"]:
                     summary["truth"]["scales"] = self._truth.at_scales(law["scales"])
         self._comparison = compare(self._results) if len(paths) > 1 else None
@@ -65,6 +71,10 @@ class Report:
     def print(self, warn: Callable[[str], None]) -> None:
         print_answer(self._answer())
         print_tables(self._tables())
+        for name, result in self._results.items():
+            whose = f" on {name}" * (len(self._results) > 1)
+            if result.remarks:
+                print_answer(f"Remark{whose}: {note}" for note in messages(result.remarks))
         for note in self._warnings():
             warn(note)
 
@@ -107,7 +117,9 @@ class Report:
                     yield f"visibilities{suffix}", visibilities.fit(planes)
                 else:
                     yield f"fit{suffix}", maps.fit(planes, own)
-                yield f"source{suffix}", maps.source(planes, own)
+                for k, (source, seen) in enumerate(planes.of_sources.items()):
+                    ending = suffix + f"_{source}" * bool(k)
+                    yield f"source{ending}", maps.source(seen, own and own.sources.get(source, own))
                 if (held := planes.result.held_psf) and held.strength:
                     yield f"psf{suffix}", psf.correction(planes.result.data, held)
             result, planes = whole.first, next(iter(bands.values()))
@@ -128,7 +140,8 @@ class Report:
             yield "lens", maps.lens(planes, truth)
             if "lens.dark_fraction" in whole.properties:
                 yield "mass", mass.profiles(whole, truth)
-            yield "correlations", curves.correlations(result, truth)
+            for view in list(result.source_views.values())[:1]:
+                yield "correlations", curves.correlations(view, truth)
         else:
             yield "models", maps.side_by_side(results, truth)
         yield "spectra", curves.power(results, truth)
@@ -151,6 +164,24 @@ class Report:
             opening=_OPENING,
             truth=self._truth is not None,
         )
+
+
+def _true_properties(result: Result, truth: dict[str, Any]) -> dict[str, float]:
+    """Those that follow from a mock's fluxes and parameters."""
+    found, known, values = {}, truth["properties"], truth["parameters"]
+    zero_points = {band: view.data.zero_point for band, view in result.views.items()}
+    for name in result.spec.source_names:
+        fluxes = {b: known[key] for b in result.bands if (key := f"{b}.{name}.flux") in known}
+        found |= colours(name, fluxes, zero_points)
+        if beta := values.get(f"{name}.beta"):
+            found[f"{name}.inverse_beta"] = 1 / beta
+    angles = position_angles(replace(result, parameters=result.parameters | values, posterior=None))
+    for name, angle in angles.items():
+        owner = name.rpartition(".")[0]
+        for key in values.keys() & {f"{owner}.theta", f"{owner}.phi"}:
+            middle = result.properties[name].median if name in result.properties else angle
+            found[name] = nearest(angle, middle, result.spec.entries()[key].domain.period or 0)
+    return {name: float(value) for name, value in found.items()}
 
 
 def _where(

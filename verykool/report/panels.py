@@ -123,7 +123,7 @@ def outline(
 def arcs(axes: Axes, result: Result, colour: str) -> None:
     """One contour of the model's arcs."""
     box, where = around_mask(result.data.mask, result.data.pixel_scale)
-    lit = ndimage.gaussian_filter(result.model - (0 if result.light is None else result.light), 0.7)
+    lit = ndimage.gaussian_filter(result.model - result.not_arcs, 0.7)
     if lit.max() > 0:
         axes.contour(*where, lit[box], [_ARCS * lit.max()], colors=colour, linewidths=0.5)
 

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 
 from verykool.data.wcs import Sky
+from verykool.report.panels import BLANK
 
 _ARM, _LETTER = 0.07, 0.105  # of the panel's side, from where the compass's arms meet
 _EDGE = 0.04  # of the panel's side, left clear
@@ -18,8 +19,10 @@ def _ink(axes: Axes, right: bool) -> dict[str, Any]:
     """Black where that lower corner has no value and is grey. White on a map, which is dark."""
     blank = np.ma.getmaskarray(axes.images[0].get_array())
     rows, columns = (int(2 * _EDGE * size) for size in blank.shape[:2])
-    ink, halo = "kw" if blank[rows, -1 - columns if right else columns].all() else "wk"
-    return {"color": ink, "path_effects": [withStroke(linewidth=1.2, foreground=halo, alpha=0.6)]}
+    ink, halo = (
+        ("k", BLANK) if blank[rows, -1 - columns if right else columns].all() else ("w", "k")
+    )
+    return {"color": ink, "path_effects": [withStroke(linewidth=2, foreground=halo)]}
 
 
 def compass(axes: Axes, sky: Sky) -> None:

@@ -1,6 +1,7 @@
 """A summary as tables of text, which the terminal, HTML and LaTeX each lay out."""
 
 import math
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,6 +45,14 @@ def with_error(p: Summary) -> str:
     if "mean" not in p:
         return f"{p['map']:.6g}"
     return f"{rounded(p['mean'], p['sigma'])} ± {rounded(p['sigma'], p['sigma'])}"
+
+
+def stated(summary: Summary, name: str, unit: float = 1.0, digits: int = 3) -> str:
+    """A property's median ± σ, or its value to these `digits` if it has no error."""
+    p = summary["properties"][name]
+    if not p["error"]:
+        return f"{p['median'] / unit:.{digits}g}"
+    return with_error({"mean": p["median"] / unit, "sigma": p["error"] / unit})
 
 
 def _listed(summary: Summary) -> dict[str, Summary]:
@@ -92,6 +101,7 @@ def properties(summary: Summary) -> Table:
         if name.endswith(".velocity_dispersion"):
             stars = name == "lens.velocity_dispersion" and summary["lens"]["kinematics"]
             unit += ", of the stars in the aperture" if stars else ", of an SIS, not of the stars"
+        unit += ", east of north" * name.endswith(".position_angle")
         ends = [[p[f"{end}_{level}"] for end in ("low", "high")] for level in (68, 95)]
         rows.append([f"{name} ({unit})" if unit else name, rounded(p["median"], sigma)])
         rows[-1] += [_interval(each, sigma) if sigma else "" for each in ends]
@@ -103,6 +113,11 @@ def properties(summary: Summary) -> Table:
         "mass sheet or another slope changes them. The lens galaxy's flux and size include its "
         "wings, beyond the pixels that were fitted."
     )
+    if any(re.search(r"\.(colour|flux_ratio)_", name) for name in summary["properties"]):
+        note += (
+            " Colours and flux ratios are in one aperture for all bands, so they differ a little "
+            "from those of the fluxes, each of which has its own."
+        )
     if cosmology := summary["lens"]["cosmology"]:
         note += f" Masses and lengths are in {cosmology}."
     return Table("properties", "The source and the lens", header, rows, note)

@@ -18,6 +18,7 @@ _UNITS = dict.fromkeys(("half_light_radius", "x", "y", "theta_E"), "arcsec") | {
     "magnitude": "mag",
     **dict.fromkeys(("einstein_mass", "stellar_mass", "dark_mass"), "solMass"),
     "velocity_dispersion": "km/s",
+    "position_angle": "deg",
     "delay": "d",
     "time_delay_distance": "Mpc",
 }
@@ -25,7 +26,8 @@ _UNITS = dict.fromkeys(("half_light_radius", "x", "y", "theta_E"), "arcsec") | {
 
 def unit_of(name: str) -> str:
     """Of one of a result's `properties`, as astropy writes it."""
-    return _UNITS.get(name.rpartition(".")[2], "")
+    short = name.rpartition(".")[2]
+    return "mag" if short.startswith("colour_") else _UNITS.get(short, "")
 
 
 class Estimate(NamedTuple):
@@ -43,6 +45,8 @@ class Estimate(NamedTuple):
         weights = np.ones(len(values)) if weights is None else weights
         levels = [0.5, 0.16, 0.84, 0.025, 0.975]
         median, *ends = np.quantile(values, levels, weights=weights, method="inverted_cdf").tolist()
+        if not np.ptp(values):  # rounding would give a held value an error
+            return cls(median, 0.0, *ends)
         squares = (values - np.average(values, weights=weights)) ** 2
         return cls(median, float(np.average(squares, weights=weights)) ** 0.5, *ends)
 
@@ -129,6 +133,22 @@ class SourceMap:
     sigma: np.ndarray
     coverage: np.ndarray
     image: np.ndarray | None = None  # its lensed light on the frame, if it is one of several
+    # What `source.flux` sums: these values at the vertices, where the map `aperture` is true.
+    measured: np.ndarray | None = None
+    aperture: np.ndarray | None = None
+    aperture_extent: np.ndarray | None = None
+
+    def in_aperture(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        assert self.aperture is not None and self.aperture_extent is not None
+        return within(self.aperture, self.aperture_extent, x, y)
+
+
+def within(inside: np.ndarray, extent: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Whether (x, y) lie in true cells of a map whose edges are [xmin, xmax, ymin, ymax]."""
+    (rows, columns), (left, right, bottom, top) = inside.shape, extent
+    row = np.floor((y - bottom) / (top - bottom) * rows).clip(-1, rows)
+    column = np.floor((x - left) / (right - left) * columns).clip(-1, columns)
+    return np.pad(inside, 1)[row.astype(int) + 1, column.astype(int) + 1]
 
 
 @dataclass(frozen=True)

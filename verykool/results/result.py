@@ -1,6 +1,6 @@
 """A finished fit. docs/reference/results.md describes each field under its name in the file."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
@@ -13,7 +13,7 @@ from verykool.config.sources import SOLE
 from verykool.config.spec import BandSpec, Spec
 from verykool.config.stored import stored_spec
 from verykool.core import files
-from verykool.core.diagnostics import Diagnostic, messages, reliable
+from verykool.core.diagnostics import Diagnostic, apart, messages, reliable
 from verykool.data.gridded import Gridded
 from verykool.data.observation import Observation
 from verykool.data.registration import SAME_FRAME, Registration
@@ -62,10 +62,13 @@ class Result:
     held_psf: HeldPsf | None = None
     sources: dict[str, SourceMap] = field(default_factory=dict)
     points: np.ndarray | None = None
+    property_samples: dict[str, np.ndarray] = field(default_factory=dict)
+    remarks: list[Diagnostic] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         """What follows from the diagnostics is derived here, so that `replace` keeps it true."""
-        diagnostics, said = self.diagnostics, messages(self.diagnostics)
+        (diagnostics, remarks), said = apart(self.diagnostics), messages(self.diagnostics)
+        vars(self).update(remarks=list(dict.fromkeys([*self.remarks, *remarks])))
         if not isinstance(self.warnings, _Derived):  # a caller's own have no codes
             doubt = not diagnostics and not self.evidence.get("reliable", True)
             new = [Diagnostic("uncoded", text, doubt) for text in self.warnings if text not in said]
@@ -120,6 +123,15 @@ class Result:
     def _views(self) -> dict[str, "Result"]:
         return {band.name: self._view(band) for band in self.spec.each_band} if self.bands else {}
 
+    def _renamed(self, own: Callable[[Iterable[str]], dict[str, str]]) -> dict[str, Any]:
+        """Its fields that go by name, with the new names that `own` gives to those it keeps."""
+        found: dict[str, Any] = {}
+        for key in ("parameters", "properties", "property_samples"):
+            values = getattr(self, key)
+            found[key] = {new: values[old] for old, new in own(values).items()}
+        posterior = self.posterior
+        return found | {"posterior": posterior and posterior.renamed(own(posterior.names))}
+
     def _view(self, band: BandSpec) -> "Result":
         def own(names: Iterable[str]) -> dict[str, str]:
             kept = (n for n in names if n.partition(".")[0] not in self.bands.keys() - {band.name})
@@ -131,9 +143,7 @@ class Result:
             self,
             **vars(moved),
             bands={},
-            parameters={new: self.parameters[old] for old, new in own(self.parameters).items()},
-            properties={new: self.properties[old] for old, new in own(self.properties).items()},
-            posterior=self.posterior and self.posterior.renamed(own(self.posterior.names)),
+            **self._renamed(own),
         )
         alone = self.spec.with_bands([replace(band, name="", offset=None)])
         vars(view)["spec"] = alone.with_weights([with_psf(fit.weights, fit.held_psf)])
@@ -168,9 +178,7 @@ class Result:
             sources={},
             light=np.sum(lights, axis=0) if lights else None,
             weights=weights,
-            parameters={new: self.parameters[old] for old, new in own(self.parameters).items()},
-            properties={new: self.properties[old] for old, new in own(self.properties).items()},
-            posterior=self.posterior and self.posterior.renamed(own(self.posterior.names)),
+            **self._renamed(own),
         )
         alone = spec.model_copy(update={"source": spec.each_band[0].sources[name], "sources": None})
         vars(view)["spec"] = alone.with_weights([with_psf(weights, self.held_psf)])

@@ -12,7 +12,7 @@ import h5py
 import numpy as np
 
 from verykool.blocks.psf import HeldPsf
-from verykool.core.diagnostics import Diagnostic
+from verykool.core.diagnostics import Diagnostic, Remark
 from verykool.data.gridded import Gridded
 from verykool.data.registration import SAME_FRAME, Registration
 from verykool.data.wcs import Sky
@@ -62,7 +62,8 @@ _PATCHES = "without_mass", "with_mass"
 _OPTIONAL: dict[str, Any] = {"registration": SAME_FRAME}  # with what their absence means
 _OPTIONAL |= dict.fromkeys(("light", "amplitudes", "posterior", "dpsi", "weights", "visibilities"))
 _APART = "candidates", "diagnostics", "explanations", "fitted", "planes"  # of a scan's fields
-_WHOLE = "properties", "diagnostics", "scan", "explanations"  # of a result, and of no band
+# Of a result, and of no band.
+_WHOLE = "properties", "property_samples", "diagnostics", "remarks", "scan", "explanations"
 _OPTIONAL |= dict.fromkeys(("held_psf", "points"))
 _OF_BAND = {each.name for each in dataclasses.fields(BandFit)}
 
@@ -83,6 +84,10 @@ def to_bytes(result: Mapping[str, Any]) -> bytes:
         for name, band in result["bands"].items():
             _put_fields(bands.create_group(name), vars(band))
         put_diagnostics(file, result["diagnostics"])
+        put_diagnostics(file, result["remarks"], "remarks")
+        if drawn := result["property_samples"]:  # in one array, as a name may hold a slash
+            put(file, "property_samples/names", list(drawn))
+            put(file, "property_samples/samples", np.column_stack(list(drawn.values())))
         _put_explanations(file, result["explanations"])
         if scan := result["scan"]:
             _put_part(group := file.create_group("scan"), scan, *_APART)
@@ -158,8 +163,10 @@ def _put_part(group: h5py.Group, part: Any, *left_out: str) -> None:
             put(group, key, value)
 
 
-def put_diagnostics(parent: h5py.Group, diagnostics: list[Diagnostic]) -> None:
-    group = parent.create_group("diagnostics")
+def put_diagnostics(
+    parent: h5py.Group, diagnostics: list[Diagnostic], name: str = "diagnostics"
+) -> None:
+    group = parent.create_group(name)
     put(group, "code", [diagnostic.code for diagnostic in diagnostics])
     put(group, "message", [diagnostic.message for diagnostic in diagnostics])
     put(group, "doubt", np.array([diagnostic.doubt for diagnostic in diagnostics], bool))
@@ -220,6 +227,13 @@ def field(group: h5py.Group, name: str) -> Any:
         return {key: Estimate(*row) for key, row in rows.items()}
     if name == "diagnostics":
         return get_diagnostics(group, [] if name in group else get(group["warnings"]))
+    if name == "remarks":
+        columns = [get(group[name][key]) if name in group else [] for key in ("code", "message")]
+        return [*map(Remark, *columns)]
+    if name == "property_samples":
+        if name not in group:
+            return {}
+        return dict(zip(get(group[name]["names"]), get(group[name]["samples"]).T, strict=True))
     if name == "scan":
         return get_scan(group[name]) if name in group else None
     if name == "explanations":

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from verykool.analysis.diagnose import judge_fit
 from verykool.analysis.point_checks import judge_points
 from verykool.analysis.properties import Scenes, scenes_of, with_properties
-from verykool.core.diagnostics import Diagnostic
+from verykool.core.diagnostics import Diagnostic, apart
 from verykool.inversion.solution import Solution
 from verykool.model import Model
 from verykool.model.fitting import Fitter
@@ -79,7 +79,10 @@ def run_stages(model: Model, control: Control) -> Result:
         result = with_properties(result, model, scenes, diagnostics)
         diagnostics += judge_points(result, scenes.best)
     diagnostics += judge_fit(result)
-    for diagnostic in diagnostics[len(model.diagnostics) :]:
+    warned, remarks = apart(diagnostics[len(model.diagnostics) :])
+    for remark in remarks:
+        control.say(remark.message)
+    for diagnostic in warned:
         control.warn(diagnostic.message)
     seconds = time.monotonic() - began + found.earlier_seconds + sampled.earlier_seconds
     calls = result.evidence["n_calls"] + found.calls

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from verykool.core.diagnostics import Diagnostic
+from verykool.core.diagnostics import Diagnostic, Remark
 from verykool.data.binning import binned
 from verykool.data.observation import Observation
 from verykool.lens.light import Mge
@@ -53,7 +53,7 @@ def survey_any_ring(
             f"has an Einstein radius of {found.lens.radius:.2f}″. If those arcs are lensed, give "
             "--radius or --images."
         )
-        diagnostics.append(Diagnostic("arcs_beyond", message))
+        diagnostics.append(Remark("arcs_beyond", message))
     return found
 
 

@@ -11,7 +11,7 @@ from verykool.config.data import Data, VisibilityData
 from verykool.config.load import validate
 from verykool.config.reader import parse
 from verykool.config.spec import Redshifts, Spec
-from verykool.core.diagnostics import Diagnostic
+from verykool.core.diagnostics import Diagnostic, apart, messages
 from verykool.core.files import refuse_inputs, refuse_to_replace, writable_folder, write_atomically
 from verykool.data.arcs import curved_pixels, on_arcs
 from verykool.data.inputs import input_files
@@ -109,6 +109,8 @@ def write_spec(
         findings = from_images(sections, folder, place, remarks, noted, quasar=quasar)
     if kinematics and not findings.lens.galaxy:
         raise InputError(NO_STARS)
+    noted, usual = apart(noted)
+    remarks += messages(usual)
     writable_folder(folder)
     doubts = {each.code: each.message for each in noted if each.doubt}
     options: dict[str, Any] = {"redshifts": distances, "perturbed": dpsi, "doubts": doubts}

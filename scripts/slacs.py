@@ -75,7 +75,10 @@ def radii(rows: dict[str, Any], published: dict[str, Any], picture: Path) -> str
         "5 to 10% off": (np.abs(off) > RIGHT) & (np.abs(off) <= WRONG),
         "over 10% off, or failed": np.abs(off) > WRONG,
     }
-    counts = [[label, *((g & s).sum() for s in (g, done, ~done))] for label, g in groups.items()]
+    paths = (picture.parent / name / "run.h5" for name in rows)
+    warned = ~done | [not path.exists() or bool(Result.load(path).warnings) for path in paths]
+    kinds = True, done, ~done, warned
+    counts = [[label, *((group & kind).sum() for kind in kinds)] for label, group in groups.items()]
     listed = [
         [name, f"{ours[k]:.2f}", theirs[k], f"{off[k]:+.0%}", row["status"], row["doubts"] or ""]
         for k, (name, row) in enumerate(rows.items())
@@ -91,7 +94,7 @@ def radii(rows: dict[str, Any], published: dict[str, Any], picture: Path) -> str
     figure.savefig(picture, dpi=110)
     return "\n".join(
         [
-            markdown(["θE", "lenses", "done", "doubtful"], counts),
+            markdown(["θE", "lenses", "done", "doubtful", "with any warning"], counts),
             markdown(["lens", "ours", "published", "off", "status", "doubts"], listed),
         ]
     )

@@ -170,3 +170,18 @@ def test_a_cluster_that_chi2_hides_is_reported(odd):
     place = json.loads("[" + found.message.split("(")[1].split(")")[0] + "]")
     reach = (2.5 if odd else 1.5) * result.data.pixel_scale  # a dipole is found by one lobe
     assert place == pytest.approx([axis.flat[at] for axis in result.places], abs=reach)
+
+
+@pytest.mark.parametrize(("height", "warned"), [(3.2, False), (8, True)])
+def test_a_faint_cluster_is_a_remark_and_a_strong_one_a_warning(tmp_path, height, warned):
+    result = Result.load(stored("joint"))
+    at = np.where(result.data.mask, result.model, 0).argmax()
+    x, y = ((axis - axis.flat[at]) / result.data.pixel_scale for axis in result.places)
+    bump = height * result.noise * np.exp(-(x**2 + y**2) / 4)
+    spoilt = replace(result, residuals=result.residuals + bump)
+    replace(spoilt, diagnostics=judge_fit(spoilt)).save(tmp_path / "run.h5")
+    loaded = Result.load(tmp_path / "run.h5")
+    found = [[each.code for each in kind] for kind in (loaded.remarks, loaded.diagnostics)]
+    assert found[warned] == ["residual_cluster"] and not found[not warned]
+    said = verykool("report", tmp_path / "run.h5", "--json").out
+    assert len(json.loads(said)["warnings"]) == warned and "compact cluster" in said

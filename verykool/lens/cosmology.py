@@ -90,7 +90,7 @@ def _expansion(omega_m: float | None, w: float | None, h0: int | None) -> Any:
         return Planck18.clone(H0=h0) if h0 else Planck18
     # As papers mean it, with no neutrinos or radiation besides.
     matter = Planck18.Om0 if omega_m is None else omega_m
-    return FlatwCDM(H0=PLANCK_H0, Om0=matter, w0=-1 if w is None else w)
+    return FlatwCDM(H0=PLANCK_H0, Om0=matter, w0=-1 if w is None else w, name="flat")
 
 
 @lru_cache(256)

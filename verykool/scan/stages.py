@@ -118,6 +118,7 @@ class _Search:
                 f"A scan of {model.size.pixels:,} pixels needs about {needed / 1e9:.1f} GB of "
                 "memory, which is more than is available. Fit a tighter mask."
             )
+        redshifts = redshifts and redshifts.at(fitter.smooth.best)  # the cosmology may be fitted
         self.family: Family = FAMILIES[profile](_einstein_radius(fitter.smooth), redshifts)
         self.stage = Stage.about(Base.of(fitter.smooth, self.family), fitter)
         if behind := fitter.psf_behind(self.stage.best.standing):

@@ -65,6 +65,12 @@ class _KeepsNoiseOrder(click.Command):
     help="Two or more images of one point of the source, in arcsec from the middle of the image.",
 )
 @click.option(
+    "--second-radius",
+    type=float,
+    metavar="ARCSEC",
+    help="The Einstein radius of a second source, to about 15%. It is fitted as source2.",
+)
+@click.option(
     "--redshifts",
     type=float,
     nargs=2,

@@ -21,6 +21,7 @@ from verykool.starter.neighbours import NAMES, find_neighbours, follow_neighbour
 from verykool.starter.places import Place
 from verykool.starter.quasar import point_like, survey_quasar
 from verykool.starter.render import Draft, Findings, mask_choices
+from verykool.starter.second_spec import MASS, SECOND
 from verykool.starter.survey import NoLens, Survey, promise
 from verykool.starter.trials import Trial
 from verykool.starter.wide import follow_any_ring, survey_any_ring
@@ -35,6 +36,8 @@ _TAKEN = {
     "lens",
     "kinematics",
     *NAMES,
+    SECOND,
+    MASS,
 }  # names that a band cannot have
 
 
@@ -58,7 +61,7 @@ def from_images(
     frames = dict(
         zip(names, register({n: b.observation for n, b in bands.items()}, []), strict=True)
     )
-    hints = read_hints(bands[names[0]], place["radius"], place["images"])
+    hints = read_hints(bands[names[0]], place["radius"], place["images"], place.get("second"))
     own_hints = {name: _hints_in(frame.inverse, hints) for name, frame in frames.items()}
     points = None
     if quasar:
@@ -205,6 +208,7 @@ def _carried(found: Survey, frame: Registration) -> Survey:
     )
     others = [(*_at(frame, circle), circle[2]) for circle in found.outline.neighbours]
     outline = replace(found.outline, neighbours=others)
+    found = replace(found, second=found.second and found.second.moved(lambda at: _at(frame, at)))
     return replace(found, galaxy=None, lens=lens, centre=_at(frame, found.centre), outline=outline)
 
 

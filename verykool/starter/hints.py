@@ -15,31 +15,36 @@ class Hints:
     """Places are in the frame. `images` are of one point of the source.
 
     `reach` is that of the arcs from `centre`, for a lens that is known to have no light of its own.
+    `second` is the Einstein radius of a second source.
     """
 
     centre: Place | None = None
     radius: float | None = None
     images: list[Place] = field(default_factory=list)
     reach: float | None = None
+    second: float | None = None
 
 
-def check_radius(radius: float | None, observation: Observation) -> None:
+def check_radius(radius: float | None, observation: Observation, flag: str = "--radius") -> None:
     pixel = observation.pixel_scale
     least, most = 2 * pixel, max(observation.mask.shape) * pixel / 2
     if radius is not None and not least <= radius <= most:
         raise InputError(
-            f"--radius is {radius:g}, but this image can show a ring of {least:.3g}″ to "
+            f"{flag} is {radius:g}, but this image can show a ring of {least:.3g}″ to "
             f"{most:.3g}″. Give the Einstein radius in arcsec."
         )
 
 
-def read_hints(inputs: Inputs, radius: float | None, images: str | None) -> Hints:
+def read_hints(
+    inputs: Inputs, radius: float | None, images: str | None, second: float | None = None
+) -> Hints:
+    check_radius(second, inputs.observation, "--second-radius")
     check_radius(radius, inputs.observation)
     least = 4 * inputs.observation.pixel_scale
     places = [inputs.exposure.position(at, "--images") for at in read_places(images)]
     if places and max(math.dist(places[0], other) for other in places) < least:
         raise InputError("--images: these places are too close to be two images. Are they arcsec?")
-    return Hints(inputs.centre, radius, places)
+    return Hints(inputs.centre, radius, places, second=second)
 
 
 def read_places(text: str | None) -> list[Place]:

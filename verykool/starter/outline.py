@@ -31,8 +31,10 @@ class Outline:
     signal: float = 1.0  # the arcs' peak signal-to-noise ratio
 
 
-def outline(arcs: Arcs, trial: Trial, seen: CounterImages, marks: list[Place]) -> Outline:
-    """`marks` are images that the user has pointed out."""
+def outline(
+    arcs: Arcs, trial: Trial, seen: CounterImages, marks: list[Place], reach: float = 0.0
+) -> Outline:
+    """`marks` are images that the user has pointed out. Neighbours within `reach` are kept too."""
     centre = arcs.centre if arcs.galaxy and arcs.centre else (trial.mass["x0"], trial.mass["y0"])
     distance = np.hypot(arcs.x - centre[0], arcs.y - centre[1])
     radius = distance / trial.radius
@@ -64,7 +66,7 @@ def outline(arcs: Arcs, trial: Trial, seen: CounterImages, marks: list[Place]) -
     )
     annulus = float(inner * trial.radius), float(outer * trial.radius)
     others += arcs.left_out
-    touching = [c for c in others if math.dist(c[:2], centre) - c[2] < annulus[1]]
+    touching = [c for c in others if math.dist(c[:2], centre) - c[2] < max(annulus[1], reach)]
     peak = float(np.quantile(ndimage.gaussian_filter(arcs.image, 0.7)[lensed], 0.99))
     signal = max(float(np.quantile((arcs.image / arcs.view.sigma)[lensed], 0.99)), 1.0)
     symmetric = not marks and _is_symmetric(arcs, lensed)

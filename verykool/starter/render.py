@@ -1,6 +1,7 @@
 """What `init` has found, as the text of a spec."""
 
 import json
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cache
@@ -12,10 +13,12 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from verykool.config import suggested
+from verykool.config.sources import SOLE
 from verykool.starter.neighbours import NAMES, Neighbour
 from verykool.starter.places import Place
 from verykool.starter.profiles import DEFAULT_PROFILE, PROFILES
 from verykool.starter.quasar import Quasar
+from verykool.starter.second_spec import SECOND, placed, source_mass
 from verykool.starter.survey import Survey
 
 
@@ -53,21 +56,25 @@ def mask_choices(found: Survey, pixel_scale: float) -> dict[str, Any]:
 
 def spec_text(
     findings: Findings,
-    grids: Sequence[dict[str, Any]],
+    grids: Sequence[Sequence[dict[str, Any]]],
     profile: str = DEFAULT_PROFILE,
     points: dict[str, Any] | None = None,
     host: bool = True,
     **options: Any,
 ) -> str:
-    """With this source grid for each band, and redshifts, kinematics, doubts and perturbed."""
+    """With these grids for each band's sources, and redshifts, kinematics, doubts and perturbed."""
     found, bands = findings.lens, findings.bands
     width = 2 * max(band.found.outline.annulus[1] for band in bands)
     lens = PROFILES[profile](_lens(found, options["perturbed"]), found)
     beside = zip(NAMES, bands[0].neighbours, strict=False)
     lens |= {name: each.mass(found.lens.radius) for name, each in beside if each}
+    lens |= source_mass(found)
+    place = placed(found) if found.second else None
+    shared = place and len(bands) > 1
     return _filled(
         "spec",
-        bands=[_band(band, grid) for band, grid in zip(bands, grids, strict=True)],
+        bands=[_band(b, g, None if shared else place) for b, g in zip(bands, grids, strict=True)],
+        sources=_filled("source", name=SECOND, place=place, grid=None) if shared else "",
         radius=round(found.lens.radius, 2),
         lens=lens,
         points=_filled("quasar", **points) if points else "",
@@ -78,19 +85,29 @@ def spec_text(
     )
 
 
-def _band(band: Draft, grid: dict[str, Any]) -> dict[str, Any]:
+def _band(band: Draft, grids: Sequence[dict[str, Any]], place: Any) -> dict[str, Any]:
     found = band.found
     light = {"stars": found.galaxy.spec(found.outline.annulus[1], True)} if found.galaxy else {}
     for name, each in zip(NAMES, band.neighbours, strict=False):
         if each:
             light[f"{name}_light"] = each.light.spec(each.light.values["reach"], True)
-    prior = suggested.source_prior("exponential", found.outline.peak, found.lens.radius)
+    peaks = {SOLE: found.outline.peak} | ({SECOND: found.second.peak} if found.second else {})
+    source = "".join(
+        _filled(
+            "source",
+            name=name,
+            place=place if name == SECOND else None,
+            grid=grid,
+            source=suggested.source_prior("exponential", peak, found.lens.radius),
+        )
+        for (name, peak), grid in zip(peaks.items(), grids, strict=False)
+    )
     return {
         "name": band.name,
         "offset": band.offset,
         "data": _filled(band.kind, **band.choices),
         "light": _filled("light", light=light) if band.kind == "image" else "",
-        "source": _filled("source", grid=grid, source=prior),
+        "source": "sources:\n" + textwrap.indent(source, "  ") if found.second else source,
     }
 
 

@@ -17,6 +17,15 @@ from verykool.starter.hints import Hints
 from verykool.starter.matching import Match
 from verykool.starter.outline import Outline, outline, round_object
 from verykool.starter.places import Place, likely_places
+from verykool.starter.second import (
+    Second,
+    apart_from,
+    further_ring,
+    seen_in,
+    separate,
+    widened,
+    with_second,
+)
 from verykool.starter.trials import Trial, Trials
 
 _VIEW = 6.0  # arcsec from the middle of the frame
@@ -48,6 +57,8 @@ class Survey:
     outline: Outline
     clear: bool
     rival: float | None  # the Einstein radius of a hypothesis that fits about as well
+    second: Second | None = None
+    further: float | None = None  # the Einstein radius of a second source that is left out
 
 
 @dataclass(frozen=True)
@@ -123,10 +134,12 @@ def follow(observation: Observation, known: Survey, hints: Hints) -> Survey:
     others = [(a + x + dx - known.centre[0], b + y + dy - known.centre[1], r) for a, b, r in others]
     mass = known.lens.mass
     mass = mass | {"x0": mass["x0"] - known.centre[0] + x, "y0": mass["y0"] - known.centre[1] + y}
+    second = known.second and known.second.shifted(x - known.centre[0], y - known.centre[1])
+    hidden = others + (second.arcs if second else [])
     with np.errstate(all="ignore"):
-        trial = Trials(arcs, [mass], marks, others).fit(mass, known.lens.shear)
-        arcs.subtract(trial.arcs)
-        shape = outline(arcs, trial, trial.seen, marks)
+        trial = Trials(arcs, [mass], marks, hidden).fit(mass, known.lens.shear)
+        arcs.subtract(with_second(arcs, trial, second))
+        shape = outline(arcs, trial, trial.seen, marks, second.reach if second else 0.0)
     if (
         trial.seen.significance > verdicts.COUNTER_IMAGE
         and abs(trial.radius / known.lens.radius - 1) < _DIFFERENT
@@ -134,6 +147,7 @@ def follow(observation: Observation, known: Survey, hints: Hints) -> Survey:
         x, y = x + trial.mass["x0"] - mass["x0"], y + trial.mass["y0"] - mass["y0"]
     else:
         shape = replace(shape, annulus=known.outline.annulus)
+    shape = widened(shape, second, (x, y))
     others += [c for c in shape.neighbours if all(math.dist(c[:2], o[:2]) > o[2] for o in others)]
     galaxy = arcs.galaxy and replace(arcs.galaxy, values=_moved(arcs.galaxy.values, dx, dy))
     return replace(
@@ -141,6 +155,7 @@ def follow(observation: Observation, known: Survey, hints: Hints) -> Survey:
         galaxy=galaxy,
         centre=galaxy.centre if galaxy else (x + dx, y + dy),
         outline=replace(shape, neighbours=[(a + dx, b + dy, r) for a, b, r in others]),
+        second=second and seen_in(arcs, second).shifted(dx, dy),
     )
 
 
@@ -163,6 +178,19 @@ def _findings(found: Survey, sought: bool, unit: float) -> list[Diagnostic]:
             f"{radius * unit:.2f}″. Look at the image, and give --images or --radius to settle it."
         )
         findings.append(Diagnostic("rival_lens", message, doubt=True))
+    if found.further:
+        message = (
+            f"Light that the source cannot explain has counter-images about a ring of "
+            f"{found.further * unit:.2f}″. That may be a second source: to fit it, give "
+            f"--second-radius {found.further * unit:.2f}."
+        )
+        findings.append(Diagnostic("arcs_beyond", message))
+    if found.second and not found.second.arcs:
+        message = (
+            "No second source with counter-images was found near --second-radius, so its beta and "
+            "region are guesses. Look at the image, then correct the radius or the spec's source2."
+        )
+        findings.append(Diagnostic("no_second_ring", message, doubt=True))
     if sought and math.hypot(*found.centre) > max(1.5, radius):
         x, y = (along * unit for along in found.centre)
         message = (
@@ -281,9 +309,20 @@ def _decided(look: _Look, hints: Hints) -> Survey:
     ]
     # With the arcs known the galaxy is fitted better, and with neighbours gone so is the lens.
     arcs.subtract(best.arcs)
-    others = outline(arcs, best, best.seen, marks).neighbours
+    second = None
+    if hints.second:
+        best, second = separate(arcs, best, hints.second, marks, bool(hints.radius or marks))
+        rivals = [
+            r
+            for r in rivals
+            if min(abs(r / s - 1) for s in (best.radius, second.radius)) > _DIFFERENT
+        ]
+    others = apart_from(second, outline(arcs, best, best.seen, marks).neighbours)
+    others += second.arcs if second else []
     best = Trials(arcs, [best.mass], marks, others).fit(best.mass, best.shear)
-    shape = outline(arcs, best, best.seen, marks)
+    shape = outline(arcs, best, best.seen, marks, second.reach if second else 0.0)
+    shape = widened(shape, second, (best.mass["x0"], best.mass["y0"]))
+    clear = fits[0].seen.significance > verdicts.COUNTER_IMAGE and not shape.symmetric
     galaxy = arcs.galaxy and replace(arcs.galaxy, values=_moved(arcs.galaxy.values, dx, dy))
     lens = replace(best, mass=_moved(best.mass, dx, dy))
     return Survey(
@@ -292,6 +331,8 @@ def _decided(look: _Look, hints: Hints) -> Survey:
         centre=galaxy.centre if galaxy else (lens.mass["x0"], lens.mass["y0"]),
         centre_error=arcs.centre_error(best.radius),
         outline=replace(shape, neighbours=[(x + dx, y + dy, r) for x, y, r in shape.neighbours]),
-        clear=fits[0].seen.significance > verdicts.COUNTER_IMAGE and not shape.symmetric,
+        clear=clear,
         rival=rivals[0] if rivals and not (hints.radius or marks) else None,
+        second=second and second.shifted(dx, dy),
+        further=further_ring(arcs, best) if clear and not (second or hints.reach) else None,
     )

@@ -32,6 +32,8 @@ def survey_any_ring(
     told = hints.radius or max(
         (float(np.hypot(*np.subtract(m, centre))) for m in hints.images), default=0
     )
+    if hints.second and max(told, hints.second) >= _limit(observation):
+        told = max(told, hints.second)
     radius = told or _brightest_arcs(observation, centre)
     if radius < _limit(observation):
         return survey(observation, diagnostics, hints)
@@ -47,11 +49,11 @@ def survey_any_ring(
             diagnostics += noted
             return wide
     found = survey(observation, diagnostics, hints)
-    if found.clear and radius > _APART * found.outline.annulus[1]:
+    if found.clear and not found.further and radius > _APART * found.outline.annulus[1]:
         message = (
             f"The brightest arcs lie {radius:.1f}″ from the centre, but the lens that was found "
             f"has an Einstein radius of {found.lens.radius:.2f}″. If those arcs are lensed, give "
-            "--radius or --images."
+            "--radius or --images, or --second-radius for a second source."
         )
         diagnostics.append(Remark("arcs_beyond", message))
     return found
@@ -59,9 +61,10 @@ def survey_any_ring(
 
 def follow_any_ring(observation: Observation, known: Survey, hints: Hints) -> Survey:
     """As `follow`."""
-    if known.lens.radius < _limit(observation):
+    radius = max(known.lens.radius, known.second.radius if known.second else 0.0)
+    if radius < _limit(observation):
         return follow(observation, known, hints)
-    small, zoom, bins = _shrunken(observation, known.lens.radius)
+    small, zoom, bins = _shrunken(observation, radius)
     found = follow(small, _scaled(known, 1 / zoom, bins), _scaled_hints(hints, 1 / zoom))
     return _scaled(found, zoom, 1 / bins)
 
@@ -117,6 +120,7 @@ def _scaled_hints(hints: Hints, factor: float) -> Hints:
         hints,
         centre=hints.centre and (hints.centre[0] * factor, hints.centre[1] * factor),
         radius=hints.radius and hints.radius * factor,
+        second=hints.second and hints.second * factor,
         images=[(x * factor, y * factor) for x, y in hints.images],
     )
 
@@ -148,4 +152,7 @@ def _scaled(found: Survey, factor: float, signal: float) -> Survey:
         centre_error=found.centre_error * factor,
         outline=shape,
         rival=found.rival and found.rival * factor,
+        second=found.second
+        and found.second.moved(lambda at: (at[0] * factor, at[1] * factor), factor),
+        further=found.further and found.further * factor,
     )

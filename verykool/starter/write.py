@@ -6,14 +6,12 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from verykool.config import suggested
 from verykool.config.data import Data, VisibilityData
 from verykool.config.load import validate
 from verykool.config.reader import parse
 from verykool.config.spec import Redshifts, Spec
 from verykool.core.diagnostics import Diagnostic, apart, messages
 from verykool.core.files import refuse_inputs, refuse_to_replace, writable_folder, write_atomically
-from verykool.data.arcs import curved_pixels, on_arcs
 from verykool.data.inputs import input_files
 from verykool.errors import InputError
 from verykool.model import Model
@@ -25,6 +23,7 @@ from verykool.starter.kinematics import NO_STARS, kinematics_section
 from verykool.starter.profiles import DEFAULT_PROFILE, QUASAR_PROFILE, check_profile
 from verykool.starter.quasar_spec import point_source, remarks_on
 from verykool.starter.render import spec_text
+from verykool.starter.second_spec import grids_of
 
 T = TypeVar("T")
 Each: TypeAlias = T | Sequence[T] | None  # one for all bands, or one for each
@@ -57,6 +56,7 @@ def write_spec(
     redshifts: tuple[float, float] | None = None,
     radius: float | None = None,
     images: str | None = None,
+    second_radius: float | None = None,
     profile: str | None = None,
     quasar: bool = False,
     delays: Path | None = None,
@@ -96,11 +96,17 @@ def write_spec(
     kinematics = kinematics_section(velocity_dispersion, aperture, seeing, bool(redshifts))
     if quasar and seen:
         raise InputError("--quasar and --delays need an image, and do not go with --visibilities.")
+    if second_radius is not None and (quasar or seen):
+        other = "--visibilities" if seen else "--quasar or --delays"
+        raise InputError(
+            f"--second-radius does not go with {other}. Write the spec without it, then add `sources`."
+        )
     if delays:
         refuse_inputs(output, {"the table of delays": delays})
     timed = read_delays(delays, bool(redshifts)) if delays else []
 
     place = {"centre": centre, "size": size, "radius": radius, "images": images}
+    place |= {"second": second_radius} if second_radius is not None else {}
     if seen:
         from verykool.starter.visibilities import from_visibilities  # slow to import
 
@@ -120,16 +126,11 @@ def write_spec(
         options["host"] = points.host or dpsi
         remarks += remarks_on(points, options["host"])
     # The grids follow from the finished masks and lens light, so a draft is read back.
-    draft = spec_text(findings, [{"type": "regular", "shape": [3, 3]}] * len(every), **options)
+    draft = spec_text(
+        findings, [[{"type": "regular", "shape": [3, 3]}] * 2] * len(every), **options
+    )
     model = Model(validate(Spec, parse(draft, str(output), folder.absolute()), str(output)))
-    grids = [
-        suggested.source_grid(
-            int(on_arcs(b.observation, b.lensed).sum()),
-            b.lensed.size,
-            curved_pixels(b.observation, b.lensed),
-        )
-        for b in model.bands
-    ]
+    grids = [grids_of(band) or [{}] for band in model.bands]
     write_atomically(output, spec_text(findings, grids, **options).encode())
     for line in remarks + _remarks(parse(output.read_text("utf-8"), str(output), folder), model):
         remark(line)
@@ -141,14 +142,14 @@ def write_spec(
     about = "({:.2f}, {:.2f})".format(*np.round(found.centre, 2) + 0.0)
     if not found.clear:
         return f"Found no lens about {about}. The spec is only a form to fill in."
-    modelled = len(findings.bands[0].neighbours)
+    modelled, second = len(findings.bands[0].neighbours), found.second
     return (
         f"Found {f'{len(points.images)} images of a quasar on ' if points else ''}"
         f"a ring of {found.lens.radius:.2f}″ about {about}, "
         f"{'with' if found.galaxy else 'without'} lens light, and left out "
         f"{len(found.outline.neighbours)} neighbour(s)."
-        + f" {modelled} bright neighbour(s) have light and mass of their own."
-        * bool(modelled)
+        + (f" The second source's ring is {second.radius:.2f}″." if second and second.arcs else "")
+        + f" {modelled} bright neighbour(s) have light and mass of their own." * bool(modelled)
     )
 
 
@@ -228,6 +229,8 @@ def _remarks(tree: dict[str, Any], model: Model) -> list[str]:
         return ", ".join(f"{key} {value}" for key, value in plain.items())
 
     lines = [f"lens {name}: {values(part)}" for name, part in tree["lens"].items()]
+    placed = list(tree.get("sources", {}).items())[1:]
+    lines += [f"{name}: beta {source['beta']['value']}" for name, source in placed]
     lines += [f"kinematics: {values(tree['kinematics'])}"] if "kinematics" in tree else []
     for band, own in zip(model.bands, tree.get("bands", {"": tree}).values(), strict=True):
         said = [
@@ -236,9 +239,10 @@ def _remarks(tree: dict[str, Any], model: Model) -> list[str]:
             *([f"offset: {values(own['offset'])}"] if "offset" in own else []),
             *(f"light {name}: {values(part)}" for name, part in own.get("light", {}).items()),
         ]
-        if "source" in own:
-            said.append(f"source grid: {values(own['source']['grid'])}")
-            said.append(f"source prior: {values(own['source']['regularization'])}")
+        for name in band.spec.sources:
+            source = own.get("sources", own)[name]
+            said.append(f"{name} grid: {values(source['grid'])}")
+            said.append(f"{name} prior: {values(source['regularization'])}")
         lines += [f"{band.spec.name} {line}".strip() for line in said]
     lines += [f"δψ prior: {values(tree['dpsi']['regularization'])}"] if "dpsi" in tree else []
     return [*lines, f"sampler: {values(tree['sampler'])}"]

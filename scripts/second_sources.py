@@ -33,9 +33,9 @@ NAMES = "source2.beta", "galaxy.slope", "source_mass.b"
 def two_sources(seed: int) -> dict[str, Any]:
     """Rings 1.2 to 1.9 times apart. The second's peak is 20 to 60% of the first's."""
     spec, rng = with_slope(mock_spec(seed, light=True)), np.random.default_rng([seed, 4])
-    spec["data"] |= {"shape": [76, 76], "pixel_scale": 0.08}
-    spec["data"]["psf"] |= {"fwhm": 0.14}
-    depth = rng.uniform(1.2, 1.55)
+    spec["data"] |= {"shape": [60, 60], "pixel_scale": 0.1}
+    spec["data"]["psf"] |= {"fwhm": 0.16, "size": 11}
+    depth = rng.uniform(1.25, 1.55)
     b = abs(rng.normal()) * 0.35 * min(1.5 * (depth - 1), 0.7)
     x0, y0 = rng.normal(0, 0.03, 2).tolist()
     spec["lens"]["source_mass"] = {"type": "sis", "source": "source", "b": b, "x0": x0, "y0": y0}

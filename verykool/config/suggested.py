@@ -92,8 +92,7 @@ def lens(centre: tuple[float, float], radius: float, centre_error: float) -> dic
 
 def beta(value: float) -> dict[str, Any]:
     """For a further source. The prior keeps it on its own side of the first."""
-    low, high = 0.7 * value, 1.3 * value
-    return around(value, *((low, min(high, 1)) if value <= 1 else (max(low, 1), high)))
+    return around(value, *((0.6 * value, 1) if value <= 1 else (1, 1.6 * value)))
 
 
 def region(

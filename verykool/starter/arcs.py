@@ -98,7 +98,7 @@ class Arcs:
         lens = [(Sie(), mass), (Shear(), shear)]
         return counter_images(lens, self.x, self.y, self.image, sigma, self.pixel)
 
-    def matcher(self, ignored: Sequence[Circle] = ()) -> Matcher:
+    def matcher(self, ignored: Sequence[Circle] = (), within: Circle | None = None) -> Matcher:
         """On the light above the noise, flattened so that one bright object cannot rule."""
         error = np.where(self.mask, self.error / self.noise, 0.0)
         above = (ndimage.gaussian_filter(self.image, 1.0) / self.noise - 0.3 * error).clip(0)
@@ -107,4 +107,6 @@ class Arcs:
         middle = self.centre or (0.0, 0.0)
         distance = np.hypot(self.x - middle[0], self.y - middle[1])
         weights[distance > distance[self.mask].max()] = 1.0
+        if within:
+            weights[np.hypot(self.x - within[0], self.y - within[1]) > within[2]] = 0.0
         return Matcher(3 * np.arcsinh(above / 3), weights, self.pixel)

@@ -21,7 +21,7 @@ from verykool.starter.neighbours import NAMES, find_neighbours, follow_neighbour
 from verykool.starter.places import Place
 from verykool.starter.quasar import point_like, survey_quasar
 from verykool.starter.render import Draft, Findings, mask_choices
-from verykool.starter.second_spec import MASS, SECOND
+from verykool.starter.second import MASS, SECOND
 from verykool.starter.survey import NoLens, Survey, promise
 from verykool.starter.trials import Trial
 from verykool.starter.wide import follow_any_ring, survey_any_ring

@@ -18,7 +18,8 @@ from verykool.starter.neighbours import NAMES, Neighbour
 from verykool.starter.places import Place
 from verykool.starter.profiles import DEFAULT_PROFILE, PROFILES
 from verykool.starter.quasar import Quasar
-from verykool.starter.second_spec import SECOND, placed, source_mass
+from verykool.starter.second import SECOND
+from verykool.starter.second_spec import placed, source_mass
 from verykool.starter.survey import Survey
 
 

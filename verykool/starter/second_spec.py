@@ -6,10 +6,9 @@ from verykool.config import suggested
 from verykool.config.sources import SOLE
 from verykool.data.arcs import curved_pixels, on_arcs
 from verykool.model.band import Band
-from verykool.starter.second import depth_and_mass, usual_mass
+from verykool.starter.second import MASS, SECOND, usual_mass
 from verykool.starter.survey import Survey
 
-SECOND, MASS = "source2", "source_mass"
 _OFF_CENTRE = 0.05  # arcsec: the rms of a lumpy galaxy's mass about the centre of its light
 _FEWEST = 300  # vertices of a second source, which is usually small and faint
 
@@ -31,9 +30,8 @@ def placed(found: Survey) -> dict[str, Any]:
     """The second source's distance and region."""
     second = found.second
     assert second is not None
-    depth, _ = depth_and_mass(found.lens.radius, second.radius)
     region = suggested.region(second.annulus, found.centre, second.arcs)
-    beta = suggested.beta(round(1 / depth, 3))
+    beta = suggested.beta(round(second.beta, 3))
     return {"beta": beta, "radius": round(second.radius, 2), "region": region}
 
 
@@ -41,10 +39,9 @@ def source_mass(found: Survey) -> dict[str, Any]:
     """The component of `lens`, if there is a second source. Without it β would seem too certain."""
     if not found.second:
         return {}
-    first, second = found.lens.radius, found.second.radius
-    depth, b = depth_and_mass(first, second)
-    spread = suggested.rounded(usual_mass(depth, first), 2)
-    mass = {"type": "sis", "source": SOLE if second > first else SECOND}
+    spread = suggested.rounded(usual_mass(found.lens.radius, found.second.radius), 2)
+    b = max(found.second.mass, 0.1 * spread)
+    mass = {"type": "sis", "source": SOLE if found.second.beta < 1 else SECOND}
     offset = {"value": 0.0, "normal": [0.0, _OFF_CENTRE]}
     prior = {"value": suggested.rounded(b, 2), "normal": [0.0, spread]}
     return {MASS: mass | {"b": prior, "x0": offset, "y0": dict(offset)}}

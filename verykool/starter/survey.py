@@ -17,15 +17,9 @@ from verykool.starter.hints import Hints
 from verykool.starter.matching import Match
 from verykool.starter.outline import Outline, outline, round_object
 from verykool.starter.places import Place, likely_places
-from verykool.starter.second import (
-    Second,
-    apart_from,
-    further_ring,
-    seen_in,
-    separate,
-    widened,
-    with_second,
-)
+from verykool.starter.second import Second, may_be_image, seen_in, widened, with_second
+from verykool.starter.second_ring import further_ring
+from verykool.starter.second_trials import separate
 from verykool.starter.trials import Trial, Trials
 
 _VIEW = 6.0  # arcsec from the middle of the frame
@@ -237,7 +231,10 @@ def _look(observation: Observation, at: Place, hints: Hints) -> _Look | None:
         radii = float(radius / _HINT), float(radius * _HINT)
     matches = arcs.matcher().matches(centre, arcs.play, radii)
     # A companion on the ring hides the true lens. If it were an image, the match would need it.
-    if companion := _brightest(arcs, marks):
+    companion = _brightest(arcs, marks)
+    if companion and not (
+        hints.second and may_be_image(math.dist(companion[:2], centre), hints.second)
+    ):
         others = arcs.matcher([companion]).matches(centre, arcs.play, radii)
         if others[0].score > _WITHOUT * max(matches[0].score, verdicts.COUNTER_IMAGE**2):
             arcs, matches = Arcs(view, [companion]), others
@@ -307,19 +304,16 @@ def _decided(look: _Look, hints: Hints) -> Survey:
         if abs(other.radius / best.radius - 1) > _DIFFERENT
         and other.merit > best.merit - verdicts.RIVAL_RADIUS
     ]
-    # With the arcs known the galaxy is fitted better, and with neighbours gone so is the lens.
-    arcs.subtract(best.arcs)
     second = None
     if hints.second:
-        best, second = separate(arcs, best, hints.second, marks, bool(hints.radius or marks))
-        rivals = [
-            r
-            for r in rivals
-            if min(abs(r / s - 1) for s in (best.radius, second.radius)) > _DIFFERENT
-        ]
-    others = apart_from(second, outline(arcs, best, best.seen, marks).neighbours)
-    others += second.arcs if second else []
-    best = Trials(arcs, [best.mass], marks, others).fit(best.mass, best.shear)
+        best, second = separate(arcs, fits, hints.second, marks, bool(hints.radius or marks))
+    # With the arcs known the galaxy is fitted better, and with neighbours gone so is the lens.
+    arcs.subtract(best.arcs)
+    if second and second.arcs:
+        rivals = []  # they were fits of one source to the light of two
+    else:
+        others = outline(arcs, best, best.seen, marks).neighbours
+        best = Trials(arcs, [best.mass], marks, others).fit(best.mass, best.shear)
     shape = outline(arcs, best, best.seen, marks, second.reach if second else 0.0)
     shape = widened(shape, second, (best.mass["x0"], best.mass["y0"]))
     clear = fits[0].seen.significance > verdicts.COUNTER_IMAGE and not shape.symmetric

@@ -13,6 +13,7 @@ from verykool.config import suggested
 from verykool.config.spec import Spec
 from verykool.data import frame
 from verykool.data.binning import binned
+from verykool.data.observation import Observation
 from verykool.model import Model
 from verykool.model.adapt import weights_from
 from verykool.model.fitting import Fitter
@@ -78,7 +79,8 @@ class Trials:
         self._priors = [
             {"lambda": (rms * peak) ** -2, "length": _LENGTH * radii[0]} for rms in _RMS
         ]
-        self._target = Target.of(Model(_spec(arcs, centre, radii, marks), seen))
+        spec = Spec.model_validate(trial_sections(arcs, centre, radii, marks, 2.1 * max(radii)))
+        self._target = Target.of(Model(spec, seen))
 
     def fit(self, mass: dict[str, float], shear: dict[str, float]) -> Trial:
         """Optimize from this lens, under a plain source prior and then under its own weights."""
@@ -100,36 +102,36 @@ class Trials:
         # pedestal would multiply the arcs. On mocks about half of the light's change is real.
         lensed = self._knee * np.sinh(fitted.model / self._knee) - fitted.light / 2
         mass, shear = owned_by("galaxy", values), owned_by("shear", values)
-        return Trial(
-            mass, shear, spot.height, self._unbinned(lensed), self._arcs.counter_images(mass, shear)
-        )
-
-    def _unbinned(self, fitted: np.ndarray) -> np.ndarray:
-        seen, arcs = self._target.model.observation, self._arcs
-        image = np.zeros(seen.mask.shape)
-        image[seen.mask] = fitted
-        middle = (np.array(image.shape)[:, None, None] - 1) / 2
-        places = middle + np.array([arcs.y, arcs.x]) / seen.pixel_scale
-        return ndimage.map_coordinates(image, places, order=1)
+        image = unbinned(lensed, target.model.observation, self._arcs)
+        return Trial(mass, shear, spot.height, image, self._arcs.counter_images(mass, shear))
 
 
-def _spec(arcs: Arcs, centre: tuple[float, float], radii: list[float], marks: list[Place]) -> Spec:
-    """Its files are never read, as the model is given its observation."""
+def unbinned(fitted: np.ndarray, seen: Observation, arcs: Arcs) -> np.ndarray:
+    """From the fitted pixels of `seen` to those of `arcs`."""
+    image = np.zeros(seen.mask.shape)
+    image[seen.mask] = fitted
+    middle = (np.array(image.shape)[:, None, None] - 1) / 2
+    places = middle + np.array([arcs.y, arcs.x]) / seen.pixel_scale
+    return ndimage.map_coordinates(image, places, order=1)
+
+
+def trial_sections(
+    arcs: Arcs, centre: Place, radii: list[float], marks: list[Place], reach: float
+) -> dict[str, Any]:
+    """Of a trial's spec. Its files are never read, as the model is given its observation."""
     lens = suggested.lens(centre, radii[0], arcs.centre_error(radii[0]))
     lens["galaxy"]["b"] = suggested.around(radii[0], 0.3 * min(radii), 1.5 * max(radii))
     light: dict[str, Any] = {"sky": {"type": "sky"}}
     if arcs.galaxy:
-        light["stars"] = arcs.galaxy.spec(2.1 * max(radii))
-    return Spec.model_validate(
-        {
-            "data": {"image": Path(), "noise": {"sigma": 1}, "psf": {"fwhm": 1}},
-            "lens": lens,
-            "light": light,
-            "source": {
-                "grid": {"n": 1, "vertices": _VERTICES},
-                "regularization": {"type": "exponential", "lambda": 1, "length": 1},
-            },
-            "guard": False,
-            "positions": {"images": marks} if marks else None,
-        }
-    )
+        light["stars"] = arcs.galaxy.spec(reach)
+    return {
+        "data": {"image": Path(), "noise": {"sigma": 1}, "psf": {"fwhm": 1}},
+        "lens": lens,
+        "light": light,
+        "source": {
+            "grid": {"n": 1, "vertices": _VERTICES},
+            "regularization": {"type": "exponential", "lambda": 1, "length": 1},
+        },
+        "guard": False,
+        "positions": {"images": marks} if marks else None,
+    }

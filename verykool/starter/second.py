@@ -15,6 +15,7 @@ from verykool.starter.trials import Trial
 SECOND, MASS = "source2", "source_mass"
 WIDEST = 2.3  # the most that is tried for the ratio of two sources' Einstein radii
 OFF_AXIS = 0.55  # of its Einstein radius: how far from the ring a second source's images may lie
+_ALIKE = 3.0  # times the peak of its arcs, above which an object is not one of them
 
 
 @dataclass(frozen=True)
@@ -90,16 +91,18 @@ def seen_in(arcs: Arcs, second: Second) -> Second:
     return replace(second, peak=max(float(peak), arcs.noise))
 
 
-def apart_from(second: Second | None, neighbours: list[Circle]) -> list[Circle]:
-    """The objects that are not images of the second source."""
-    arcs = second.arcs if second else []
-    return [c for c in neighbours if not within(arcs, np.array(c[0]), np.array(c[1]))]
+def _is_image(arcs: Arcs, second: Second, centre: Place, at: Place) -> bool:
+    """Whether an object lies on the second source's arcs, or is as faint and on its ring."""
+    peak = arcs.smooth.flat[np.hypot(arcs.x - at[0], arcs.y - at[1]).argmin()]
+    alike = peak < _ALIKE * second.peak and may_be_image(math.dist(at, centre), second.radius)
+    return bool(alike or within(second.arcs, np.array(at[0]), np.array(at[1])))
 
 
-def widened(shape: Outline, second: Second | None, centre: Place) -> Outline:
+def widened(arcs: Arcs, shape: Outline, second: Second | None, centre: Place) -> Outline:
     """A mask that holds the second source's arcs too."""
     if second is None:
         return shape
     inner = min([shape.annulus[0], *(math.dist(c[:2], centre) - c[2] for c in second.arcs)])
     annulus = max(inner, 0.0), max(shape.annulus[1], second.reach)
-    return replace(shape, annulus=annulus, neighbours=apart_from(second, shape.neighbours))
+    others = [c for c in shape.neighbours if not _is_image(arcs, second, centre, c[:2])]
+    return replace(shape, annulus=annulus, neighbours=others)

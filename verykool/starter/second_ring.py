@@ -42,7 +42,4 @@ def further_ring(arcs: Arcs, first: Trial) -> float | None:
     step = max(arcs.pixel / first.radius, 0.03)
     depths = np.arange(_NEAREST, min(WIDEST, distance[arcs.mask].max()), step).tolist()
     best, depth = max(((significance(depth), depth) for depth in depths), default=(0.0, 0.0))
-    import os
-
-    os.environ.get("DBG") and print("FURTHER %.1f %.2f %.2f" % (best, depth, first.radius))
     return depth * first.radius if best > verdicts.SECOND_RING else None

@@ -6,7 +6,6 @@ the lens is scanned in t, and the best are optimized.
 
 import math
 from dataclasses import dataclass, replace
-from itertools import zip_longest
 
 import numpy as np
 from scipy import ndimage
@@ -25,7 +24,7 @@ from verykool.model.adapt import weights_from
 from verykool.model.fitting import Fitter
 from verykool.model.target import Target
 from verykool.parameters import owned_by
-from verykool.regularization.weights import Weights, gathered
+from verykool.regularization.weights import Weights, gathered, maps_of
 from verykool.starter.arcs import Arcs
 from verykool.starter.places import Place
 from verykool.starter.second import (
@@ -41,13 +40,13 @@ from verykool.starter.trials import Trial, trial_sections, unbinned
 
 _HINT = 1.2  # the factor to either side of the user's radius that is searched
 _DISTINCT = 1.04  # two rings nearer in radius than this factor are one
-_HYPOTHESES, _FOLLOWED = 3, 5  # the lenses that are scanned, and the peaks that are optimized
+_HYPOTHESES, _FOLLOWED = 3, 3  # the lenses that are optimized, and the best one's peaks in β
 _SAME = 0.1  # in ln r: hypotheses for one ring
 _ACROSS = 20  # pixels to the smaller Einstein radius, above which the image is binned
 _VERTICES = 300
 _KNEE = 12.0  # σ above which light is compressed. Overlapping arcs must still add up, nearly
 _RMS = 0.2, 0.4  # of the sources' priors, over the arcs' peak: without weights, and with them
-_SEEN = 3.0  # σ of the smoothed image
+_SEEN = 0.4  # of a pixel's σ: the faintest of a model's light that counts as an arc
 _MISSED = 0.1  # of the first source's light: about what a coarse model misses
 _BETA = f"{SECOND}.beta"
 
@@ -95,8 +94,12 @@ class _Pairs:
         ]
         tree = trial_sections(arcs, centre, radii, marks, reach)
         source = tree.pop("source") | {"grid": {"n": 1, "vertices": _VERTICES}}
+        apart = (
+            1.3 * first.radius < 0.75 * second
+        )  # the second's vertices can then shun the first ring
+        inner = 1.3 * first.radius if apart else (1 - OFF_AXIS) * second
         # Nothing is known yet of where its arcs are, so both sources' vertices follow all the light.
-        region = {"annulus": [(1 - OFF_AXIS) * second, 2 * reach], "centre": centre}
+        region = {"annulus": [inner, 2 * reach], "centre": centre}
         region["arcs"] = [[*centre, 2 * reach]]
         further = {"beta": suggested.around(0.9, 0.3, 3), "region": region}
         tree["sources"] = {SOLE: source, SECOND: source | further}
@@ -117,13 +120,20 @@ class _Pairs:
         self._step = 0.7 * seen.pixel_scale
 
     def _under(self, weights: Weights | None) -> Target:
-        return replace(self._target.weighted((weights,)), sources=[self._priors[bool(weights)]])
+        priors = [self._priors[bool(own)][k] for k, own in enumerate(maps_of(weights, 2))]
+        return replace(self._target.weighted((weights,)), sources=[priors])
 
     def scan(
-        self, mass: Values, shear: Values, low: float, high: float, is_first: bool
+        self,
+        mass: Values,
+        shear: Values,
+        low: float,
+        high: float,
+        is_first: bool = True,
+        weights: Weights | None = None,
     ) -> list[_Fit]:
         """The peaks of log P, with this lens's ring and another between these radii."""
-        target, own, found = self._under(None), mass["b"] / mass["q"] ** 0.5, []
+        target, own, found = self._under(weights), mass["b"] / mass["q"] ** 0.5, []
         for other in np.arange(low, high, max(self._step, 0.03 * low)).tolist():
             if max(other / own, own / other) > _DISTINCT:
                 beta, b = beta_and_mass(*((own, other) if is_first else (other, own)))
@@ -131,7 +141,8 @@ class _Pairs:
                 values = {f"galaxy.{key}": value for key, value in mass.items()}
                 values |= {"galaxy.b": scale * mass["b"], _BETA: beta, f"{MASS}.b": b}
                 values |= {"shear.gamma": scale * shear["gamma"], "shear.phi": shear["phi"]}
-                found.append(_Fit(values, target(target.chart.inside(target.located(values)))))
+                log_p = target(target.chart.inside(target.located(values)))
+                found.append(_Fit(values, log_p, weights))
         heights = [-math.inf, *(fit.log_p for fit in found), -math.inf]
         return [fit for k, fit in enumerate(found) if fit.log_p >= max(heights[k : k + 3])]
 
@@ -188,22 +199,21 @@ def separate(
             :2
         ]:
             starts += pairs.scan(match.mass, match.shear, low, high, True)
-    ends = [pairs.improved(pairs.improved(start)) for start in _in_turn(starts)[:_FOLLOWED]]
-    import os
+    ends = [pairs.improved(pairs.improved(start)) for start in _unlike(starts)[:_HYPOTHESES]]
 
-    os.environ.get("DBG") and print(
-        [
-            (
-                round(e.log_p),
-                round(e.values["galaxy.b"] / e.values["galaxy.q"] ** 0.5, 2),
-                round(e.radius, 2),
-            )
-            for e in ends
-        ]
+    def merit(fit: _Fit) -> tuple[bool, float]:
+        return low / 1.1 < fit.radius < high * 1.1, fit.log_p
+
+    # With its lens fitted and its prior following its light, the first source hides less.
+    best = max(ends, key=merit)
+    mass, shear = owned_by("galaxy", best.values), owned_by("shear", best.values)
+    peaks = pairs.scan(
+        mass, shear, low, high, True, gathered([maps_of(best.weights, 2)[0], None], None)
     )
-    best = pairs.improved(
-        max(ends, key=lambda end: (low / 1.1 < end.radius < high * 1.1, end.log_p))
-    )
+    peaks = sorted(peaks, key=lambda peak: -peak.log_p)[:_FOLLOWED]
+    others = [pairs.improved(p) for p in peaks if abs(math.log(p.radius / best.radius)) > _SAME / 3]
+    last = [pairs.improved(fit) for fit in (best, *others)]
+    best = max(last, key=merit)
     first, deeper, light = pairs.parted(best)
     if second := _outlined(arcs, first, best, deeper, light):
         return replace(first, arcs=first.arcs + light), second
@@ -217,16 +227,13 @@ def separate(
     )
 
 
-def _in_turn(fits: list[_Fit]) -> list[_Fit]:
-    """Each first radius's best, then each one's next. Without weights log P ranks lenses poorly."""
-    groups: list[list[_Fit]] = []
+def _unlike(fits: list[_Fit]) -> list[_Fit]:
+    """The best for each first radius. Without weights, log P ranks lenses poorly."""
+    kept: list[_Fit] = []
     for fit in sorted(fits, key=lambda fit: -fit.log_p):
-        group = next((g for g in groups if abs(math.log(g[0].first / fit.first)) < _SAME), None)
-        if group is None:
-            groups.append([fit])
-        elif all(abs(math.log(other.radius / fit.radius)) > _SAME / 2 for other in group):
-            group.append(fit)
-    return [fit for turn in zip_longest(*groups[:_HYPOTHESES]) for fit in turn if fit]
+        if all(abs(math.log(other.first / fit.first)) > _SAME for other in kept):
+            kept.append(fit)
+    return kept
 
 
 def _outlined(arcs: Arcs, first: Trial, fit: _Fit, lens: Lens, light: np.ndarray) -> Second | None:
@@ -237,14 +244,11 @@ def _outlined(arcs: Arcs, first: Trial, fit: _Fit, lens: Lens, light: np.ndarray
     near = np.where(np.abs(distance / radius - 1) < OFF_AXIS, error, np.inf)
     seen = counter_images(lens, arcs.x, arcs.y, arcs.image - first.arcs, near, arcs.pixel)
     smooth = ndimage.gaussian_filter(light, 1.0)
-    bright = np.isfinite(near) & (smooth > 0.25 * _SEEN * error) & (seen.predicted > smooth / 4)
+    bright = np.isfinite(near) & (smooth > _SEEN * error) & (seen.predicted > smooth / 4)
     bright &= smooth > 0.15 * smooth[bright].max(initial=0)
     share = light / (np.abs(light) + np.abs(first.arcs) + 1e-30)
     # A ring that lies wholly under the first's wings is still marked, where it is plainest.
     own = bright & (share >= min(0.6, 0.8 * share[bright].max(initial=0)))
-    import os
-
-    os.environ.get("DBG") and print("SEEN", seen.significance, own.sum(), beta)
     if (
         seen.significance < verdicts.COUNTER_IMAGE
         or own.sum() < 4

@@ -141,7 +141,7 @@ def follow(observation: Observation, known: Survey, hints: Hints) -> Survey:
         x, y = x + trial.mass["x0"] - mass["x0"], y + trial.mass["y0"] - mass["y0"]
     else:
         shape = replace(shape, annulus=known.outline.annulus)
-    shape = widened(shape, second, (x, y))
+    shape = widened(arcs, shape, second and seen_in(arcs, second), (x, y))
     others += [c for c in shape.neighbours if all(math.dist(c[:2], o[:2]) > o[2] for o in others)]
     galaxy = arcs.galaxy and replace(arcs.galaxy, values=_moved(arcs.galaxy.values, dx, dy))
     return replace(
@@ -315,7 +315,7 @@ def _decided(look: _Look, hints: Hints) -> Survey:
         others = outline(arcs, best, best.seen, marks).neighbours
         best = Trials(arcs, [best.mass], marks, others).fit(best.mass, best.shear)
     shape = outline(arcs, best, best.seen, marks, second.reach if second else 0.0)
-    shape = widened(shape, second, (best.mass["x0"], best.mass["y0"]))
+    shape = widened(arcs, shape, second, (best.mass["x0"], best.mass["y0"]))
     clear = fits[0].seen.significance > verdicts.COUNTER_IMAGE and not shape.symmetric
     galaxy = arcs.galaxy and replace(arcs.galaxy, values=_moved(arcs.galaxy.values, dx, dy))
     lens = replace(best, mass=_moved(best.mass, dx, dy))

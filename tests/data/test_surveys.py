@@ -23,6 +23,8 @@ from tests.data.archive import (
 )
 from tests.helpers import write_fits
 from verykool import InputError
+from verykool.core.diagnostics import Diagnostic, Remark
+from verykool.data.observation import drop_unusable
 
 pytestmark = pytest.mark.usefixtures("here")
 WEIGHT = np.random.default_rng(5).normal(1, 0.05, IMAGE.shape) / SIGMA**2
@@ -295,3 +297,15 @@ def test_blanked_pixels_draw_a_warning_only_if_they_matter(lost, words):
     assert not observation.mask[lost].any()
     message = said.get("pixels_unusable", "")
     assert words in message and bool(message) == bool(words)
+
+
+@pytest.mark.parametrize(
+    ("angle", "width", "kinds"), [(np.pi, 0.9, []), (0, 0.1, [Remark]), (0, 0.4, [Diagnostic])]
+)
+def test_only_the_arcs_count_as_hidden_light_and_not_the_galaxy(angle, width, kinds):
+    z = plane(64)
+    mask, galaxy = (abs(z) > 0.3) & (abs(z) < 1.5), 30 / (0.2 + abs(z))
+    arc = 40 * np.exp(-((abs(z) - 1) ** 2) / 0.02 - np.angle(z) ** 2 / 0.5)
+    lost = (abs(np.angle(z * np.exp(1j * angle))) < width / 2) & (abs(z) > 0.7)
+    drop_unusable(np.where(lost, np.nan, galaxy + arc), np.ones(z.shape), mask, said := [])
+    assert list(map(type, said)) == kinds

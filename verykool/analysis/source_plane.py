@@ -41,7 +41,8 @@ def aperture_corners(result: Result) -> np.ndarray | None:
 def light_corners(result: Result, grid: Grid) -> np.ndarray:
     """Two corners of a box that holds 98% of the source's flux."""
     source, corners = result.source, aperture_corners(result)
-    axes = np.linspace(*(seen_corners(result) if corners is None else corners), _SAMPLES).T
+    low, high = seen_corners(result) if corners is None else corners
+    axes = np.linspace(low, high, _SAMPLES).T
     x, y = np.reshape(np.meshgrid(*axes), (2, -1))
     if source.measured is None:
         lit = (source.value > _LIT * source.sigma) & (source.coverage > 0)

@@ -1,6 +1,6 @@
 """What a run has to tell its user, in a form that scripts can act on."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
@@ -31,6 +31,13 @@ def apart(findings: Iterable[Diagnostic]) -> tuple[list[Diagnostic], list[Diagno
     every = list(findings)
     remarks: list[Diagnostic] = [each for each in every if isinstance(each, Remark)]
     return [each for each in every if not isinstance(each, Remark)], remarks
+
+
+def tell(
+    findings: Iterable[Diagnostic], say: Callable[[str], None], warn: Callable[[str], None]
+) -> None:
+    for finding in findings:
+        (say if isinstance(finding, Remark) else warn)(finding.message)
 
 
 @contextmanager

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from verykool.core import limits
-from verykool.core.diagnostics import Diagnostic
+from verykool.core.diagnostics import Diagnostic, Remark
 from verykool.data import frame
 from verykool.data.gridded import Gridded
 from verykool.data.psf import Psf
@@ -16,7 +16,8 @@ from verykool.errors import InputError
 
 POWERS = {"sigma": 1.0, "variance": 0.5, "weight": -0.5}  # that make σ of each kind of noise map
 _LIT = 3.0  # σ above which a pixel shows light
-_MUCH_LIGHT = 0.1  # of the lit pixels, or of their (S/N)². Losing less widens errors by about 5%
+_SOME_LIGHT = 0.1  # of the lit pixels, or of their (S/N)². Losing less widens errors by about 5%
+_MUCH_LIGHT = 0.3  # a warning, and not a remark: it may be a whole image, and widens errors by 20%
 _MUCH_AREA = 0.25  # of the mask: enough to hide a whole image of the source
 
 
@@ -125,15 +126,19 @@ def drop_unusable(
     usable = np.isfinite(image) & np.isfinite(sigma)
     if not (mask & usable).any():
         raise InputError("data.mask: none of its pixels has a finite value and a usable noise.")
-    if (lost := int((mask & ~usable).sum())) and (cost := _cost(image, sigma, mask, usable)):
-        diagnostics.append(
-            Diagnostic(
-                "pixels_unusable",
-                f"{lost} of the mask's {mask.sum()} pixels are left out of the fit: their value is "
-                f"NaN or infinite, or their noise is blanked, zero or negative. {cost} See where "
-                "they lie with `verykool check`.",
-            )
+    if lost := int((mask & ~usable).sum()):
+        start = (
+            f"{lost} of the mask's {mask.sum()} pixels are left out of the fit: their value is "
+            "NaN or infinite, or their noise is blanked, zero or negative."
         )
+        end = "See where they lie with `verykool check`."
+        if lost > _MUCH_AREA * mask.sum():
+            message = f"{start} So large a part may hide an image of the source. {end}"
+            diagnostics.append(Diagnostic("pixels_unusable", message))
+        elif (share := _hidden(image, sigma, mask, usable)) > _SOME_LIGHT:
+            kind = Diagnostic if share > _MUCH_LIGHT else Remark
+            message = f"{start} They may hide {share:.0%} of the light of the arcs. {end}"
+            diagnostics.append(kind("pixels_unusable", message))
     if flagged is not None and (lost := int((mask & usable & flagged).sum())):
         if lost == (mask & usable).sum():
             raise InputError(
@@ -153,8 +158,8 @@ def drop_unusable(
     return np.where(usable, image, 0.0), np.where(usable, sigma, np.inf), mask
 
 
-def _cost(image: np.ndarray, sigma: np.ndarray, mask: np.ndarray, usable: np.ndarray) -> str:
-    """A sentence on what the fit loses with the mask's unusable pixels; "" if that is little.
+def _hidden(image: np.ndarray, sigma: np.ndarray, mask: np.ndarray, usable: np.ndarray) -> float:
+    """The share of the arcs that the mask's unusable pixels may hide.
 
     A lost pixel biases nothing, and neighbours are often blanked on purpose. An arc may cross a
     hole, so the brightest light at its rim is carried inwards.
@@ -162,18 +167,24 @@ def _cost(image: np.ndarray, sigma: np.ndarray, mask: np.ndarray, usable: np.nda
     box = frame.bounding_box(mask)
     mask, usable = mask[box], usable[box]
     lost = ~usable[mask]
-    if lost.mean() > _MUCH_AREA:
-        return "So large a part may hide an image of the source."
     ratio = np.full(mask.shape, -1.0)
     with np.errstate(over="ignore"):
-        ratio[usable] = (image[box][usable] / sigma[box][usable]).clip(0, 1e100)
+        arcs = image[box] - _galaxy(image[box], mask & usable)
+        ratio[usable] = (arcs[usable] / sigma[box][usable]).clip(0, 1e100)
     while (ratio[mask] < 0).any():
         ratio = np.where(ratio < 0, ndimage.maximum_filter(ratio, 3), ratio)
     ratio = ratio[mask]
     if not (lit := ratio > _LIT).any():
-        return ""
-    share = max(lost[lit].mean(), np.average(lost[lit], weights=ratio[lit] ** 2))
-    return f"They may hide {share:.0%} of the light." if share > _MUCH_LIGHT else ""
+        return 0.0
+    return float(max(lost[lit].mean(), np.average(lost[lit], weights=ratio[lit] ** 2)))
+
+
+def _galaxy(image: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Roughly, the light that falls outwards from the middle. A ring rises, so it is left out."""
+    rings = np.hypot(*frame.coordinates(image.shape, 1.0)).astype(int)
+    seen = np.unique(rings[known])
+    profile = np.minimum.accumulate(ndimage.median(image[known], rings[known], seen))
+    return np.interp(rings, seen, profile.clip(0))
 
 
 def check_fittable(observation: Observation) -> None:

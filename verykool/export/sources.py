@@ -32,7 +32,7 @@ def stem(result: Result, name: str) -> str:
 
 
 def files(result: Result, notes: list[str]) -> dict[str, bytes]:
-    written = {}
+    written: dict[str, bytes] = {}
     for name in result.spec.source_names:
         views = {band: view.source_views[name] for band, view in result.views.items()}
         x, y = _axes(list(views.values()))

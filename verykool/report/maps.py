@@ -83,10 +83,10 @@ class Planes:
         """Add a compass and a scale bar to one panel of a figure."""
         result, sky = self.result, self.result.sky
         redshifts = result.spec.redshifts
-        kpc = redshifts and redshifts.at(result.parameters).scales.kpc
+        kpc = redshifts.at(result.parameters).scales.kpc if redshifts else None
         if in_source:  # which lies in the first band's frame, and at a distance of its own
             sizes = [result.properties.get(f"source.half_light_{n}") for n in ("kpc", "radius")]
-            kpc = sizes[0] and sizes[1] and sizes[0].median / sizes[1].median
+            kpc = sizes[0].median / sizes[1].median if sizes[0] and sizes[1] else None
             back = np.reshape(self.result.registration.inverse.matrix, (2, 2))
             matrix = tuple((np.reshape(sky.matrix, (2, 2)) @ back).ravel().tolist())
             sky = replace(sky, matrix=matrix, stated=True) if sky.known else sky

@@ -168,7 +168,8 @@ class Report:
 
 def _true_properties(result: Result, truth: dict[str, Any]) -> dict[str, float]:
     """Those that follow from a mock's fluxes and parameters."""
-    found, known, values = {}, truth["properties"], truth["parameters"]
+    found: dict[str, Any] = {}
+    known, values = truth["properties"], truth["parameters"]
     zero_points = {band: view.data.zero_point for band, view in result.views.items()}
     for name in result.spec.source_names:
         fluxes = {b: known[key] for b in result.bands if (key := f"{b}.{name}.flux") in known}
@@ -179,7 +180,7 @@ def _true_properties(result: Result, truth: dict[str, Any]) -> dict[str, float]:
     for name, angle in angles.items():
         owner = name.rpartition(".")[0]
         for key in values.keys() & {f"{owner}.theta", f"{owner}.phi"}:
-            middle = result.properties[name].median if name in result.properties else angle
+            middle = result.properties[name].median if name in result.properties else float(angle)
             found[name] = nearest(angle, middle, result.spec.entries()[key].domain.period or 0)
     return {name: float(value) for name, value in found.items()}
 

@@ -38,7 +38,8 @@ def compass(axes: Axes, sky: Sky) -> None:
     ink = _ink(axes, right=True)
     for letter, arm in zip("EN", arms, strict=True):
         axes.plot(*np.transpose([start, start + _ARM * arm]), linewidth=0.8, **ink)
-        axes.text(*start + _LETTER * arm, letter, ha="center", va="center", size=8, **ink)
+        x, y = start + _LETTER * arm
+        axes.text(x, y, letter, ha="center", va="center", size=8, **ink)
 
 
 def scale_bar(axes: Axes, kpc: float | None) -> None:

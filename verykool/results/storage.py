@@ -228,8 +228,9 @@ def field(group: h5py.Group, name: str) -> Any:
     if name == "diagnostics":
         return get_diagnostics(group, [] if name in group else get(group["warnings"]))
     if name == "remarks":
-        columns = [get(group[name][key]) if name in group else [] for key in ("code", "message")]
-        return [*map(Remark, *columns)]
+        if name not in group:
+            return []
+        return [*map(Remark, get(group[name]["code"]), get(group[name]["message"]))]
     if name == "property_samples":
         if name not in group:
             return {}

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from verykool.analysis.diagnose import judge_fit
 from verykool.analysis.point_checks import judge_points
 from verykool.analysis.properties import Scenes, scenes_of, with_properties
-from verykool.core.diagnostics import Diagnostic, apart
+from verykool.core.diagnostics import Diagnostic, tell
 from verykool.inversion.solution import Solution
 from verykool.model import Model
 from verykool.model.fitting import Fitter
@@ -59,8 +59,7 @@ def fit(
 
 def run_stages(model: Model, control: Control) -> Result:
     began, diagnostics = time.monotonic(), list(model.diagnostics)
-    for diagnostic in diagnostics:
-        control.warn(diagnostic.message)
+    tell(diagnostics, control.say, control.warn)
     name = choose_sampler(model.spec, control.say) if model.priors else "none"
     with (
         threadpool_limits(1),
@@ -79,11 +78,7 @@ def run_stages(model: Model, control: Control) -> Result:
         result = with_properties(result, model, scenes, diagnostics)
         diagnostics += judge_points(result, scenes.best)
     diagnostics += judge_fit(result)
-    warned, remarks = apart(diagnostics[len(model.diagnostics) :])
-    for remark in remarks:
-        control.say(remark.message)
-    for diagnostic in warned:
-        control.warn(diagnostic.message)
+    tell(diagnostics[len(model.diagnostics) :], control.say, control.warn)
     seconds = time.monotonic() - began + found.earlier_seconds + sampled.earlier_seconds
     calls = result.evidence["n_calls"] + found.calls
     result.evidence.update(seconds=seconds, jobs=pool.size, n_calls=calls)

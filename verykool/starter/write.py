@@ -134,7 +134,10 @@ def write_spec(
     write_atomically(output, spec_text(findings, grids, **options).encode())
     for line in remarks + _remarks(parse(output.read_text("utf-8"), str(output), folder), model):
         remark(line)
-    for diagnostic in noted + [d for d in model.diagnostics if d.code not in doubts]:
+    warned, usual = apart(d for d in model.diagnostics if d.code not in doubts)
+    for line in messages(usual):
+        remark(line)
+    for diagnostic in noted + warned:
         warn(diagnostic.message)
         if diagnostics is not None:
             diagnostics.append(diagnostic)

@@ -76,8 +76,8 @@ BOUND_EDGE = 0.04  # of the posterior within σ/4 of a bound, as for a Gaussian 
 
 # A point's share of a peak's height, and its σ, for `init` to say unasked that images are points.
 PLAIN_POINT, BRIGHT_POINT = 0.8, 40.0
-# χ² of the images' places and fluxes under an SIE with shear. Real quads stay under half the first.
-ODD_POINT_LENS, NO_POINT_LENS = 40.0, 100.0
+# χ² of the images' places and fluxes under an SIE with shear. Five real quads stay under 10.
+ODD_POINT_LENS, NO_POINT_LENS = 25.0, 100.0
 HOST_SEEN = 5.0  # σ of all the host's light in a quick fit. With less it tells nothing of the lens
 DELAY_REVERSED = 3.0  # σ by which a measured delay has the wrong sign
 ORDER_CERTAIN = (

@@ -19,7 +19,7 @@ from verykool.starter.hints import Hints, read_hints
 from verykool.starter.inputs import Inputs, file_choices, noise_choices, read_inputs
 from verykool.starter.neighbours import NAMES, find_neighbours, follow_neighbours, unmasked
 from verykool.starter.places import Place
-from verykool.starter.quasar import point_like, survey_quasar
+from verykool.starter.quasar import noting_points, survey_quasar
 from verykool.starter.render import Draft, Findings, mask_choices
 from verykool.starter.second import MASS, SECOND
 from verykool.starter.survey import NoLens, Survey, promise
@@ -68,8 +68,8 @@ def from_images(
         found, points = survey_quasar(bands, frames, own_hints, diagnostics)
         best, shared = "", found[names[0]]
     else:
-        diagnostics += point_like(bands[names[0]], hints)
-        best, lens = _best(bands, own_hints, diagnostics)
+        with noting_points(bands[names[0]], hints, diagnostics):
+            best, lens = _best(bands, own_hints, diagnostics)
         shared = _carried(lens, frames[best])
         found = {
             name: lens
@@ -83,7 +83,7 @@ def from_images(
         if each.clear and each.galaxy and each.galaxy.refit:
             found[name] = replace(each, galaxy=each.galaxy.refit(each.galaxy))
     first, drafts = found[names[0]], list[Draft]()
-    beside = find_neighbours(bands[names[0]], first)
+    beside = find_neighbours(bands[names[0]], first, points.strangers if points else ())
     for name, inputs in bands.items():
         pixel = inputs.observation.pixel_scale
         places = [_beside(each.light.centre, first, found[name], frames[name]) for each in beside]

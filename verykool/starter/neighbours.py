@@ -25,6 +25,7 @@ NAMES = "neighbour", "neighbour2"  # of their masses. Their lights' names end in
 _FARTHEST = 3.5  # Einstein radii. Farther out, the external shear stands in for a neighbour
 _SINGLE = 2.1  # and beyond this many, light is not an image of the source
 _SHARES = 0.03, 5.0  # of the lens galaxy's flux, between which a neighbour is given a mass
+_LEAST_SHARE = 0.001  # beside a quasar: such a galaxy moves its images by tens of mas
 _CORE = 5  # pixels, within which candidates are first compared with the lens galaxy
 _REACH = 1.2  # arcsec, to which a neighbour's light is fitted
 _STAR = 0.7  # pixels: with a smaller half-light radius it is a star
@@ -93,8 +94,8 @@ class Surroundings:
         order = np.argsort(-smooth[tops])
         return list(zip(x[tops][order].tolist(), y[tops][order].tolist(), strict=True))
 
-    def fit(self, at: Place) -> Neighbour | None:
-        """None unless a smooth, resolved galaxy lies there."""
+    def fit(self, at: Place, least: float = _STAR) -> Neighbour | None:
+        """None unless a smooth galaxy lies there, with a half-light radius of `least` pixels."""
         pixel = self._whole.pixel_scale
         reach = max(min(_REACH, 0.6 * math.dist(at, self._found.centre)), 7 * pixel)
         view, (dx, dy) = self._view(at, reach + 2 * pixel)
@@ -110,7 +111,7 @@ class Surroundings:
         allowed = np.hypot(_MISFIT * (light.image - light.image[view.mask].min()), 2 * view.sigma)
         if not np.median(misfit[core] / allowed[core]) < 1:  # a cosmic ray may have hit it
             return None
-        if stars.radius_holding(stars.within(_CORE * pixel) / 2) < _STAR * pixel:
+        if stars.radius_holding(stars.within(_CORE * pixel) / 2) < least * pixel:
             return None
         x0, y0 = light.centre
         light = replace(light, values=light.values | {"x0": x0 + dx, "y0": y0 + dy})
@@ -120,13 +121,22 @@ class Surroundings:
         return Neighbour(light, flux / host, float((radius[rough] + pixel).max(initial=0)))
 
 
-def find_neighbours(inputs: Inputs, found: Survey) -> list[Neighbour]:
-    """Those that deserve a mass. Without the lens galaxy's own light there is no scale for it."""
+def find_neighbours(inputs: Inputs, found: Survey, small: Sequence[Place] = ()) -> list[Neighbour]:
+    """Those that deserve a mass. Without the lens galaxy's own light there is no scale for it.
+
+    Galaxies at the places `small` may be far fainter, as point images feel a small mass.
+    """
     if not (found.galaxy and found.clear):
         return []
     around = Surroundings(inputs, found)
     fitted = (around.fit(at) for at in around.candidates()[: len(NAMES) + 1])
-    return [n for n in fitted if n and _SHARES[0] < n.share < _SHARES[1]][: len(NAMES)]
+    kept = [n for n in fitted if n and _SHARES[0] < n.share < _SHARES[1]]
+    # Within the ring, even an unresolved object is far more often a satellite than a star.
+    fitted = (
+        around.fit(at, _STAR * (math.dist(at, found.centre) > found.lens.radius)) for at in small
+    )
+    kept += [n for n in fitted if n and _LEAST_SHARE < n.share < _SHARES[0]]
+    return kept[: len(NAMES)]
 
 
 def follow_neighbours(inputs: Inputs, found: Survey, places: list[Place]) -> list[Neighbour | None]:

@@ -1,7 +1,8 @@
 """`init --quasar`: find the images in the best band, and fit them quickly in each."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -38,6 +39,7 @@ class Quasar:
         offsets: What to add to each further band's places, and the error of that.
         core: The radius of saturated cores, or zero.
         origin: The middle of the first image's file, from which the user counts places.
+        strangers: Stars and small galaxies among the images.
     """
 
     images: dict[str, Place]
@@ -47,6 +49,7 @@ class Quasar:
     offsets: dict[str, tuple[float, float, float]]
     core: float
     origin: Place
+    strangers: list[Place]
 
 
 class _View:
@@ -77,6 +80,8 @@ class _View:
         for zoom in _ZOOMS:
             peaks = Peaks(replace(self.seen, psf=_zoomed(self.seen.psf, zoom)), marks)
             lens = choose_lens(peaks, len(marks), self.hints.radius)
+            if lens and zoom != 1 and max(peak.sharpness for peak in lens.images) < POINT:
+                lens = None
             tried.append((lens.cost + _PLAIN * (zoom != 1) if lens else np.inf, zoom, lens, peaks))
             if tried[-1][0] < 2 * _PLAIN:
                 break
@@ -120,12 +125,14 @@ def survey_quasar(
         ):
             raise _no_images(views[first], searched[first][1])
         diagnostics += _doubts(lenses[best], views[best])
-        shared = _through(frames[best], views[best].outside(lenses[best].places))
+        known = [*lenses[best].places, *filter(None, [lenses[best].galaxy])]
+        shared = _through(frames[best], views[best].outside(known))
         fits = {}
         for name, view in views.items():
             lens, peaks = lenses[best], searched[name][1]
             if name != best:
-                lens, peaks = _follow(view, _through(frames[name].inverse, shared), peaks, name)
+                places = view.inside(_through(frames[name].inverse, shared))
+                lens = _follow(places, len(lens.images), peaks, name)
             others = [
                 peak
                 for peak in peaks.found
@@ -140,9 +147,12 @@ def _through(frame: Registration, places: list[Place]) -> list[Place]:
     return [(x, y) for x, y in np.transpose(frame(*np.transpose(places))).tolist()]
 
 
-def _follow(view: _View, places: list[Place], own: Peaks, band: str) -> tuple[PointLens, Peaks]:
-    """The images that another band shows at these places. The headers may disagree a little."""
-    wanted, found = np.array(view.inside(places)), np.reshape([p.place for p in own.found], (-1, 2))
+def _follow(places: list[Place], count: int, own: Peaks, band: str) -> PointLens:
+    """Another band shows `count` images at these places, and then any galaxy.
+
+    The headers may disagree a little.
+    """
+    wanted, found = np.array(places), np.reshape([p.place for p in own.found], (-1, 2))
     shifts = [s for s in (found[:, None] - wanted).reshape(-1, 2) if math.hypot(*s) < _WCS]
 
     def matched(shift: np.ndarray) -> float:
@@ -150,14 +160,16 @@ def _follow(view: _View, places: list[Place], own: Peaks, band: str) -> tuple[Po
         return float(np.exp(-((gaps / own.fwhm) ** 2)).sum())
 
     shift = max(shifts, key=matched, default=np.zeros(2))
-    peaks = Peaks(view.seen, [(x, y) for x, y in (wanted + shift).tolist()])
-    lens = lens_for(peaks, len(places)) if shifts else None
+    moved = [(x, y) for x, y in (wanted + shift).tolist()]
+    images = Peaks(own.view, moved, most=0).found[:count]
+    galaxy = moved[count] if len(moved) > count else None
+    lens = lens_for(images, galaxy, own.fwhm) if matched(shift) > 1.3 else None
     if lens is None:
         raise InputError(
             f"{band}: the quasar's images are not where the other bands have them. Check this "
             "image's WCS, or leave it out."
         )
-    return lens, peaks
+    return lens
 
 
 def _gathered(
@@ -184,6 +196,7 @@ def _gathered(
         offsets=offsets,
         core=max(views[name].core(fit.places) for name, fit in fits.items()),
         origin=origin,
+        strangers=views[first].outside(fits[first].strangers),
     )
 
 
@@ -219,10 +232,10 @@ def _no_images(view: _View, peaks: Peaks) -> NoLens:
 
 def _doubts(lens: PointLens, view: _View) -> list[Diagnostic]:
     where, found = _listed(view.outside(lens.places)), []
-    if lens.misfit > verdicts.ODD_POINT_LENS:
+    if lens.cost > verdicts.ODD_POINT_LENS:
         message = (
-            f"One galaxy with shear explains the points at {where}″ poorly (χ² = "
-            f"{lens.misfit:.0f}). Check that each is an image of the quasar. If not, give --images."
+            f"The points at {where}″ were taken for the images, but one galaxy with shear explains "
+            "them poorly, or leaves a bright point over. Look at the image, and give --images."
         )
         found.append(Diagnostic("odd_images", message, doubt=True))
     if len(lens.images) == 2 and not lens.galaxy:
@@ -269,3 +282,13 @@ def point_like(inputs: Inputs, hints: Hints) -> list[Diagnostic]:
         "quasar's do. A pixelated source cannot fit points: run `init` again with --quasar."
     )
     return [Diagnostic("point_images", message, doubt=True)]
+
+
+@contextmanager
+def noting_points(inputs: Inputs, hints: Hints, diagnostics: list[Diagnostic]) -> Iterator[None]:
+    """Around a search for arcs. If that finds no lens, its error says what `point_like` does."""
+    diagnostics += (noted := point_like(inputs, hints))
+    try:
+        yield
+    except NoLens as error:
+        raise NoLens(" ".join([str(error), *(each.message for each in noted)])) from None

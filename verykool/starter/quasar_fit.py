@@ -30,6 +30,8 @@ from verykool.terms.images import places_of
 NAMES = "ABCD"
 LEAST_ERROR = 0.01  # of `point_error`: no PSF is known better from pixel to pixel
 _FIRST_ERROR = 0.08
+_STANDS = 10.0  # σ of a smoothed peak that is an object
+_INNER = 0.4  # Einstein radii, within which the host's images are faint
 _VERTICES = 400
 _AROUND = 5.0  # FWHM about each image, which the mask holds so that the PSF can be refined
 _CORE = 3.0  # FWHM, within which the PSF's errors could pass for a host
@@ -43,6 +45,7 @@ class QuickFit:
     places: list[Place]
     point_error: float
     host: float
+    strangers: list[Place]
 
 
 def quick_fit(view: Observation, lens: PointLens, others: list[Peak]) -> QuickFit:
@@ -78,7 +81,8 @@ def quick_fit(view: Observation, lens: PointLens, others: list[Peak]) -> QuickFi
     shape = _holding(outline(arcs, trial, trial.seen, places), centre, places, fwhm, strangers)
     found = Survey(arcs.galaxy, trial, centre, arcs.centre_error(trial.radius), shape, True, None)
     away = mask & ~near_points(view, places, _CORE * fwhm)
-    return QuickFit(found, places, error, float(np.linalg.norm((lensed / seen.sigma)[away])))
+    signal = float(np.linalg.norm((lensed / seen.sigma)[away]))
+    return QuickFit(found, places, error, signal, [circle[:2] for circle in strangers])
 
 
 def _without_points(
@@ -99,18 +103,24 @@ def _without_points(
 
 def _strangers(arcs: Arcs, lens: PointLens, others: list[Peak]) -> list[Circle]:
     """Stars and satellites: compact objects off the ring, whose counter-images are missing."""
-    seen, circles = arcs.counter_images(lens.mass, lens.shear), []
+    seen, circles = arcs.counter_images(lens.mass, lens.shear), list[Circle]()
     fwhm, centre = fwhm_of(arcs.view), arcs.centre or lens.centre
     most = ndimage.maximum_filter(np.minimum(seen.predicted + 2 * seen.error, 1e30), 3)
-    for peak in others:
-        nearest = np.hypot(arcs.x - peak.place[0], arcs.y - peak.place[1]).argmin()
+    # A satellite may show only now that the galaxy is gone.
+    tops = (arcs.smooth == ndimage.maximum_filter(arcs.smooth, 7)) & (arcs.significance > _STANDS)
+    tops &= np.hypot(arcs.x - centre[0], arcs.y - centre[1]) < _INNER * lens.radius
+    inner = zip(arcs.x[tops].tolist(), arcs.y[tops].tolist(), strict=True)
+    for place in [*(peak.place for peak in others), *inner]:
+        if any(math.dist(place, circle[:2]) < circle[2] for circle in circles):
+            continue
+        nearest = np.hypot(arcs.x - place[0], arcs.y - place[1]).argmin()
         row, column = (int(k) for k in np.unravel_index(nearest, arcs.x.shape))
-        gap = min(math.dist(peak.place, at) for at in (centre, *lens.places))
-        radius = math.dist(peak.place, centre) / lens.radius
-        lone = most[row, column] < 0.3 * arcs.smooth[row, column] or not 0.4 < radius < 2
-        if lone and gap > _CORE * fwhm and arcs.significance[row, column] > 10:
+        gap = min(math.dist(place, at) for at in (centre, *lens.places))
+        radius = math.dist(place, centre) / lens.radius
+        lone = most[row, column] < 0.3 * arcs.smooth[row, column] or not _INNER < radius < 2
+        if lone and gap > _CORE * fwhm and arcs.significance[row, column] > _STANDS:
             circle = round_object(arcs, row, column)
-            circles += [(*peak.place, min(max(circle[2], 1.5 * fwhm), gap / 2))] if circle else []
+            circles += [(*place, min(max(circle[2], 1.5 * fwhm), gap / 2))] if circle else []
     return circles
 
 

@@ -20,9 +20,11 @@ _LEAST_SHARP = 0.2  # a faint image on a bright host may be no sharper
 # image's log flux about the model's, which microlensing and dust cause.
 _ELLIPTICITY, _SHEAR, _FLUX = 0.13, 0.07, 0.5
 _MISS, _OFF_CENTRE = 0.01, 0.02  # in Einstein radii: of an image, and of the mass from the light
-# Costs, as χ²: of a bright point that is left over, of a lens with no galaxy, and of a double,
-# which two unrelated peaks mimic far more easily than four do a quad.
-_LEFT_OVER, _UNSEEN, _DOUBLE = 16.0, 10.0, 8.0
+# Costs, as χ²: of a bright point that is left over among the images or beyond them, of a lens with
+# no galaxy, and of a double, which two unrelated peaks mimic more easily than four do a quad.
+_LEFT_OVER, _STAR, _UNSEEN, _DOUBLE = 16.0, 4.0, 10.0, 8.0
+_AMONG = 1.5  # times the farthest image's distance from their middle
+_GALAXY = 8.0  # σ of a peak that may be the lens
 _FITTED = 6  # choices, of those that a linear model likes best
 
 
@@ -86,18 +88,16 @@ def choose_lens(peaks: Peaks, marked: int = 0, radius: float | None = None) -> P
     return best
 
 
-def lens_for(peaks: Peaks, count: int) -> PointLens | None:
-    """That whose images are the first `count` peaks."""
-    images, rest = peaks.found[:count], peaks.found[count:]
-    return _best(images + [p for p in rest if p.sharpness < POINT], images, None, peaks.fwhm, count)
+def lens_for(images: Sequence[Peak], galaxy: Place | None, fwhm: float) -> PointLens | None:
+    """That of images which are known."""
+    start = _roughly(choice := _Choice(images, galaxy, 0.0), None, fwhm)[1]
+    return _fit(choice, start, fwhm) if len(start) else None
 
 
 def _best(
-    peaks: list[Peak], needed: list[Peak], radius: float | None, fwhm: float, most: int = 4
+    peaks: list[Peak], needed: list[Peak], radius: float | None, fwhm: float
 ) -> PointLens | None:
-    rough = [
-        (_roughly(c, radius, fwhm), c) for c in _choices(peaks, needed) if len(c.images) <= most
-    ]
+    rough = [(_roughly(c, radius, fwhm), c) for c in _choices(peaks, needed)]
     rough = sorted((each for each in rough if each[0][0] < np.inf), key=lambda each: each[0][0])
     fits = [_fit(choice, start, fwhm) for (_, start), choice in rough[:_FITTED]]
     return min((fit for fit in fits if fit), key=lambda fit: fit.cost, default=None)
@@ -116,11 +116,15 @@ def _choices(peaks: list[Peak], needed: list[Peak]) -> Iterator[_Choice]:
             size = float(np.linalg.norm(places - middle, axis=1).max())
             cost = sum((max(0.7 - p.sharpness, 0) / 0.15) ** 2 for p in chosen)
             cost += _DOUBLE * (count == 2)
-            left = [_LEFT_OVER * min(3 * p.flux / flux, 1) * (p.sharpness > POINT) for p in rest]
-            yield _Choice(images, None, cost + sum(left) + _UNSEEN)
-            for galaxy in (p for p in rest if math.dist(p.place, middle) < size):
-                compact = (max(galaxy.sharpness - 0.4, 0) / 0.2) ** 2
-                yield _Choice(images, galaxy.place, cost + sum(left) + compact)
+            for left in (p for p in rest if p.sharpness > POINT):
+                among = math.dist(left.place, middle) < _AMONG * size
+                cost += (_LEFT_OVER if among else _STAR) * min(3 * left.flux / flux, 1)
+            yield _Choice(images, None, cost + _UNSEEN)
+            inside = [p for p in rest if math.dist(p.place, middle) < size and p.light > _GALAXY]
+            for galaxy in inside:
+                compact = (max(galaxy.sharpness - 0.45, 0) / 0.12) ** 2
+                faint = min(3 * math.log(max(p.light for p in inside) / galaxy.light), _UNSEEN / 2)
+                yield _Choice(images, galaxy.place, cost + compact + faint)
 
 
 def _roughly(choice: _Choice, radius: float | None, fwhm: float) -> tuple[float, np.ndarray]:
@@ -169,25 +173,21 @@ def _fit(choice: _Choice, start: np.ndarray, fwhm: float) -> PointLens | None:
     error = math.hypot(_MISS * size, 0.05 * fwhm)
     play = math.hypot(_OFF_CENTRE * size, 0.1 * fwhm) if choice.galaxy else 0.3 * size
 
-    def misfit(v: np.ndarray) -> np.ndarray:
+    def misfit(v: np.ndarray, scatter: float) -> np.ndarray:
         tracer = Tracer(list(zip((Sie(), Shear()), _lens(v), strict=True)))
         rays, unlensed = np.array(tracer.rays(x, y)), np.abs(tracer.determinant(x, y)) + 0.01
         apart = (rays - rays.mean(axis=1, keepdims=True)).ravel() / error
         odd = (own := logs + np.log(unlensed)) - own.mean()
         priors = [v[1:3] / _ELLIPTICITY, v[3:5] / _SHEAR, (v[5:] - start[5:]) / play]
-        return np.concatenate([apart, odd / _FLUX, *priors])
+        return np.concatenate([apart, odd / scatter, *priors])
 
     reach = np.array([0.6 * size, 0.5, 0.5, 0.5, 0.5, 0.7 * size, 0.7 * size])
     middle = np.concatenate([start[:1], np.zeros(4), start[5:]])
     start = np.clip(start, middle - 0.9 * reach, middle + 0.9 * reach)
-    best = optimize.least_squares(
-        misfit,
-        start,
-        bounds=(middle - reach, middle + reach),
-        x_scale=reach,
-        ftol=1e-3,
-        max_nfev=25,
-    )
+    options = {"bounds": (middle - reach, middle + reach), "x_scale": reach, "ftol": 1e-3}
+    for scatter in (np.inf, _FLUX):  # fluxes come second, as they keep an image on its parity
+        best = optimize.least_squares(misfit, start, args=(scatter,), max_nfev=20, **options)
+        start = best.x
     mass, shear = _lens(best.x)
     order = np.argsort(arrival_times(mass, shear, places))
     minima = Tracer([(Sie(), mass), (Shear(), shear)]).determinant(x, y) > 0

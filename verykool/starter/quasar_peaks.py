@@ -34,6 +34,7 @@ class Peak:
     flux: float
     sharpness: float = 1.0
     significance: float = math.inf
+    light: float = math.inf  # the significance of the point and the halos together
     halos: tuple[float, ...] = (0.0, 0.0)  # the heights of the wider Gaussians
 
 
@@ -150,10 +151,19 @@ class Peaks:
             misfit, np.ones(len(start)), bounds=(0, 2), diff_step=1e-3, xtol=3e-3, max_nfev=12
         )
         design, heights = solved(ends := start + (best.x - 1) * self.fwhm)
-        noise = np.linalg.norm(design / (weights * view.sigma[near])[:, None], axis=0)[::3]
-        rows = zip(ends.reshape(-1, 2).tolist(), heights.reshape(-1, 3), noise, strict=True)
+        noise = np.linalg.norm(design / (weights * view.sigma[near])[:, None], axis=0)
+        rows = zip(
+            ends.reshape(-1, 2).tolist(), heights.reshape(-1, 3), noise.reshape(-1, 3), strict=True
+        )
         return [
-            Peak((a, b), h[0] / self._top, h[0] / (h.sum() + 1e-300), h[0] * n, tuple(h[1:]))
+            Peak(
+                (a, b),
+                h[0] / self._top,
+                h[0] / (h.sum() + 1e-300),
+                h[0] * n[0],
+                h @ n,
+                tuple(h[1:]),
+            )
             for (a, b), h, n in rows
         ], 2 * best.cost
 

@@ -98,7 +98,7 @@ class _Pairs:
             1.3 * first.radius < 0.75 * second
         )  # the second's vertices can then shun the first ring
         inner = 1.3 * first.radius if apart else (1 - OFF_AXIS) * second
-        # Nothing is known yet of where its arcs are, so both sources' vertices follow all the light.
+        # Its arcs are not known yet, so both sources' vertices follow all the light.
         region = {"annulus": [inner, 2 * reach], "centre": centre}
         region["arcs"] = [[*centre, 2 * reach]]
         further = {"beta": suggested.around(0.9, 0.3, 3), "region": region}
@@ -162,14 +162,17 @@ class _Pairs:
             target.model.point(values).changed(sources=target.sources)
         )
         geometry = inversion.geometry(point)
-        none, images = 0 * inversion.unknowns(point)[geometry.design.size :], []
-        for plane, part in zip(geometry.planes, inversion.sources.parts, strict=True):
-            by_ray = plane.weights @ inversion.source_values(point)[part]
-            images.append(inversion.dataset.modelled(by_ray, point.blocks, none).model)
-        total = np.abs(images[0] + images[1]).clip(1e-6 * self._knee) / self._knee
+        dataset, source = inversion.dataset, inversion.source_values(point)
+        amplitudes = inversion.unknowns(point)[geometry.design.size :]
+        both = dataset.modelled(geometry.weights @ source, point.blocks, amplitudes)
+        by_ray = geometry.planes[1].weights @ source[inversion.sources.parts[1]]
+        own = dataset.modelled(by_ray, point.blocks, 0 * amplitudes).model
+        # As for one source, only the sum with the galaxy's light may be uncompressed.
+        compressed = np.abs(both.model / self._knee).clip(1e-6)
+        gain = np.sinh(compressed) / compressed
         one, two = (
-            unbinned(image * np.sinh(total) / total, target.model.observation, self._arcs)
-            for image in images
+            unbinned(image, target.model.observation, self._arcs)
+            for image in ((both.model - own) * gain - both.light / 2, own * gain)
         )
         mass, shear = owned_by("galaxy", values), owned_by("shear", values)
         seen = self._arcs.counter_images(mass, shear)
@@ -244,11 +247,11 @@ def _outlined(arcs: Arcs, first: Trial, fit: _Fit, lens: Lens, light: np.ndarray
     near = np.where(np.abs(distance / radius - 1) < OFF_AXIS, error, np.inf)
     seen = counter_images(lens, arcs.x, arcs.y, arcs.image - first.arcs, near, arcs.pixel)
     smooth = ndimage.gaussian_filter(light, 1.0)
-    bright = np.isfinite(near) & (smooth > _SEEN * error) & (seen.predicted > smooth / 4)
+    bright = np.isfinite(near) & (smooth > _SEEN * error) & (seen.predicted > smooth / 8)
     bright &= smooth > 0.15 * smooth[bright].max(initial=0)
-    share = light / (np.abs(light) + np.abs(first.arcs) + 1e-30)
+    share = smooth / np.maximum(ndimage.gaussian_filter(arcs.image, 1.0), _SEEN * error)
     # A ring that lies wholly under the first's wings is still marked, where it is plainest.
-    own = bright & (share >= min(0.6, 0.8 * share[bright].max(initial=0)))
+    own = bright & (share >= min(0.5, 0.8 * share[bright].max(initial=0)))
     if (
         seen.significance < verdicts.COUNTER_IMAGE
         or own.sum() < 4

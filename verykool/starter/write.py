@@ -99,7 +99,7 @@ def write_spec(
     if second_radius is not None and (quasar or seen):
         other = "--visibilities" if seen else "--quasar or --delays"
         raise InputError(
-            f"--second-radius does not go with {other}. Write the spec without it, then add `sources`."
+            f"--second-radius does not go with {other}. Add `sources` to the spec by hand."
         )
     if delays:
         refuse_inputs(output, {"the table of delays": delays})

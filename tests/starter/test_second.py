@@ -77,7 +77,7 @@ def test_a_mock_s_halo_on_another_plane_reaches_the_image_and_the_spec(tmp_path)
     ("setting", "named"),
     [
         ("source.a={type: gaussian, sigma: 0.1, q: 1, theta: 0}", "does not go with `sources`"),
-        ("sources.source2.beta={uniform: [0.5, 1]}", "sources.source2.beta"),
+        ("sources.source2.beta={value: null, uniform: [0.5, 1]}", "sources.source2.beta"),
         ("sources.source2.beta=null", "needs a redshift, or a beta"),
         (
             "sources.source2.light.disc={type: sersic, x0: 900, n: 0.5}",

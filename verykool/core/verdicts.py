@@ -57,7 +57,7 @@ SETTINGS_SHIFT = 1.0  # σ: the rms move of the lens under finer settings
 # --- Is this the lens? `calibrate.py --smooth --empty`, `slacs.py` -------------------------------
 
 COUNTER_IMAGE = 5.0  # σ. A search of a galaxy with no arcs reaches about 4
-SECOND_RING = 8.0  # σ of the counter-images of a second source that `init` was not told of
+SECOND_RING = 6.0  # σ of a second source's counter-images. Lenses with one source reach about 3
 POOR_FIT = 0.2  # the excess in χ², as a share of the noise's, that real lenses stay under
 ARCS_LEFT = 7.0  # σ of a smoothed residual that is an object
 CLUSTER = 5.5  # σ of a compact cluster of residuals. Drizzled noise gives it in 1 mask of 150

@@ -36,6 +36,7 @@ from verykool.starter.second import (
     beta_and_mass,
     usual_mass,
 )
+from verykool.starter.second_ring import further_ring
 from verykool.starter.trials import Trial, trial_sections, unbinned
 
 _HINT = 1.2  # the factor to either side of the user's radius that is searched
@@ -71,12 +72,17 @@ class _Fit:
 
 
 class _Pairs:
-    """Fits of two sources to the same pixels. `first` and `second` are about their rings' radii."""
+    """Fits of two sources to the same pixels. `second` is about the radius of that one's ring.
 
-    def __init__(self, arcs: Arcs, first: Trial, second: float, marks: list[Place]) -> None:
-        self._arcs, radii = arcs, [first.radius, second]
+    `first` is a fit of one source, and `outer` the radius of any ring that is seen beyond both.
+    """
+
+    def __init__(
+        self, arcs: Arcs, first: Trial, second: float, marks: list[Place], outer: float
+    ) -> None:
+        self._arcs, radii = arcs, [first.radius, second, outer or second]
         centre = arcs.centre or (first.mass["x0"], first.mass["y0"])
-        reach = max(1.8 * first.radius, (1 + OFF_AXIS) * second)
+        reach = max(1.8 * first.radius, (1 + OFF_AXIS) * max(radii))
         disc = arcs.mask & frame.annulus(arcs.mask.shape, arcs.pixel, (0, reach), centre)
         seen = replace(arcs.view, image=arcs.image, sigma=arcs.error, mask=disc)
         seen = replace(seen, psf=seen.psf.without_wings())
@@ -188,14 +194,22 @@ def separate(
     Unless the user has `settled` which is the first, any of the `fits` may be the second's lens.
     """
     low, high = radius / _HINT, radius * _HINT
-    pairs, starts = _Pairs(arcs, fits[0], radius, marks), []
-    for lens in fits[:_HYPOTHESES]:
+    inner = not settled and low < fits[0].radius < high
+    outer = further_ring(arcs, fits[0]) if inner else None
+    # Then the user may mean this ring, and have a first source that lies farther out.
+    outer = outer if outer and outer > high else None
+    pairs, starts = _Pairs(arcs, fits[0], radius, marks, outer or 0.0), []
+    if outer:
+        starts += pairs.scan(fits[0].mass, fits[0].shear, outer / 1.05, outer * 1.05, False)
+    for lens in [] if outer else fits[:_HYPOTHESES]:
         starts += pairs.scan(lens.mass, lens.shear, low, high, True)
         if not settled and low < lens.radius < high:
             starts += pairs.scan(
                 lens.mass, lens.shear, lens.radius / WIDEST, lens.radius / 1.1, False
             )
-    if not settled:  # the outer ring may have misled the search, so it is repeated without it
+    if not (
+        settled or outer
+    ):  # the outer ring may have misled the search, so it is repeated without it
         centre = arcs.centre or (fits[0].mass["x0"], fits[0].mass["y0"])
         radii = max(radius / WIDEST, 3 * arcs.pixel), max(radius / 1.1, 4 * arcs.pixel)
         for match in arcs.matcher(within=(*centre, 0.9 * radius)).matches(centre, arcs.play, radii)[

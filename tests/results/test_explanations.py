@@ -12,7 +12,7 @@ from verykool import Result
 def reloaded(result, tmp_path):
     result.save(tmp_path / "r.h5")
     with h5py.File(tmp_path / "r.h5") as file:
-        assert file.attrs["format_version"] == 2
+        assert file.attrs["format_version"] == 3
     return Result.load(tmp_path / "r.h5")
 
 

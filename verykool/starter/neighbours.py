@@ -26,6 +26,7 @@ _FARTHEST = 3.5  # Einstein radii. Farther out, the external shear stands in for
 _SINGLE = 2.1  # and beyond this many, light is not an image of the source
 _SHARES = 0.03, 5.0  # of the lens galaxy's flux, between which a neighbour is given a mass
 _LEAST_SHARE = 0.001  # beside a quasar: such a galaxy moves its images by tens of mas
+_SAME = 0.3  # arcsec, within which two fits are of one galaxy
 _CORE = 5  # pixels, within which candidates are first compared with the lens galaxy
 _REACH = 1.2  # arcsec, to which a neighbour's light is fitted
 _STAR = 0.7  # pixels: with a smaller half-light radius it is a star
@@ -135,7 +136,9 @@ def find_neighbours(inputs: Inputs, found: Survey, small: Sequence[Place] = ()) 
     fitted = (
         around.fit(at, _STAR * (math.dist(at, found.centre) > found.lens.radius)) for at in small
     )
-    kept += [n for n in fitted if n and _LEAST_SHARE < n.share < _SHARES[0]]
+    for each in (n for n in fitted if n and _LEAST_SHARE < n.share < _SHARES[1]):
+        if all(math.dist(each.light.centre, other.light.centre) > _SAME for other in kept):
+            kept.append(each)
     return kept[: len(NAMES)]
 
 

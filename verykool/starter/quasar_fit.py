@@ -73,7 +73,9 @@ def quick_fit(view: Observation, lens: PointLens, others: list[Peak]) -> QuickFi
         host = solution.model - solution.light - solution.points
         lensed = np.zeros(mask.shape)
         lensed[mask] = (host - np.quantile(host, 0.1)).clip(0)
-        error = _point_error(view.image[mask] - solution.model, view.sigma[mask], envelope[mask])
+        error = measure_point_error(
+            view.image[mask] - solution.model, view.sigma[mask], envelope[mask]
+        )
         arcs = _without_points(view, points, 2 * error * envelope, lens)
         arcs.subtract(lensed)
     trial = Trial(mass, shear, 0.0, lensed, arcs.counter_images(mass, shear))
@@ -164,7 +166,7 @@ def _spec(seen: Observation, arcs: Arcs, mass: dict[str, float], places: list[Pl
     )
 
 
-def _point_error(residuals: np.ndarray, sigma: np.ndarray, envelope: np.ndarray) -> float:
+def measure_point_error(residuals: np.ndarray, sigma: np.ndarray, envelope: np.ndarray) -> float:
     """By maximum likelihood, with a free factor on σ so that a coarse host is not blamed on it."""
 
     def cost(logs: np.ndarray) -> float:

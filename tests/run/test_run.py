@@ -30,7 +30,7 @@ def fit(folder, output, *settings):
 def test_the_file_has_the_promised_layout(joint):
     with h5py.File(joint / "run.h5") as file:
         assert (file.attrs["format_version"], file.attrs["status"], file.attrs["free"]) == (
-            2,
+            3,
             "complete",
             "FFF",
         )

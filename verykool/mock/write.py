@@ -35,7 +35,7 @@ def write_mock(spec: MockSpec, folder: Path, overwrite: bool, warn: Callable[[st
     for name, band in spec.each_band.items():
         with in_band(name, diagnostics):
             mocks[name] = mock = simulate(spec, diagnostics, name)
-        own = _files(mock, band, _SOMEWHERE if name else Sky(), name)
+        own = _files(mock, band, _SOMEWHERE if name else Sky())
         files |= {band_file(name, file): content for file, content in own.items()}
         properties |= {f"{name}." * bool(name) + key: v for key, v in mock.properties.items()}
     if quasar := next(iter(mocks.values())).quasar:
@@ -53,7 +53,7 @@ def write_mock(spec: MockSpec, folder: Path, overwrite: bool, warn: Callable[[st
     write_all(folder, files, overwrite)
 
 
-def _files(mock: Mock, band: MockBand, sky: Sky, name: str) -> dict[str, bytes]:
+def _files(mock: Mock, band: MockBand, sky: Sky) -> dict[str, bytes]:
     scale, (cos, _, sin, _) = band.data.pixel_scale, band.turn
     turned = replace(sky, matrix=(0.0 - cos, sin, sin, cos))
 
@@ -69,9 +69,7 @@ def _files(mock: Mock, band: MockBand, sky: Sky, name: str) -> dict[str, bytes]:
         files = {"uv.txt": table.getvalue()}
     else:
         pivot = {"PHOTPLAM": 1e4 * band.data.wavelength} if band.data.wavelength else {}
-        files = {
-            "image.fits": centred(mock.image, scale, **pivot, **{"FILTER": name} if name else {})
-        }
+        files = {"image.fits": centred(mock.image, scale, **pivot)}
         files["sigma.fits"] = centred(mock.sigma)
         kind = {"PSFKIND": psf.kind} if psf.oversampling == 1 else {}
         files["psf.fits"] = centred(psf.centred(), scale, **kind)

@@ -87,7 +87,7 @@ def fit(folder: Path, output: Path, settings: tuple[str, ...]) -> list[Any]:
         ("galaxy.slope", "slope", 2),
         ("cosmology.H0", "H0", 1),
     ):
-        summary, value = parameter_summary(result)[ours], truth.get(theirs, "")
+        summary, value = parameter_summary(result)[ours], truth.get(ours, truth.get(theirs, ""))
         columns.append(f"{summary['mean']:.{digits}f} ± {summary['sigma']:.{digits}f}")
         columns.append(value[0] if isinstance(value, list) else value)
     doubts = ", ".join(sorted({f"`{each.code}`" for each in result.diagnostics if each.doubt}))

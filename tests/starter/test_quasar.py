@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 from astropy.table import Table
+from scipy import ndimage
 
 from tests.helpers import verykool
 from tests.starter.quasars import MASS, Scene
@@ -64,16 +65,17 @@ def test_the_images_are_found_in_order_of_arrival(given):
     assert lens.radius == pytest.approx(MASS["b"] / MASS["q"] ** 0.5, rel=0.06)
 
 
-def test_the_point_error_is_measured_beside_a_misfit_elsewhere():
-    rng, envelope = np.random.default_rng(0), np.geomspace(0.1, 500, 3000)
-    for error in (0.03, 0.1):
-        residuals = np.hypot(1.5, error * envelope) * rng.normal(size=3000)
-        assert measure_point_error(residuals, np.ones(3000), envelope) == pytest.approx(
-            error, rel=0.1
-        )
-    assert measure_point_error(rng.normal(size=3000), np.ones(3000), envelope) == pytest.approx(
-        0.01
-    )
+@pytest.mark.parametrize(
+    ("error", "speckle", "expected"),
+    # Speckles of σ = 1 pixel have 4π × 2.25 / 3.25 times the variance on a scale of 1.5 pixels.
+    [(0, 0, 0.01), (0.03, 0, 0.03), (0.1, 0, 0.1), (0.03, 1, 0.03 * 8.7**0.5)],
+)
+def test_the_point_error_is_measured_beside_a_misfit_elsewhere(error, speckle, expected):
+    rng, envelope = np.random.default_rng(0), np.tile(np.geomspace(0.1, 5000, 120), (120, 1))
+    wrong = ndimage.gaussian_filter(rng.normal(size=envelope.shape), speckle)
+    left = 1.5 * rng.normal(size=envelope.shape) + error * envelope * wrong / wrong.std()
+    residuals = Observation(left, np.ones(left.shape), envelope > 0, None, 0.05)
+    assert measure_point_error(residuals, envelope) == pytest.approx(expected, rel=0.15)
 
 
 def test_a_quad_with_delays_and_a_satellite_in_a_cut_out(tmp_path):

@@ -12,6 +12,7 @@ _ACROSS, _LARGEST = 10, 81  # the modes span this many FWHM, and at most this ma
 # The σ of each Gaussian in FWHM, with the weight of its modes: a core is less certain than wings.
 _SCALES = {0.3: 0.5, 0.6: 0.5, 1.2: 0.25, 2.4: 0.1}
 _HARMONICS = {0: 1.0, 2: 1.0, 3: 0.5, 4: 0.5}  # with their weights
+_COMA = {1: 1.0}  # a lopsided PSF, which shows in point images
 _NARROWEST = 0.55  # samples: a narrower Gaussian is not sampled
 _STRETCHED = 2.5  # FWHM: the σ of the window within which the PSF is stretched
 _STEP = 0.05
@@ -23,7 +24,7 @@ def size_for(psf: Psf) -> int:
     return int(np.clip(_ACROSS * fwhm // 2 * 2 + 1, WHOLE_CORE, _LARGEST))
 
 
-def psf_modes(psf: Psf) -> np.ndarray:
+def psf_modes(psf: Psf, coma: bool = False) -> np.ndarray:
     """On the samples of `psf`, in the first axis. Each moves at most the whole flux, in all.
 
     Three stretch the PSF. The rest convolve it with a Gaussian times a harmonic.
@@ -47,7 +48,7 @@ def psf_modes(psf: Psf) -> np.ndarray:
     )
     for scale, of_scale in _SCALES.items():
         u = z / max(scale * fwhm, _NARROWEST * scale / min(_SCALES))
-        for m, of_harmonic in _HARMONICS.items():
+        for m, of_harmonic in (_HARMONICS | _COMA if coma else _HARMONICS).items():
             pattern = np.exp(-0.5 * np.abs(u) ** 2) * u**m
             for kernel in (pattern.real, pattern.imag) if m else (pattern.real,):
                 modes.append(fft.irfft2(transform * fft.rfft2(kernel, shape), shape)[box])

@@ -29,7 +29,9 @@ from verykool.terms.images import places_of
 
 NAMES = "ABCD"
 LEAST_ERROR = 0.01  # of `point_error`: no PSF is known better from pixel to pixel
-_FIRST_ERROR = 0.08
+_FIRST_ERROR, _MOST_ERROR = 0.08, 0.5
+_SMOOTHING = 1.5  # pixels: the σ of the Gaussian that stands for the scale of the arcs
+_FEWEST = 100  # pixels ruled by the PSF's errors, from which their correlation is measured
 _STANDS = 10.0  # σ of a smoothed peak that is an object
 _INNER = 0.4  # Einstein radii, within which the host's images are faint
 _VERTICES = 400
@@ -73,9 +75,9 @@ def quick_fit(view: Observation, lens: PointLens, others: list[Peak]) -> QuickFi
         host = solution.model - solution.light - solution.points
         lensed = np.zeros(mask.shape)
         lensed[mask] = (host - np.quantile(host, 0.1)).clip(0)
-        error = measure_point_error(
-            view.image[mask] - solution.model, view.sigma[mask], envelope[mask]
-        )
+        residuals = np.zeros(mask.shape)
+        residuals[mask] = view.image[mask] - solution.model
+        error = measure_point_error(replace(view, image=residuals, mask=mask), envelope)
         arcs = _without_points(view, points, 2 * error * envelope, lens)
         arcs.subtract(lensed)
     trial = Trial(mass, shear, 0.0, lensed, arcs.counter_images(mass, shear))
@@ -166,15 +168,30 @@ def _spec(seen: Observation, arcs: Arcs, mass: dict[str, float], places: list[Pl
     )
 
 
-def measure_point_error(residuals: np.ndarray, sigma: np.ndarray, envelope: np.ndarray) -> float:
-    """By maximum likelihood, with a free factor on σ so that a coarse host is not blamed on it."""
+def measure_point_error(residuals: Observation, envelope: np.ndarray) -> float:
+    """By maximum likelihood, with a free factor on σ so that a coarse host is not blamed on it.
+
+    The fit takes this noise as independent. A PSF's speckles span several pixels, so like the
+    sky's noise it is given its level on the scale of the arcs.
+    """
+    mask = residuals.mask
+    left, sigma, shape = residuals.image[mask], residuals.sigma[mask], envelope[mask]
+
+    def variance(logs: np.ndarray) -> np.ndarray:
+        return (np.exp(logs[0]) * sigma) ** 2 + (np.exp(logs[1]) * shape) ** 2
 
     def cost(logs: np.ndarray) -> float:
-        variance = (np.exp(logs[0]) * sigma) ** 2 + (np.exp(logs[1]) * envelope) ** 2
-        return float((residuals**2 / variance + np.log(variance / sigma**2)).sum())
+        return float((left**2 / variance(logs) + np.log(variance(logs) / sigma**2)).sum())
 
-    bounds = np.log([[0.3, 10], [LEAST_ERROR, 0.5]])
-    return float(np.exp(optimize.minimize(cost, np.log([1, 0.03]), bounds=bounds).x[1]))
+    bounds = np.log([[0.3, 10], [LEAST_ERROR / 10, _MOST_ERROR]])
+    best = optimize.minimize(cost, np.log([1, 0.03]), bounds=bounds).x
+    error, scaled = float(np.exp(best[1])), np.zeros(mask.shape)
+    ruled = (error * shape) ** 2 > variance(best) / 2
+    scaled[mask] = ruled * left / np.sqrt(variance(best))
+    if ruled.sum() > _FEWEST:
+        smooth = ndimage.gaussian_filter(scaled, _SMOOTHING)
+        error *= max(4 * np.pi * _SMOOTHING**2 * (smooth**2).sum() / (scaled**2).sum(), 1) ** 0.5
+    return float(np.clip(error, LEAST_ERROR, _MOST_ERROR))
 
 
 def _holding(

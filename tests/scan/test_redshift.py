@@ -50,6 +50,15 @@ def test_a_halo_in_front_is_placed_and_weighed(in_front):
     assert "prefer a halo in front of the lens" in " ".join(in_front[1]["answer"])
 
 
+def test_a_candidate_that_failed_as_a_subhalo_is_not_called_detected(in_front):
+    summary = describe(Result.load(in_front[0] / "run_scan.h5").scan)
+    best = summary["candidates"][0]
+    best |= {"detected": False, "objections": ["other_explanation"], "mass_gain": 2.0}
+    said = " ".join(sentences(summary))
+    assert said.startswith("No pseudo-Jaffe halo is detected") and "Quote" not in said
+    assert f"is then {2 + best['line_of_sight']['gain']:.1f}" in said
+
+
 def test_the_posterior_is_that_of_a_run_with_the_halo_in_its_spec(in_front):
     folder, summary = in_front
     line = summary["candidates"][0]["line_of_sight"]

@@ -131,6 +131,11 @@ def _freed(scan: Summary, found: Summary) -> list[str]:
     said.append(f"{against}, so for this profile the data prefer a halo {side}.")
     if found["detected"]:
         return [*said, "Quote that mass, not the subhalo's."]
+    if math.isfinite(mass_gain := found["mass_gain"] + gain) and found["exact"]:
+        said.append(
+            f"With dust, light and multipoles in both models, its log Bayes factor is then "
+            f"{mass_gain:.1f}."
+        )
     return [*said, "It was tested only as a subhalo. Put it in the spec at that redshift, and run."]
 
 
@@ -163,10 +168,9 @@ def sentences(scan: Summary) -> list[str]:
             f"factor of {best['gain']:.1f} against a threshold of {scan['threshold']:.1f}, "
             f"{'and' if 'below_threshold' in best['objections'] else 'but'} {_why_not(best)}."
         )
-        for each in (each for each in scan["candidates"] if each["line_of_sight"]):
-            said += [f"Another candidate lies at {_place(each)}."] * (each is not best)
-            said += _freed(scan, each)
     said += _explained(scan)
+    for each in (c for c in scan["candidates"] if c["line_of_sight"] and not c["detected"]):
+        said += [f"That takes the candidate at {_place(each)} as a subhalo.", *_freed(scan, each)]
     limits, other = scan["sensitivity"], "Another" if scan["candidates"][0]["detected"] else "One"
     if not scan["reliable"]:
         said.append("Do not trust this scan or its limits yet: its warnings say why.")

@@ -42,7 +42,7 @@ def held_from(
     held = held_psf(band.sources.weights)
     if band.needs_psf:
         if fits_psf_errors(band, inversion):
-            bright = band.signal > verdicts.BRIGHT_ARCS or bool(point.points)
+            bright = band.signal > verdicts.BRIGHT_ARCS or band.has_points
             odds = verdicts.PSF_ODDS_IF_BRIGHT if bright else verdicts.PSF_ODDS
             inversion = hold_errors(inversion, point, odds, lens, _denser(band, inversion))
         else:
@@ -66,8 +66,11 @@ def _denser(band: Band, inversion: Inversion) -> Callable[[], Inversion] | None:
 
 
 def fits_psf_errors(band: Band, inversion: Inversion) -> bool:
-    """Not before the source's prior has its weights: the PSF would make up for their absence."""
-    plain = band.needs_map and not mapped(inversion.sources.weights)
+    """Not before the source's prior has its weights: the PSF would make up for their absence.
+
+    Point images show the PSF whatever that prior is.
+    """
+    plain = band.needs_map and not (mapped(inversion.sources.weights) or band.has_points)
     return band.psf_errors and band.needs_psf and not plain
 
 

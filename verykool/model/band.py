@@ -88,6 +88,10 @@ class Band:
         return self.lensed * np.all([each[which], *(~other for other in smaller)], axis=0)
 
     @property
+    def has_points(self) -> bool:
+        return bool(self._given.points)
+
+    @property
     def psf_errors(self) -> bool:
         """Whether the PSF's errors are fitted."""
         data = self.spec.data

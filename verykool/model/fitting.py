@@ -10,6 +10,7 @@ from verykool.inversion.psf_errors import FreeLens
 from verykool.model import adapt
 from verykool.model.coarse import Coarse
 from verykool.model.target import Target
+from verykool.regularization.weights import held_psf, with_psf
 from verykool.sampling.evaluator import Evaluator, Status
 from verykool.sampling.laplace import Mode, laplace
 from verykool.sampling.objective import Objective, Spot
@@ -106,12 +107,20 @@ class Fitter:
             lens = [FreeLens(linear.lens[rows], known.matrix, known.slope) for rows in linear.rows]
         return target.weighted(model.reweighted(target.inversions, target.point(peak.values), lens))
 
+    def _under_the_points_psf(self, target: Target, u: np.ndarray) -> Target:
+        """The PSF is corrected before the host's prior is tuned, which would let it fit the errors."""
+        made = self.reweighted(self.ascend(target, u, _ROUGHLY, tune=False)).inversions.weights
+        pairs = zip(target.inversions.weights, made, strict=True)
+        return target.weighted(tuple(with_psf(given, held_psf(own)) for given, own in pairs))
+
     def refine(
         self, target: Target, starts: Sequence[np.ndarray], roughly: bool = False
     ) -> list[Peak]:
         """The maxima that these points lead to, each under weights of its own if it needs any."""
         rounds = adapt.ROUNDS if target.model.needs_weights else 0
         last = _ROUGHLY if roughly else _CLOSELY
+        if rounds and target.model.spec.point_source:
+            target = self._under_the_points_psf(target, starts[0])
         first = self.ascend(target, starts[0], _ROUGHLY if rounds else last)
 
         def plain(u: np.ndarray) -> Peak:  # under the first one's hyper-parameters, to save calls

@@ -25,6 +25,7 @@ from verykool.sampling.problem import Problem
 _MARGIN = 150.0  # in log P, within which a maximum is followed: the coarse model ranks them poorly
 _APART = 0.3  # of a prior's width: coarse maxima nearer than this are one
 _CANDIDATES = 400  # lenses drawn from the prior, of which those that focus best are starts
+_IMAGES = "point_source", "images"
 
 Start = tuple[np.ndarray, bool]  # a point of the chart, and whether to anneal from it
 
@@ -84,7 +85,9 @@ def _coarsely(target: Target, pool: Pool, fitter: Fitter) -> list[np.ndarray]:
     starts = _starts(target)
     batches = [starts[k :: pool.size] for k in range(min(pool.size, len(starts)))]
     ends = (end for batch in pool.apply(_annealed, batches) for end in batch)
-    return [end.u for end in search(counted, ends, same, _MARGIN)]
+    # The coarse model has no point images, so it says nothing of their places.
+    unseen = [target.model.entries[name].key[:2] == _IMAGES for name in target.model.priors]
+    return [np.where(unseen, starts[0][0], end.u) for end in search(counted, ends, same, _MARGIN)]
 
 
 def _annealed(problem: Problem, starts: Iterable[Start]) -> list[tuple[Spot, int]]:

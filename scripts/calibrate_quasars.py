@@ -25,7 +25,7 @@ from verykool.mock.write import write_mock
 from batch import markdown
 from random_lenses import mock_spec, with_slope
 
-FIRST_SEED = 90000  # nothing was chosen on seeds from here on
+FIRST_SEED = 91000  # nothing was chosen on seeds from here on
 NAMES = "cosmology.H0", "galaxy.slope"
 _APART = 0.3  # arcsec between the images, and from the galaxy: a monitoring campaign needs more
 

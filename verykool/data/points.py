@@ -1,23 +1,21 @@
 """Point images in an observation, and the noise that the PSF's finest errors make about them.
 
-A quasar's core has a signal-to-noise ratio of hundreds in each pixel, and no PSF is that good. Its
-smooth errors are a block of the model. Those from pixel to pixel act as noise in proportion to the
-point's flux, and are added to σ.
+A quasar's core has a signal-to-noise ratio of hundreds in each pixel, and no PSF is that good. The
+errors that all images share are a block of the model. Those that differ between them, or lie far out,
+act as noise in proportion to the point's flux, and are added to σ.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
 
 from verykool.data.observation import Observation
 from verykool.data.psf import Psf
 from verykool.data.psf_checks import width_of
+from verykool.data.psf_modes import error_level
 from verykool.lens.profile import Place
 
-# The error goes as this power of the PSF: its faint wings are known less well than its core.
-_POWER = 0.75
 _NEAR = 2.5  # FWHM, within which a point's flux is measured
 
 
@@ -57,9 +55,7 @@ def rough_fluxes(observation: Observation, places: Sequence[Place]) -> np.ndarra
 
 def error_map(observation: Observation, places: Sequence[Place]) -> np.ndarray:
     """The rms in each pixel of the frame, for an error of one at the PSF's peak."""
-    kernel = np.pad(observation.psf.centred(), 3)
-    level = np.sqrt(ndimage.gaussian_filter(kernel**2, 0.7))
-    level = level.max() * (level / level.max()) ** _POWER
+    level = error_level(np.pad(observation.psf.centred(), 3), 1.0)
     envelope, every = Psf(level, (len(level) // 2,) * 2), np.ones(observation.mask.shape, bool)
     each = (envelope.of_point(offsets_from(observation, at, every), True) for at in places)
     squares = sum(

@@ -99,7 +99,7 @@ class _Errors:
         inner = (psf := dataset.observation.psf).cropped(psf_modes.size_for(psf))
         corner = np.subtract(psf.origin, inner.origin)
         self._pad = np.column_stack([corner, psf.values.shape - corner - inner.values.shape])
-        self.modes = psf_modes.psf_modes(inner, coma=bool(point.points))
+        self.modes = psf_modes.psf_modes(inner, points=bool(point.points))
         self._kernels = kernels = psf_modes.on_pixels(inner, self.modes)
         shape = Psf(kernels[0], (len(kernels[0]) // 2,) * 2, effective=True)
         self._box = Blur(replace(dataset.observation, psf=shape), 1)

@@ -108,7 +108,7 @@ class Fitter:
         return target.weighted(model.reweighted(target.inversions, target.point(peak.values), lens))
 
     def _under_the_points_psf(self, target: Target, u: np.ndarray) -> Target:
-        """The PSF is corrected before the host's prior is tuned, which would let it fit the errors."""
+        """A host whose prior was tuned first would fit the PSF's errors, and then keep them."""
         made = self.reweighted(self.ascend(target, u, _ROUGHLY, tune=False)).inversions.weights
         pairs = zip(target.inversions.weights, made, strict=True)
         return target.weighted(tuple(with_psf(given, held_psf(own)) for given, own in pairs))

@@ -36,15 +36,17 @@ def test_run_specs(path):
     assert load_spec(path).lens["galaxy"].type == "sie"
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("mocks/*.yaml")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", sorted(ROOT.glob("mocks/**/*.yaml")), ids=lambda path: path.stem)
 def test_mock_specs(path):
-    assert next(draw_lenses(mock_sections.mock_tree(path), path.name)).source
+    lens = next(draw_lenses(mock_sections.mock_tree(path), path.name))
+    assert lens.source or lens.sources
 
 
 @pytest.mark.parametrize(("page", "block"), blocks("yaml"))
 def test_yaml_examples(tmp_path, page, block):
     """A part of a run spec is laid over a whole one."""
-    whole = page.name == "mocks.md" or {"lens", "source"} <= set(re.findall(r"(?m)^\w+", block))
+    keys = set(re.findall(r"(?m)^\w+", block))
+    whole = page.name == "mocks.md" or ("lens" in keys and keys & {"source", "sources"})
     path = tmp_path / "example.yaml"
     path.write_text(block if whole else f"extends: {ROOT / 'configs' / 'base.yaml'}\n{block}")
     assert (mock_sections.load_mock if page.name == "mocks.md" else load_spec)(path).lens

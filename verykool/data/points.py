@@ -1,8 +1,8 @@
 """Point images in an observation, and the noise that the PSF's finest errors make about them.
 
 A quasar's core has a signal-to-noise ratio of hundreds in each pixel, and no PSF is that good. The
-errors that all images share are a block of the model. Those that differ between them, or lie far out,
-act as noise in proportion to the point's flux, and are added to σ.
+errors that all images share are a block of the model. Those that differ between them, or lie
+far out, act as noise in proportion to the point's flux, and are added to σ.
 """
 
 from collections.abc import Sequence

@@ -80,7 +80,7 @@ def error_level(values: np.ndarray, width: float) -> np.ndarray:
 
 
 def _bumps(values: np.ndarray, z: np.ndarray, step: float) -> Iterator[tuple[np.ndarray, float]]:
-    """One at each node of a lattice, with its weight. They make any pattern of rings or speckles."""
+    """One at each node of a lattice, with its weight. They make any rings or speckles."""
     level, reach = error_level(values, step), range(-_BUMPS, _BUMPS + 1)
     for node in (step * complex(i, j) for i in reach for j in reach if math.hypot(i, j) <= _BUMPS):
         bump = np.exp(-0.5 * (np.abs(z - node) / (_NARROWEST * step)) ** 2)

@@ -23,7 +23,8 @@ _MISS, _OFF_CENTRE = 0.01, 0.02  # in Einstein radii: of an image, and of the ma
 # Costs, as χ²: of a bright point that is left over among the images or beyond them, of a lens with
 # no galaxy, and of a double, which two unrelated peaks mimic more easily than four do a quad.
 _LEFT_OVER, _STAR, _UNSEEN, _DOUBLE = 16.0, 4.0, 10.0, 8.0
-_AMONG = 1.5  # times the farthest image's distance from their middle
+# Times the farthest image's distance from their middle. Two points may be one side of a quad.
+_AMONG = {4: 1.5, 2: 3.0}
 _GALAXY = 8.0  # σ of a peak that may be the lens
 _FITTED = 6  # choices, of those that a linear model likes best
 
@@ -117,7 +118,7 @@ def _choices(peaks: list[Peak], needed: list[Peak]) -> Iterator[_Choice]:
             cost = sum((max(0.7 - p.sharpness, 0) / 0.15) ** 2 for p in chosen)
             cost += _DOUBLE * (count == 2)
             for left in (p for p in rest if p.sharpness > POINT):
-                among = math.dist(left.place, middle) < _AMONG * size
+                among = math.dist(left.place, middle) < _AMONG[count] * size
                 cost += (_LEFT_OVER if among else _STAR) * min(3 * left.flux / flux, 1)
             yield _Choice(images, None, cost + _UNSEEN)
             inside = [p for p in rest if math.dist(p.place, middle) < size and p.light > _GALAXY]
@@ -165,9 +166,9 @@ def _lens(v: np.ndarray) -> tuple[dict[str, float], dict[str, float]]:
     }
 
 
-def _fit(choice: _Choice, start: np.ndarray, fwhm: float) -> PointLens | None:
+def _fit(choice: _Choice, start: np.ndarray, fwhm: float, miss: float = 1.0) -> PointLens | None:
     """None unless half of the images are minima of the arrival time, and those come first."""
-    places = [peak.place for peak in choice.images]
+    places, given = [peak.place for peak in choice.images], start
     (x, y), size = np.transpose(places), start[0]
     logs = np.log([peak.flux + 1e-300 for peak in choice.images])
     error = math.hypot(_MISS * size, 0.05 * fwhm)
@@ -176,7 +177,7 @@ def _fit(choice: _Choice, start: np.ndarray, fwhm: float) -> PointLens | None:
     def misfit(v: np.ndarray, scatter: float) -> np.ndarray:
         tracer = Tracer(list(zip((Sie(), Shear()), _lens(v), strict=True)))
         rays, unlensed = np.array(tracer.rays(x, y)), np.abs(tracer.determinant(x, y)) + 0.01
-        apart = (rays - rays.mean(axis=1, keepdims=True)).ravel() / error
+        apart = (rays - rays.mean(axis=1, keepdims=True)).ravel() / (miss * error)
         odd = (own := logs + np.log(unlensed)) - own.mean()
         priors = [v[1:3] / _ELLIPTICITY, v[3:5] / _SHEAR, (v[5:] - start[5:]) / play]
         return np.concatenate([apart, odd / scatter, *priors])
@@ -192,6 +193,7 @@ def _fit(choice: _Choice, start: np.ndarray, fwhm: float) -> PointLens | None:
     order = np.argsort(arrival_times(mass, shear, places))
     minima = Tracer([(Sie(), mass), (Shear(), shear)]).determinant(x, y) > 0
     if minima.sum() != len(x) // 2 or not minima[order[0]] or minima[order[-1]]:
-        return None
+        # The whole caustic of a nearly round lens is smaller than the usual miss.
+        return _fit(choice, given, fwhm, 0.1) if miss == 1 and len(x) == 4 else None
     images, chi2 = [choice.images[k] for k in order], 2 * float(best.cost)
     return PointLens(images, choice.galaxy, mass, shear, chi2, chi2 + choice.cost)

@@ -56,7 +56,7 @@ def quick_fit(view: Observation, lens: PointLens, others: list[Peak]) -> QuickFi
     fwhm, error = fwhm_of(view), _FIRST_ERROR
     points = point_light(view, places, rough_fluxes(view, places).tolist())
     envelope, lensed = error_map(view, places), None
-    arcs = _without_points(view, points, 2 * error * envelope, lens)
+    arcs = _without_points(view, points, error * envelope, lens)
     farthest = max(math.dist(place, lens.centre) for place in places)
     x, y = view.coordinates
     disc = np.hypot(x - lens.centre[0], y - lens.centre[1]) < max(
@@ -78,12 +78,18 @@ def quick_fit(view: Observation, lens: PointLens, others: list[Peak]) -> QuickFi
         residuals = np.zeros(mask.shape)
         residuals[mask] = view.image[mask] - solution.model
         error = measure_point_error(replace(view, image=residuals, mask=mask), envelope)
-        arcs = _without_points(view, points, 2 * error * envelope, lens)
+        arcs = _without_points(view, points, error * envelope, lens)
         arcs.subtract(lensed)
     trial = Trial(mass, shear, 0.0, lensed, arcs.counter_images(mass, shear))
-    centre = arcs.galaxy.centre if arcs.galaxy else (mass["x0"], mass["y0"])
+    galaxy = arcs.galaxy
+    galaxy = galaxy.refit(galaxy) if galaxy and galaxy.refit else galaxy
+    if galaxy and lens.galaxy and math.dist(galaxy.centre, lens.galaxy) > fwhm / 2:
+        # A faint galaxy's fit can follow the points' wings, but its peak cannot.
+        values = galaxy.values | dict(zip(("x0", "y0"), lens.galaxy, strict=True))
+        galaxy = replace(galaxy, values=values)
+    centre = galaxy.centre if galaxy else (mass["x0"], mass["y0"])
     shape = _holding(outline(arcs, trial, trial.seen, places), centre, places, fwhm, strangers)
-    found = Survey(arcs.galaxy, trial, centre, arcs.centre_error(trial.radius), shape, True, None)
+    found = Survey(galaxy, trial, centre, arcs.centre_error(trial.radius), shape, True, None)
     away = mask & ~near_points(view, places, _CORE * fwhm)
     signal = float(np.linalg.norm((lensed / seen.sigma)[away]))
     return QuickFit(found, places, error, signal, [circle[:2] for circle in strangers])

@@ -44,12 +44,6 @@ class PointLens:
     cost: float
 
     @property
-    def oddness(self) -> float:
-        """`misfit`, or the whole cost of a double that leaves two bright points unexplained."""
-        crowded = len(self.images) == 2 and self.cost - self.misfit >= 2 * _LEFT_OVER
-        return self.cost if crowded else self.misfit
-
-    @property
     def places(self) -> list[Place]:
         return [peak.place for peak in self.images]
 

@@ -1,6 +1,7 @@
 """Signs that the lens does not explain a point source's images."""
 
 import numpy as np
+from scipy.spatial.distance import pdist
 
 from verykool.config.data import Data
 from verykool.core import verdicts
@@ -23,7 +24,7 @@ def judge_points(result: Result, best: Point) -> list[Diagnostic]:
     found: list[Diagnostic] = []
     for term, p in ((term, p) for term, p in best.terms if isinstance(term, PointImages)):
         found += _astray(term, best.tracer, p) + _late(term, best.tracer, p)
-        found += _extra(result, term, best.tracer, p)
+        found += _extra(result, term, best.tracer, p) + _pulled(result, term, p)
         for name, view in result.views.items():
             with in_band(name, found):
                 found += _misfit(view, places_of(term.names, p))
@@ -58,6 +59,22 @@ def _late(term: PointImages, tracer: Tracer, p: Values) -> list[Diagnostic]:
         )
         found.append(Diagnostic("delay_unmet", message, doubt=True))
     return found
+
+
+def _pulled(result: Result, term: PointImages, p: Values) -> list[Diagnostic]:
+    """Such a lens can double its caustic and the source's offset, and barely move an image."""
+    if not ("cosmology.H0" in result.spec.priors() and result.spec.source_names):
+        return []
+    fermat = [result.properties[f"{OWNER}.{name}.fermat_potential"].median for name in term.names]
+    radius = pdist(places_of(term.names, p).T).max() / 2
+    if np.ptp(fermat) >= verdicts.LEAST_FERMAT * radius**2:
+        return []
+    message = (
+        "The source lies so nearly behind the lens that the host's prior, and not the data, sets "
+        "the scale of the delays. In such mocks H0 came out 25% too high or more, and the slope "
+        "too steep. Do not quote H0 from this lens."
+    )
+    return [Diagnostic("h0_from_host_prior", message, doubt=True)]
 
 
 def _extra(result: Result, term: PointImages, tracer: Tracer, p: Values) -> list[Diagnostic]:

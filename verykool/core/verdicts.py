@@ -89,6 +89,8 @@ ORDER_CERTAIN = (
 POINT_APART = 4.0  # σ, of an image's place or of a delay: once in 3,000 by chance, or rarer
 EXTRA_IMAGE = 10.0  # σ at which an image that the lens predicts, and the spec lacks, would show
 EXTRA_SHARE = 0.1  # of the faintest listed image: a fainter one could be hidden by a star or dust
+# The span of the Fermat potential over θE². Below it, the host's prior raised H0 by 25–100% in mocks.
+LEAST_FERMAT = 0.16
 POINT_MISFIT = 2.0  # χ²/N about the images. The mocks stay under 1.2 with a PSF 15% wrong
 
 # --- Does a population's answer hold? `calibrate_population.py` ----------------------------------

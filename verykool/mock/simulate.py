@@ -102,7 +102,7 @@ def simulate(spec: MockSpec, diagnostics: list[Diagnostic], name: str | None = N
 
     reddening = spec.reddening(list(bands)[number])
     arcs = through_dust if reddening else through_lens
-    quasar = spec.point_source and Quasar.behind(Tracer(lens, field.at if field else None), spec)
+    quasar = Quasar.behind(Tracer(lens, field.at if field else None), spec) if spec.point_source else None
     points = partial(quasar.light, list(bands)[number], placed, data) if quasar else None
     observe: Any = _by_array if data.visibilities else partial(_by_telescope, points=points)
     truths, properties = dict[str, SourceTruth](), dict[str, float]()

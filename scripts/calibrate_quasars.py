@@ -51,7 +51,12 @@ def quasar_spec(seed: int) -> dict[str, Any]:
         if len(seen) == wanted and apart[apart > 0].min() > _APART:
             break
     size, flux = rng.uniform(0.12, 0.3), 8 * 3 ** rng.random()
-    host: dict[str, Any] = {"type": "sersic", "r_eff": size, "n": rng.uniform(1, 3), "q": rng.uniform(0.55, 0.95)}
+    host: dict[str, Any] = {
+        "type": "sersic",
+        "r_eff": size,
+        "n": rng.uniform(1, 3),
+        "q": rng.uniform(0.55, 0.95),
+    }
     host |= {"theta": rng.uniform(-90, 90), "x0": at[0], "y0": at[1]}
     host["amplitude"] = flux * 0.06**2 / (16 * size**2 * host["q"])
     psf = {"type": str(rng.choice(["hst", "hst", "moffat"])), "size": 25}

@@ -83,7 +83,8 @@ def simulate(spec: MockSpec, diagnostics: list[Diagnostic], name: str | None = N
 
     def through_lens(columns: np.ndarray, rows: np.ndarray, only: str = "") -> np.ndarray:
         x, y = placed(*np.meshgrid(columns, rows))
-        bent = field and field.deflection(*((columns, rows) if placed == SAME_FRAME else (x, y)))
+        where = (columns, rows) if placed == SAME_FRAME else (x, y)
+        bent = field.deflection(*where) if field else None
 
         def rays(depth: float) -> Pair:
             if bent is None:
@@ -102,7 +103,11 @@ def simulate(spec: MockSpec, diagnostics: list[Diagnostic], name: str | None = N
 
     reddening = spec.reddening(list(bands)[number])
     arcs = through_dust if reddening else through_lens
-    quasar = Quasar.behind(Tracer(lens, field.at if field else None), spec) if spec.point_source else None
+    quasar = (
+        Quasar.behind(Tracer(lens, field.at if field else None), spec)
+        if spec.point_source
+        else None
+    )
     points = partial(quasar.light, list(bands)[number], placed, data) if quasar else None
     observe: Any = _by_array if data.visibilities else partial(_by_telescope, points=points)
     truths, properties = dict[str, SourceTruth](), dict[str, float]()

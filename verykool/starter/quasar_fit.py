@@ -55,7 +55,7 @@ def quick_fit(view: Observation, lens: PointLens, others: list[Peak]) -> QuickFi
     places, mass, shear = lens.places, lens.mass, lens.shear
     fwhm, error = fwhm_of(view), _FIRST_ERROR
     points = point_light(view, places, rough_fluxes(view, places).tolist())
-    envelope, lensed = error_map(view, places), None
+    envelope, lensed = error_map(view, places), np.zeros(view.mask.shape)
     arcs = _without_points(view, points, error * envelope, lens)
     farthest = max(math.dist(place, lens.centre) for place in places)
     x, y = view.coordinates

@@ -87,9 +87,9 @@ def coverage(root: Path, seeds: range) -> str:
         true, own = np.array([t[name] for t in truths]), [s[name] for s in summaries.values()]
         ends = (np.transpose([s[f"interval_{level}"] for s in own]) for level in (68, 95))
         held = [((low <= true) & (true <= high)).sum() for low, high in ends]
-        median, error = (np.array([s[key] for s in own]) for key in ("median", "sigma"))
-        rms = np.mean(((median - true) / error) ** 2) ** 0.5
-        off, width = np.median(median - true), np.median(error)
+        mean, error = (np.array([s[key] for s in own]) for key in ("mean", "sigma"))
+        rms = np.mean(((mean - true) / error) ** 2) ** 0.5
+        off, width = np.median(mean - true), np.median(error)
         rows.append([f"`{name}`", *held, f"{rms:.2f}σ", f"{off:+.3f}", f"{width:.3f}"])
     header = [f"of {len(seeds)}", "in 68%", "in 95%", "rms error", "median offset", "median σ"]
     codes = Counter(d.code for fit in both.values() for d in fit.diagnostics if d.doubt)

@@ -218,8 +218,11 @@ def separate(
             starts += pairs.scan(match.mass, match.shear, low, high, True)
     ends = [pairs.improved(pairs.improved(start)) for start in _unlike(starts)[:_HYPOTHESES]]
 
-    def merit(fit: _Fit) -> tuple[bool, float]:
-        return low / 1.1 < fit.radius < high * 1.1, fit.log_p
+    def merit(fit: _Fit) -> tuple[bool, bool, float]:
+        """log P alone is as happy with a first source that is hardly lensed."""
+        seen = arcs.counter_images(owned_by("galaxy", fit.values), owned_by("shear", fit.values))
+        twice = seen.significance > verdicts.COUNTER_IMAGE
+        return twice, low / 1.1 < fit.radius < high * 1.1, fit.log_p
 
     # With its lens fitted and its prior following its light, the first source hides less.
     best = max(ends, key=merit)

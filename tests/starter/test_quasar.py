@@ -109,7 +109,8 @@ def test_a_saturated_double_with_no_host(tmp_path):
 
 def test_bands_share_the_images_and_have_their_own_errors(tmp_path):
     one, two = Scene(), Scene(shift=0.2 - 0.1j, flux=60, galaxy=0.01, seed=1)
-    two.psf *= np.random.default_rng(1).lognormal(0, 0.15, two.psf.shape)
+    # An error that the images shared would be corrected in the PSF.
+    two.image *= np.random.default_rng(1).lognormal(0, 0.15, two.image.shape)
     options = [*one.options(tmp_path / "red"), *two.options(tmp_path / "blue")]
     spec, _ = started(tmp_path, *options, "--quasar")
     red, blue = spec.bands.values()

@@ -23,8 +23,9 @@ _MISS, _OFF_CENTRE = 0.01, 0.02  # in Einstein radii: of an image, and of the ma
 # Costs, as χ²: of a bright point that is left over among the images or beyond them, of a lens with
 # no galaxy, and of a double, which two unrelated peaks mimic more easily than four do a quad.
 _LEFT_OVER, _STAR, _UNSEEN, _DOUBLE = 16.0, 4.0, 10.0, 8.0
-# Times the farthest image's distance from their middle. Two points may be one side of a quad.
-_AMONG = {4: 1.5, 2: 3.0}
+# Times the farthest image's distance from their middle. Two points may be one side of a quad, if
+# two more lie across from them.
+_AMONG, _ACROSS = 1.5, 3.0
 _GALAXY = 8.0  # σ of a peak that may be the lens
 _FITTED = 6  # choices, of those that a linear model likes best
 
@@ -117,8 +118,12 @@ def _choices(peaks: list[Peak], needed: list[Peak]) -> Iterator[_Choice]:
             size = float(np.linalg.norm(places - middle, axis=1).max())
             cost = sum((max(0.7 - p.sharpness, 0) / 0.15) ** 2 for p in chosen)
             cost += _DOUBLE * (count == 2)
-            for left in (p for p in rest if p.sharpness > POINT):
-                among = math.dist(left.place, middle) < _AMONG[count] * size
+            points = [p for p in rest if p.sharpness > POINT]
+            half = (
+                count == 2 and sum(math.dist(p.place, middle) < _ACROSS * size for p in points) > 1
+            )
+            for left in points:
+                among = math.dist(left.place, middle) < (_ACROSS if half else _AMONG) * size
                 cost += (_LEFT_OVER if among else _STAR) * min(3 * left.flux / flux, 1)
             yield _Choice(images, None, cost + _UNSEEN)
             inside = [p for p in rest if math.dist(p.place, middle) < size and p.light > _GALAXY]

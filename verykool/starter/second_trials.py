@@ -6,6 +6,7 @@ the lens is scanned in t, and the best are optimized.
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -105,7 +106,7 @@ class _Pairs:
         )  # the second's vertices can then shun the first ring
         inner = 1.3 * first.radius if apart else (1 - OFF_AXIS) * second
         # Its arcs are not known yet, so both sources' vertices follow all the light.
-        region = {"annulus": [inner, 2 * reach], "centre": centre}
+        region: dict[str, Any] = {"annulus": [inner, 2 * reach], "centre": centre}
         region["arcs"] = [[*centre, 2 * reach]]
         further = {"beta": suggested.around(0.9, 0.3, 3), "region": region}
         tree["sources"] = {SOLE: source, SECOND: source | further}
@@ -165,7 +166,7 @@ class _Pairs:
         """The first source's lens and arcs, then the second's."""
         target, values = self._under(fit.weights), fit.values
         ((inversion, point),) = target.inversions.at(
-            target.model.point(values).changed(sources=target.sources)
+            target.model.point(values).changed(sources=target.sources or ())
         )
         geometry = inversion.geometry(point)
         dataset, source = inversion.dataset, inversion.source_values(point)

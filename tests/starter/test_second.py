@@ -1,5 +1,7 @@
 """Two sources: from `mock`, through `init --second-radius`, to a fit."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import yaml
@@ -7,6 +9,7 @@ from astropy.io import fits
 
 from tests.helpers import ROOT, flags, verykool
 from verykool import Result
+from verykool.analysis.diagnose import judge_fit
 from verykool.config.load import validate
 from verykool.data.circles import within
 from verykool.mock.planes import second_radius
@@ -109,6 +112,12 @@ def test_init_finds_the_second_source_and_a_fit_measures_beta(two, tmp_path):
         truth.parameters["source2.beta"], abs=0.04
     )
     assert list(truth.sources) == ["source", "source2"]
+    arcs, left = result.sources["source"], np.arange(result.sources["source"].image.shape[1]) < 25
+    for side, expected in ((left, True), (~left, False)):
+        sources = {"source": replace(arcs, image=arcs.image * left)}
+        sources["source2"] = replace(arcs, image=arcs.image * side)
+        codes = [each.code for each in judge_fit(replace(result, sources=sources))]
+        assert ("rings_overlap" in codes) is expected
 
 
 def test_a_smaller_second_radius_makes_the_inner_ring_source2(two, tmp_path):

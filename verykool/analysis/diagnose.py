@@ -1,6 +1,7 @@
 """Signs in a finished fit that its numbers should not be trusted as they stand."""
 
 from collections.abc import Mapping
+from itertools import combinations
 
 import numpy as np
 from scipy import ndimage, special
@@ -198,7 +199,26 @@ def judge_fit(result: Result) -> list[Diagnostic]:
         diagnostics.append(Diagnostic("smooth_log_z_invalid", message, doubt=True))
     for name in spec.source_names if lens_is_free and spec.guard and not spec.point_source else ():
         diagnostics += _seen_once(result, name)
-    return diagnostics
+    return diagnostics + (_overlapping(result) if lens_is_free else [])
+
+
+def _overlapping(result: Result) -> list[Diagnostic]:
+    """Two sources whose arcs share pixels, in the band where they lie farthest apart."""
+    found = []
+    for pair in combinations(result.sources, 2):
+        if min(_overlap(view, pair) for view in result.views.values()) > verdicts.RINGS_OVERLAP:
+            message = (
+                f"The arcs of {pair[0]} and {pair[1]} overlap. In such mocks the errors on beta "
+                "and the slope were half of what they should be. Add a sharper band, or fit "
+                "one source alone with the other's arcs masked."
+            )
+            found.append(Diagnostic("rings_overlap", message, doubt=True))
+    return found
+
+
+def _overlap(view: Result, pair: tuple[str, str]) -> float:
+    one, other = (np.asarray(view.sources[name].image).clip(0) for name in pair)
+    return float(np.vdot(one, other) / (np.linalg.norm(one) * np.linalg.norm(other) or 1.0))
 
 
 def _judge_band(result: Result) -> list[Diagnostic]:

@@ -71,8 +71,8 @@ def _pulled(result: Result, term: PointImages, p: Values) -> list[Diagnostic]:
         return []
     message = (
         "The source lies so nearly behind the lens that the host's prior, and not the data, sets "
-        "the scale of the delays. In such mocks H0 came out 25% too high or more, and the slope "
-        "too steep. Do not quote H0 from this lens."
+        "the scale of the delays. In such mocks H0 came out 20% too high on average, and up to "
+        "60%. Do not quote H0 from this lens."
     )
     return [Diagnostic("h0_from_host_prior", message, doubt=True)]
 

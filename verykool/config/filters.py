@@ -19,11 +19,15 @@ _INFRARED = re.compile(
     r"|460M|466N|470N|480M|560W|770W)"
 )
 _BOTH = "F410M"  # 0.41 microns on HST, and 4.1 on JWST
+# These pass all light beyond the wavelength in their names. The values are their pivots.
+_LONG_PASS = {"F200LP": 0.50, "F350LP": 0.59, "F600LP": 0.75, "F850LP": 0.91}
 
 
 def filter_wavelength(name: str) -> float | None:
     """In microns, for names such as F814W, F444W, i and HSC-G. None for any other."""
     if numbered := re.search(r"(?<![A-Z0-9])F(\d{3,4})(W2?|[MNX]|LP)(?![A-Z0-9])", name.upper()):
+        if numbered[2] == "LP":
+            return _LONG_PASS.get(numbered[0])
         number = int(numbered[1])
         if numbered[0] == _BOTH or not 50 < number < 3000:
             return None

@@ -89,9 +89,14 @@ ORDER_CERTAIN = (
 POINT_APART = 4.0  # σ, of an image's place or of a delay: once in 3,000 by chance, or rarer
 EXTRA_IMAGE = 10.0  # σ at which an image that the lens predicts, and the spec lacks, would show
 EXTRA_SHARE = 0.1  # of the faintest listed image: a fainter one could be hidden by a star or dust
-# The span of the Fermat potential over θE². Below it, the host's prior raised H0 by 25–100% in mocks.
+# The span of the Fermat potential over θE². Below it, mocks' H0 is about 20% high on average.
 LEAST_FERMAT = 0.16
-POINT_MISFIT = 2.0  # χ²/N about the images. The mocks stay under 1.2 with a PSF 15% wrong
+POINT_MISFIT = 2.0  # χ²/N about the images. No mock reaches it, with a PSF up to 15% wrong
+
+# --- Can two sources be told apart? `second_sources.py` ------------------------------------------
+
+# The cosine between their lensed images. Above it, mocks miss β and the slope by about 2σ, rms.
+RINGS_OVERLAP = 0.2
 
 # --- Does a population's answer hold? `calibrate_population.py` ----------------------------------
 

@@ -14,6 +14,7 @@ from verykool.grids.base import DIRECTIONS, Grid, Stencil
 
 _COINCIDENT = 1e-9  # of the mesh's extent: a difference over less would be rounding error
 _RING_DISTANCE = 10.0  # in mesh radii: far enough to leave the weights inside the hull alone
+_LEAST_STEP = 1e-6  # of the same. A prior divides by its square, which must not swamp the data
 _NEIGHBOURS = 6  # the mean number around a Delaunay vertex; their distance is the local spacing
 
 
@@ -89,7 +90,7 @@ class NaturalMesh(Grid):
     def _stencil(self) -> Stencil:
         count = min(_NEIGHBOURS + 1, len(self.points))  # the nearest of all is the vertex itself
         nearest = KDTree(self.points).query(self.points, count)[0][:, 1:]
-        step = np.sqrt((nearest**2).mean(axis=1)) + _COINCIDENT * np.ptp(self.points)
+        step = np.sqrt((nearest**2).mean(axis=1) + (_LEAST_STEP * np.ptp(self.points)) ** 2)
         x, y = ((self.points[:, [k]] + np.outer(step, DIRECTIONS[:, k])).ravel() for k in (0, 1))
         weights = self.weights(x, y)
         probes = [weights[k::4] for k in range(4)]

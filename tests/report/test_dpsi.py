@@ -198,9 +198,9 @@ def test_the_sources_prior_is_drawn_with_its_weights(joint, fitted):
     best = {name: value for name, value in fitted.parameters.items() if "theta_E" not in name}
     model = Model(fitted.spec)
     geometry = model.complete_inversions().each[0].geometry(model.point(best).bands[0])
-    x, y = geometry.grid.points.T
+    x, y = geometry.planes[0].grid.points.T
     smooth = replace(fitted, dpsi=None, source=replace(fitted.source, x=x, y=y))
-    np.testing.assert_allclose(curves.source_weights(smooth), geometry.scale)
+    np.testing.assert_allclose(curves.source_weights(smooth), geometry.planes[0].scale)
     weighted, flat = (
         lines_of(curves.correlations(replace(smooth, weights=w), None).axes[0])["prior at the MAP"]
         for w in (fitted.weights, None)

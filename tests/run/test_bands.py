@@ -105,7 +105,7 @@ def test_init_places_the_lens_in_the_first_band_whatever_the_noise_kinds(banded,
     values, back = model.values(), np.exp(-1j * np.radians(30))
     centre = (complex(0.3, -0.2) - complex(*OFFSET)) * back
     assert complex(values["galaxy.x0"], values["galaxy.y0"]) == pytest.approx(centre, abs=0.04)
-    offset = complex(values["blue.offset.x"], values["blue.offset.y"])
+    offset = complex(values["blue_image.offset.x"], values["blue_image.offset.y"])
     assert offset == pytest.approx(-complex(*OFFSET) * back, abs=0.02)
     assert (
         "1 of --psf" in verykool("init", *red, *blue, *psfs[:2], "-o", tmp_path / "s", status=2).err

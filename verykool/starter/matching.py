@@ -6,8 +6,10 @@ where there should be one lowers the score, and light that is imaged once counts
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import TypeVar
 
 import numpy as np
 from numba import njit
@@ -24,6 +26,7 @@ _STEP = 1.2  # the factor between the Einstein radii that are searched apart
 _ELLIPTICITY, _SHEAR = 0.3, 0.16  # the most that is tried, in each component
 _USUAL = 0.25, 0.13  # the same, at which a score is scaled down by 1/e
 _SAME = 0.07  # two lenses whose Einstein radii differ by less than this share are one
+_T = TypeVar("_T")
 
 
 @dataclass(frozen=True)
@@ -188,8 +191,13 @@ class Matcher:
 
 
 def _distinct(matches: list[Match]) -> list[Match]:
-    kept: list[Match] = []
-    for match in sorted(matches, key=lambda match: -match.score):
-        if all(abs(math.log(match.radius / other.radius)) > _SAME for other in kept):
-            kept.append(match)
+    return distinct(sorted(matches, key=lambda match: -match.score), lambda m: m.radius, _SAME)
+
+
+def distinct(ranked: list[_T], radius: Callable[[_T], float], same: float) -> list[_T]:
+    """Of those whose radii lie within `same` of each other in ln r, only the first."""
+    kept: list[_T] = []
+    for each in ranked:
+        if all(abs(math.log(radius(each) / radius(other))) > same for other in kept):
+            kept.append(each)
     return kept

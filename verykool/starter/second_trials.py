@@ -27,6 +27,7 @@ from verykool.model.target import Target
 from verykool.parameters import owned_by
 from verykool.regularization.weights import Weights, gathered, maps_of
 from verykool.starter.arcs import Arcs
+from verykool.starter.matching import distinct
 from verykool.starter.places import Place
 from verykool.starter.second import (
     MASS,
@@ -250,11 +251,7 @@ def separate(
 
 def _unlike(fits: list[_Fit]) -> list[_Fit]:
     """The best for each first radius. Without weights, log P ranks lenses poorly."""
-    kept: list[_Fit] = []
-    for fit in sorted(fits, key=lambda fit: -fit.log_p):
-        if all(abs(math.log(other.first / fit.first)) > _SAME for other in kept):
-            kept.append(fit)
-    return kept
+    return distinct(sorted(fits, key=lambda fit: -fit.log_p), lambda fit: fit.first, _SAME)
 
 
 def _outlined(arcs: Arcs, first: Trial, fit: _Fit, lens: Lens, light: np.ndarray) -> Second | None:

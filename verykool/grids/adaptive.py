@@ -14,7 +14,7 @@ from verykool.grids.base import DIRECTIONS, Grid, Stencil
 
 _COINCIDENT = 1e-9  # of the mesh's extent: a difference over less would be rounding error
 _RING_DISTANCE = 10.0  # in mesh radii: far enough to leave the weights inside the hull alone
-_LEAST_STEP = 1e-6  # of the same. A prior divides by its square, which must not swamp the data
+_LEAST_STEP = 1e-6  # of the mesh's extent: 1/step² in a prior must not swamp the data
 _NEIGHBOURS = 6  # the mean number around a Delaunay vertex; their distance is the local spacing
 
 

@@ -12,12 +12,10 @@ from typing import Any
 
 import click
 import numpy as np
+from study_mock import write_drawn
 
 from verykool import Result
-from verykool.config.load import to_yaml
 from verykool.config.reader import read_file
-from verykool.mock.spec import load_mock
-from verykool.mock.write import write_mock
 
 from batch import markdown
 from random_lenses import SOURCES, mock_spec, source_kind
@@ -55,9 +53,7 @@ def fit(root: Path, seeds: range, jobs: int) -> None:
     rows = [",".join(["name", *[*kinds, "zero_point"] * len(BANDS)])]
     for seed in seeds:
         if not ((folder := root / "mocks" / str(seed)) / "made").exists():
-            folder.mkdir(parents=True, exist_ok=True)
-            (folder / "mock.yaml").write_text(to_yaml(in_bands(seed)))
-            write_mock(load_mock(folder / "mock.yaml"), folder, True, click.echo)
+            write_drawn(in_bands(seed), folder)
             (folder / "made").touch()
         cells = [str(seed)]
         for band, (*_, zero_point) in BANDS.items():

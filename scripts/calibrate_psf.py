@@ -13,12 +13,10 @@ from typing import Any
 
 import click
 import numpy as np
+from study_mock import write_drawn
 
 from verykool import Result
 from verykool.analysis.summary import parameter_summary
-from verykool.config.load import to_yaml
-from verykool.mock.spec import load_mock
-from verykool.mock.write import write_mock
 from verykool.results.parts import nearest
 
 from batch import markdown
@@ -59,9 +57,7 @@ def bright(root: Path, seeds: range, flags: list[str]) -> dict[str, list[Fit]]:
     for seed in seeds:
         folder = root / "bright" / "mocks" / str(seed)
         if not (folder / "run.yaml").exists():
-            folder.mkdir(parents=True, exist_ok=True)
-            (folder / "mock.yaml").write_text(to_yaml(bright_spec(seed)))
-            write_mock(load_mock(folder / "mock.yaml"), folder, True, click.echo)
+            write_drawn(bright_spec(seed), folder)
         rows.append([seed, *(f"mocks/{seed}/{name}.fits" for name in ("image", "sigma", "psf"))])
     run_batch(root / "bright", rows, flags)
     fits = {seed: judged(root / "bright", "smooth", seed) for seed in seeds}

@@ -12,15 +12,15 @@ from typing import Any
 
 import click
 import numpy as np
+from study_mock import write_drawn
 
 from verykool import Result
 from verykool.analysis.summary import parameter_summary
-from verykool.config.load import to_yaml, validate
+from verykool.config.load import validate
 from verykool.config.reader import read_file
 from verykool.lens.images import images_of, kinds_of
 from verykool.lens.tracing import Tracer
-from verykool.mock.spec import MockSpec, load_mock
-from verykool.mock.write import write_mock
+from verykool.mock.spec import MockSpec
 
 from batch import markdown
 from random_lenses import mock_spec, with_slope
@@ -80,9 +80,7 @@ def quasar_spec(seed: int) -> dict[str, Any]:
 def row(root: Path, seed: int) -> str:
     folder = root / "mocks" / str(seed)
     if not (folder / "run.yaml").exists():
-        folder.mkdir(parents=True, exist_ok=True)
-        (folder / "mock.yaml").write_text(to_yaml(quasar_spec(seed)))
-        write_mock(load_mock(folder / "mock.yaml"), folder, True, click.echo)
+        write_drawn(quasar_spec(seed), folder)
     files = [
         f"mocks/{seed}/{name}" for name in ("image.fits", "sigma.fits", "psf.fits", "delays.csv")
     ]

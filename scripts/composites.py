@@ -12,14 +12,14 @@ from typing import Any
 
 import click
 import numpy as np
+from study_mock import write_drawn
 
 from verykool import Result
-from verykool.config.load import to_yaml, validate
+from verykool.config.load import validate
 from verykool.config.masses import MainGalaxy
 from verykool.config.reader import read_file
 from verykool.lens.galaxy import mass_within
-from verykool.mock.spec import MockSpec, load_mock
-from verykool.mock.write import write_mock
+from verykool.mock.spec import MockSpec
 
 from batch import markdown
 from random_lenses import mock_spec
@@ -56,9 +56,7 @@ def composite_spec(seed: int) -> dict[str, Any]:
 def row(root: Path, seed: int) -> str:
     folder = root / "mocks" / str(seed)
     if not (folder / "run.yaml").exists():
-        folder.mkdir(parents=True, exist_ok=True)
-        (folder / "mock.yaml").write_text(to_yaml(composite_spec(seed)))
-        write_mock(load_mock(folder / "mock.yaml"), folder, True, click.echo)
+        write_drawn(composite_spec(seed), folder)
     known = read_file(folder / "run.yaml")
     cells = [f"mocks/{seed}/{name}.fits" for name in ("image", "sigma", "psf")]
     cells += ["{lens} {source}".format(**known["redshifts"])]

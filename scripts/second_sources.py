@@ -13,15 +13,15 @@ from typing import Any
 
 import click
 import numpy as np
+from study_mock import write_drawn
 
 from verykool import Result
 from verykool.analysis.summary import parameter_summary
-from verykool.config.load import to_yaml, validate
+from verykool.config.load import validate
 from verykool.config.reader import read_file
 from verykool.mock.planes import second_radius
 from verykool.mock.simulate import simulate
 from verykool.mock.spec import MockSpec, load_mock
-from verykool.mock.write import write_mock
 
 from batch import markdown
 from random_lenses import mock_spec, with_slope
@@ -64,9 +64,7 @@ def one_source(seed: int) -> dict[str, Any]:
 def row(root: Path, seed: int, twin: bool) -> str:
     folder = root / "mocks" / (name := f"{seed}{'_alone' * twin}")
     if not (folder / "run.yaml").exists():
-        folder.mkdir(parents=True, exist_ok=True)
-        (folder / "mock.yaml").write_text(to_yaml((one_source if twin else two_sources)(seed)))
-        write_mock(load_mock(folder / "mock.yaml"), folder, True, click.echo)
+        write_drawn((one_source if twin else two_sources)(seed), folder)
     error = np.random.default_rng([seed, 5]).uniform(0.9, 1.1)
     told = "" if twin else f"{error * second_radius(load_mock(folder / 'mock.yaml')):.2f}"
     return ",".join([name, *(f"mocks/{name}/{f}.fits" for f in ("image", "sigma", "psf")), told])

@@ -92,7 +92,7 @@ def neighbours(arcs: Arcs, seen: CounterImages, radius: np.ndarray) -> list[Circ
     bright = arcs.significance > _SIGNIFICANT
     apart = ~ndimage.binary_propagation(bright & matched, mask=bright) & (radius > _FARTHEST - 0.1)
     if (images := bright & matched).sum() > 5:  # then the lens stands without a nearer one too
-        strong = bright & (smooth > _FAINT * smooth[images].max())
+        strong = bright & (smooth > _CUT * smooth[images].max())
         outshines = (smooth > smooth[images].max()) & (radius > _HIDDEN)
         apart |= outshines & ~ndimage.binary_propagation(images & strong, mask=strong)
     lone = tops & (radius > 1.1) & (radius < 3) & ((most < 0.3 * smooth) | apart)

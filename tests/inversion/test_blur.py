@@ -77,3 +77,24 @@ def test_the_cusp_of_a_galaxy(fwhm, tolerance):
     data = imaging(fwhm, 1)
     ours = data.seen([(Sersic(), p)])[0].pictures[:, 0] / data.light_width
     assert np.abs(ours - exact).max() < tolerance * exact.max()
+
+
+@pytest.mark.parametrize("effective", [True, False])
+@pytest.mark.parametrize("centre", [(0, 0), (0.5, 0.5), (0.21, 0.37)])
+def test_a_steep_cusp_keeps_its_flux_wherever_it_lies(centre, effective):
+    p = {"r_eff": 4, "n": 6, "q": 0.7, "theta": 30, "x0": centre[0], "y0": centre[1]}
+    z = grid(201, 1.0)
+    draw = Sersic().sampled if effective else Sersic().pixelated
+    # A window far wider than the cusp, so that the Gaussians give the exact answer.
+    window = np.exp(-0.5 * abs(z - complex(*centre)) ** 2 / 20**2)
+    stars = Sersic().expansion(p)
+    _, sigma, q = stars.columns
+    exact = stars.fluxes @ ((1 + (sigma / 20) ** 2) * (1 + (sigma * q / 20) ** 2)) ** -0.5
+    assert (draw(z.real, z.imag, p, 1.0)[0] * window).sum() == pytest.approx(exact, rel=1.5e-3)
+
+
+def test_a_psf_that_is_cut_off_keeps_its_peak_when_interpolated():
+    values = optics(grid(5, 1.0), 4)
+    psf = Psf(values / values.sum(), (2, 2), effective=True)
+    finer = psf.finer(3)
+    assert 9 * finer.values[finer.origin] == pytest.approx(psf.values[2, 2], rel=0.005)

@@ -21,9 +21,6 @@ from verykool.results.result import Result
 # lenses scatter about Bolton et al.'s by about their errors.
 WINGS_ERROR = 0.5
 _TABLE_ERROR = 0.02  # of the flux and radius of an `mge`, within its reach
-# The brightest pixels set a profile's amplitude, and a PSF known only on the pixels blurs its cusp
-# imperfectly. Mocks with 1.7 to 2.4 pixels across the FWHM lose 0.6 to 2% of the flux that way.
-_CUSP_ERROR = 0.015
 _DRAWS = 40  # of the amplitudes at the MAP
 
 
@@ -76,7 +73,6 @@ class GalaxyLight:
                     blocks = inversion.unknowns(point)[size:]
                     row[:] = _logs(self._gaussians(inversion, point, blocks))
             logs[1:] = follow(moved, logs[0]) + rng.choice(near - logs[0], len(wings))
-            logs[1:, 0] += _CUSP_ERROR * rng.standard_normal(len(wings))
         if known:
             widened = np.log(light.with_wings(min(map(reach_of, known)), wings)).T
             logs[1:] += widened - logs[0] + _TABLE_ERROR * rng.standard_normal(widened.shape)

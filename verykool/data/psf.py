@@ -111,10 +111,14 @@ class Psf:
         return total
 
     def finer(self, factor: int) -> "Psf":
-        """An effective PSF with this odd number of times as many samples along each axis."""
-        places = (frame.axis(n * factor, 1 / factor) + (n - 1) / 2 for n in self.values.shape)
+        """An effective PSF with this odd number of times as many samples along each axis.
+
+        It ends at the zeros beyond the last samples. Cut off sooner, it would lose light there, and
+        its core would be scaled up to make good the loss.
+        """
+        places = (np.arange(1 - factor, n * factor) / factor for n in self.values.shape)
         values = self.interpolated(*places)
-        row, column = (at * factor + factor // 2 for at in self.origin)
+        row, column = ((at + 1) * factor - 1 for at in self.origin)
         scaled = values * self.values.sum() / values.sum()
         return Psf(scaled, (row, column), self.oversampling * factor, True, self.core)
 

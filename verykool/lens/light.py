@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from scipy.special import gammaincinv
+from scipy.special import gammainc, gammaincinv, gammaln
 
 from verykool.blocks.base import Block, Cells
 from verykool.lens.gaussians import Gaussians, Row, gaussians_of, sersic_terms
@@ -31,6 +31,7 @@ _SUBSAMPLES = 9  # along each side of such a pixel
 _AVERAGED_RADIUS = 8  # in pixels; farther out the centre's value serves
 _FADE = 3  # the pixels over which the one gives way to the other
 _CUSP = 1e-4  # of r_eff: a Sérsic profile is flat within this, where its slope diverges
+_ROUNDED = 2.0  # sub-pixels: the radius within which a cusp is rounded off
 _LEAST_EXPONENT = -100  # exp is slow where it underflows
 
 # For each m of `Mge`: the number of radial waves, and a, n₀ and b in ε = a / (1 + (n/n₀)²) + b.
@@ -105,6 +106,10 @@ class Peaked(Light):
 
     peaked = True
 
+    def finely(self, x: np.ndarray, y: np.ndarray, p: Values, step: float) -> np.ndarray:
+        """The shapes on a grid of this step, on which they must sum to their flux."""
+        return self.shapes(x, y, p)
+
     def pixelated(self, x: np.ndarray, y: np.ndarray, p: Values, pixel: float) -> np.ndarray:
         shapes = self.shapes(x, y, p)
         # The fine average fades in, so that the image stays continuous as the centre moves.
@@ -113,8 +118,8 @@ class Peaked(Light):
         near = share > 0
         offsets = (np.arange(_SUBSAMPLES) - _SUBSAMPLES // 2) / _SUBSAMPLES * pixel
         dx, dy = (a.ravel() for a in np.meshgrid(offsets, offsets))
-        fine = self.shapes(x[near, None] + dx, y[near, None] + dy, p).mean(axis=-1)
-        shapes[:, near] += share[near] * (fine - shapes[:, near])
+        fine = self.finely(x[near, None] + dx, y[near, None] + dy, p, pixel / _SUBSAMPLES)
+        shapes[:, near] += share[near] * (fine.mean(axis=-1) - shapes[:, near])
         return shapes
 
     def sampled(self, x: np.ndarray, y: np.ndarray, p: Values, pixel: float) -> np.ndarray:
@@ -134,7 +139,8 @@ class Peaked(Light):
             weights.append(projection[np.where(inside, cells, 0)] * inside[:, None])
             fine.append(axis[0] + (middle + places) * pixel)
         across, up = np.meshgrid(fine[1], fine[0])
-        return shapes + weights[0] @ (self.shapes(across, up, p) * near(across, up)) @ weights[1].T
+        peak = self.finely(across, up, p, pixel / _SUBSAMPLES) * near(across, up)
+        return shapes + weights[0] @ peak @ weights[1].T
 
 
 @cache
@@ -157,6 +163,11 @@ def _projection() -> tuple[np.ndarray, np.ndarray]:
     return places, spline(lags) @ fit
 
 
+def _sersic(radius: np.ndarray, n: float) -> np.ndarray:
+    """At radii in units of r_eff."""
+    return np.exp(-gammaincinv(2 * n, 0.5) * (np.maximum(radius, _CUSP) ** (1 / n) - 1))
+
+
 class Sersic(Peaked, Expandable):
     """The Sérsic profile, exp(−k ((r/r_eff)^(1/n) − 1)).
 
@@ -167,9 +178,23 @@ class Sersic(Peaked, Expandable):
     parameters = {"r_eff": MAJOR_AXIS, "n": Domain(0.2, 10), **ELLIPSE}
 
     def shapes(self, x: np.ndarray, y: np.ndarray, p: Values) -> np.ndarray:
-        k = gammaincinv(2 * p["n"], 0.5)
-        radius = np.maximum(major_radius(x, y, p), _CUSP * p["r_eff"])
-        return np.exp(-k * ((radius / p["r_eff"]) ** (1 / p["n"]) - 1))[None]
+        return _sersic(major_radius(x, y, p) / p["r_eff"], p["n"])[None]
+
+    def finely(self, x: np.ndarray, y: np.ndarray, p: Values, step: float) -> np.ndarray:
+        """No grid resolves the cusp: a point on it is far too bright, and the others miss it.
+
+        So within an ellipse the profile is a polynomial of the same flux, which joins it smoothly.
+        """
+        n, radius = p["n"], major_radius(x, y, p) / p["r_eff"]
+        edge, k = _ROUNDED * step / math.sqrt(p["q"]) / p["r_eff"], gammaincinv(2 * n, 0.5)
+        depth = k * edge ** (1 / n)
+        level = math.exp(k - depth)
+        slope = level * depth / (2 * n)
+        mean = gammainc(2 * n, depth) * math.exp(k + gammaln(2 * n + 1) - 2 * n * math.log(depth))
+        values, inside = _sersic(radius, n), radius < edge
+        t = 1 - (radius[inside] / edge) ** 2
+        values[inside] = level + slope * t + 3 * (mean - level - slope / 2) * t**2
+        return values[None]
 
     def _terms(self, p: Values) -> Iterable[Sequence[float]]:
         peaks, sigmas = (column.tolist() for column in sersic_terms(p["n"]))

@@ -22,7 +22,7 @@ from verykool.mock.dust import DUST
 from verykool.mock.optics import Brightness
 from verykool.mock.potential import Field
 from verykool.mock.quasar import Quasar
-from verykool.mock.sources import total
+from verykool.mock.sources import in_cells, total
 from verykool.mock.spec import MockSpec, masses
 
 if TYPE_CHECKING:
@@ -79,7 +79,7 @@ def simulate(spec: MockSpec, diagnostics: list[Diagnostic], name: str | None = N
     deflectors, values = spec.deflectors, spec.values
     lens = [*deflectors.at(values), *masses(spec.subhalos.values(), spec.redshifts)]
     sources = {name: total(parts) for name, parts in spec.sources_in(band).items()}
-    depths, light = deflectors.distances.depths(values), total(band.light or {})
+    depths = deflectors.distances.depths(values)
 
     def through_lens(columns: np.ndarray, rows: np.ndarray, only: str = "") -> np.ndarray:
         x, y = placed(*np.meshgrid(columns, rows))
@@ -99,7 +99,8 @@ def simulate(spec: MockSpec, diagnostics: list[Diagnostic], name: str | None = N
         return through_lens(columns, rows, only) * np.exp(-reddening * depth)
 
     def unlensed(columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        return light(*placed(*np.meshgrid(columns, rows)))
+        x, y = placed(*np.meshgrid(columns, rows))
+        return in_cells(band.light or {}, x, y, columns[1] - columns[0])
 
     reddening = spec.reddening(list(bands)[number])
     arcs = through_dust if reddening else through_lens

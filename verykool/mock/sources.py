@@ -19,6 +19,7 @@ from verykool.parameters import Domain
 
 AMPLITUDE = {"amplitude": Domain(-1e30, 1e30, default=1.0)}
 _CELLS = np.sinh(np.linspace(-5, 5, 241))  # their edges, in units of a fifth of a part's size
+_NEAR_CUSP, _DIVISIONS = 12, 10  # in cells; and how often those so near are quartered
 
 
 class SourceLight(Component):
@@ -74,6 +75,27 @@ def brightness(name: str, component: Component) -> Brightness:
 def total(parts: Mapping[str, Component]) -> Brightness:
     each = [brightness(name, part) for name, part in parts.items()]
     return lambda x, y: sum((part(x, y) for part in each), np.zeros(x.shape))
+
+
+def in_cells(
+    parts: Mapping[str, Component], x: np.ndarray, y: np.ndarray, step: float
+) -> np.ndarray:
+    """The mean of the lens light over square cells of side `step`, centred on these points."""
+    image = np.zeros(x.shape)
+    for name, part in parts.items():
+        light, p = brightness(name, part), numbers_of(part)
+        cusp = complex(p["x0"], p["y0"]) if part.type == "sersic" else None
+        image += light(x, y) if cusp is None else _means(light, x + 1j * y, step, cusp, _DIVISIONS)
+    return image
+
+
+def _means(light: Brightness, z: np.ndarray, step: float, cusp: complex, times: int) -> np.ndarray:
+    """Near a cusp no point stands for its cell, so cells there are quartered, again and again."""
+    values, near = light(z.real, z.imag), np.abs(z - cusp) < _NEAR_CUSP * step
+    if times and near.any():
+        quarters = z[near, None] + step / 4 * np.array([1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j])
+        values[near] = _means(light, quarters, step / 2, cusp, times - 1).mean(axis=-1)
+    return values
 
 
 def centroid(source: str, parts: Mapping[str, SourceLight]) -> tuple[float, float]:

@@ -14,6 +14,7 @@ MOFFAT_BETA = 3.0  # typical of seeing
 WHOLE_CORE = 21  # pixels: a PSF up to this size needs no split into a core and wings
 _LEAST_CORE = 7
 _MARGIN = 20  # samples, over which a spline forgets an edge
+_TAIL = 3  # samples past an edge, beyond which a spline holds next to no light
 _SAMPLED = 1.35, 1.6  # samples across the FWHM, between which aliasing ends
 
 
@@ -113,12 +114,13 @@ class Psf:
     def finer(self, factor: int) -> "Psf":
         """An effective PSF with this odd number of times as many samples along each axis.
 
-        It ends at the zeros beyond the last samples. Cut off sooner, it would lose light there, and
-        its core would be scaled up to make good the loss.
+        It extends past the last samples until the spline has died away. Cut off sooner, it would
+        lose light there, and its core would be scaled up to make good the loss.
         """
-        places = (np.arange(1 - factor, n * factor) / factor for n in self.values.shape)
+        past = _TAIL * factor - 1
+        places = (np.arange(-past, (n - 1) * factor + past + 1) / factor for n in self.values.shape)
         values = self.interpolated(*places)
-        row, column = ((at + 1) * factor - 1 for at in self.origin)
+        row, column = (at * factor + past for at in self.origin)
         scaled = values * self.values.sum() / values.sum()
         return Psf(scaled, (row, column), self.oversampling * factor, True, self.core)
 

@@ -7,7 +7,7 @@ import click
 
 from verykool.cli.options import output_option, overwrite_option, user_path, warn
 from verykool.core.allocator import importing
-from verykool.core.diagnostics import Diagnostic
+from verykool.core.diagnostics import Diagnostic, message_of
 from verykool.starter.profiles import DEFAULT_PROFILE, PROFILES, QUASAR_PROFILE
 
 
@@ -166,7 +166,7 @@ def init(output: Path | None, **options: Any) -> list[Diagnostic]:
     found = write_spec(output=output, **options)
     click.echo("\n  ".join([f"{found} Chosen for you:", *chosen]), err=True)
     for finding in findings:  # last, where they are seen
-        warn(finding.message)
+        warn(message_of(finding))
     click.echo(f"See the mask with: verykool check {output}", err=True)
     click.echo(output)
     return findings  # for commands that invoke this one

@@ -8,6 +8,8 @@ from typing import Any
 
 import click
 
+from verykool.core.diagnostics import with_code
+
 
 def user_path(text: str) -> Path:
     return Path(os.path.expanduser(text))
@@ -24,7 +26,7 @@ overwrite_option = click.option("--overwrite", is_flag=True, help="Replace exist
 
 
 def warn(message: str) -> None:
-    click.echo(f"Warning: {message}", err=True)
+    click.echo(f"Warning: {with_code(message)}", err=True)
 
 
 def cores() -> int:

@@ -9,6 +9,7 @@ import click
 
 from verykool.cli.options import output_option, overwrite_option, user_path, warn
 from verykool.core import files
+from verykool.core.diagnostics import message_of
 
 _REPORT = "population_report"
 _NEEDS = {  # each option, and the question that it is for
@@ -86,7 +87,7 @@ def population(
     if as_json:
         click.echo(json.dumps(report.as_json(), indent=2, allow_nan=False))
         for diagnostic in found.diagnostics:
-            warn(diagnostic.message)
+            warn(message_of(diagnostic))
     else:
         report.print(warn)
     click.echo(f"Wrote {output}" + ("" if no_report else f" and {report.write(folder)}"), err=True)

@@ -9,6 +9,7 @@ import click
 
 from verykool.cli.options import output_option, overwrite_option, user_path
 from verykool.core import files, interrupts
+from verykool.core.diagnostics import message_of
 
 
 @click.command()
@@ -83,5 +84,5 @@ def scan(
         terminal.print_answer(shown.sentences(found))
         terminal.print_tables(shown.all_tables(found, psf))
     for diagnostic in scanned.scan.diagnostics:
-        progress.warn(diagnostic.message)
+        progress.warn(message_of(diagnostic))
     progress.say(f"Wrote {output}. See its maps with: verykool report {output}")

@@ -26,6 +26,24 @@ class Remark(Diagnostic):
     """A finding that is usual in good data, and asks nothing of the user. It is no warning."""
 
 
+class _Message(str):
+    """Equal to a diagnostic's message, as the API's `warn` promises, but it keeps the code."""
+
+    code: str
+
+
+def message_of(finding: Diagnostic, prefix: str = "") -> str:
+    """The text to give a `warn`, from which `with_code` can recover the code."""
+    message = _Message(prefix + finding.message)
+    message.code = finding.code
+    return message
+
+
+def with_code(message: str) -> str:
+    """A warning as a terminal shows it. The troubleshooting page is sorted by the codes."""
+    return f"{message} [{message.code}]" if isinstance(message, _Message) else message
+
+
 def apart(findings: Iterable[Diagnostic]) -> tuple[list[Diagnostic], list[Diagnostic]]:
     """The warnings among these, and the remarks."""
     every = list(findings)
@@ -37,7 +55,7 @@ def tell(
     findings: Iterable[Diagnostic], say: Callable[[str], None], warn: Callable[[str], None]
 ) -> None:
     for finding in findings:
-        (say if isinstance(finding, Remark) else warn)(finding.message)
+        (say if isinstance(finding, Remark) else warn)(message_of(finding))
 
 
 @contextmanager

@@ -13,7 +13,7 @@ from verykool.config import suggested
 from verykool.config.kinematics import Spectrograph
 from verykool.config.load import to_yaml
 from verykool.config.values import Component, numbers_of
-from verykool.core.diagnostics import Diagnostic, in_band
+from verykool.core.diagnostics import Diagnostic, in_band, message_of
 from verykool.core.files import write_all
 from verykool.data import frame
 from verykool.data.fits import image_bytes
@@ -41,7 +41,7 @@ def write_mock(spec: MockSpec, folder: Path, overwrite: bool, warn: Callable[[st
     if quasar := next(iter(mocks.values())).quasar:
         files, properties = files | quasar.files(), properties | quasar.truth()
     for diagnostic in diagnostics:
-        warn(diagnostic.message)
+        warn(message_of(diagnostic))
     truth = {
         "parameters": true_parameters(spec),
         "properties": true_weights(spec) | properties,

@@ -12,7 +12,7 @@ from verykool.analysis.colours import colours
 from verykool.analysis.compare import compare, describe_model
 from verykool.analysis.position_angles import position_angles
 from verykool.analysis.summary import finite, summarize
-from verykool.core.diagnostics import messages
+from verykool.core.diagnostics import message_of, messages
 from verykool.report import (
     answer,
     arrival,
@@ -87,8 +87,10 @@ class Report:
     def _warnings(self) -> list[str]:
         if self._comparison is None:
             (result,) = self._results.values()
-            return result.warnings + messages(result.scan.diagnostics if result.scan else [])
-        notes = [f"{name}: {note}" for name, r in self._results.items() for note in r.warnings]
+            of_scan = result.scan.diagnostics if result.scan else []
+            return [message_of(each) for each in (*result.diagnostics, *of_scan)]
+        results = self._results.items()
+        notes = [message_of(each, f"{name}: ") for name, r in results for each in r.diagnostics]
         return [self._comparison["refusal"], *notes] if self._comparison["refusal"] else notes
 
     def _tables(self) -> list[tables.Table]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from verykool.analysis.population import describe
 from verykool.analysis.summary import finite
-from verykool.core.diagnostics import messages, reliable
+from verykool.core.diagnostics import message_of, reliable
 from verykool.report.tables import Table, rounded
 from verykool.report.terminal import print_answer, print_tables
 from verykool.results.parts import Estimate
@@ -29,8 +29,8 @@ class PopulationReport:
     def print(self, warn: Callable[[str], None]) -> None:
         print_answer(self.sentences())
         print_tables(self._tables(_PRINTED))
-        for message in messages(self._population.diagnostics):
-            warn(message)
+        for diagnostic in self._population.diagnostics:
+            warn(message_of(diagnostic))
 
     def sentences(self) -> list[str]:
         population, count = self._population, len(self._population.used)

@@ -10,6 +10,7 @@ from rich.live import Live
 from rich.spinner import Spinner
 from rich.text import Text
 
+from verykool.core.diagnostics import with_code
 from verykool.report.tables import Table
 from verykool.sampling.evaluator import Status
 
@@ -51,7 +52,8 @@ class Progress:
             self._console.print(Text(message), soft_wrap=True)
 
     def warn(self, message: str) -> None:
-        self._console.print(Text.assemble(("Warning: ", "yellow"), message), soft_wrap=True)
+        line = Text.assemble(("Warning: ", "yellow"), with_code(message))
+        self._console.print(line, soft_wrap=True)
 
     def watch(self, status: Status) -> None:
         now = time.monotonic()

@@ -120,7 +120,7 @@ def test_results_are_ranked_only_with_those_of_the_same_data(small, tmp_path):
     summary = json.loads(verykool("report", *paths, "-o", tmp_path, "--json").out)
     (group,), results = summary["groups"], summary["results"]
     assert [entry["name"] for entry in group["ranking"]] == ["b", "$a_"]
-    assert summary["answer"][0].startswith("The evidence favours b over the next best, $a_")
+    assert summary["answer"][0].startswith("The evidence favours ‘b’ over the next best, ‘$a_’")
     assert (
         group["ranking"][1]["log_bayes_factor"] == results["$a_"]["log_z"] - results["b"]["log_z"]
     )
@@ -150,7 +150,7 @@ def test_a_small_gain_is_no_detection(small, tmp_path):
     results = {n: Result.load(held(small, tmp_path / n, *s)) for n, s in (("a", []), ("b", [dpsi]))}
     assert "no detection" in compare(results)["groups"][0]["verdict"]
     twins = compare({"a": results["a"], "b": results["a"]})
-    assert on_ranking(twins)[0].startswith("The evidence cannot choose between a and b")
+    assert on_ranking(twins)[0].startswith("The evidence cannot choose between ‘a’ and ‘b’")
 
 
 def test_what_is_not_a_result_or_not_its_truth_is_refused(small, joint, tmp_path):

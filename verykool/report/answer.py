@@ -36,9 +36,11 @@ def on_ranking(comparison: Summary) -> list[str]:
         best, second = group["ranking"][:2]
         gap, error = abs(second["log_bayes_factor"]), second["log_bayes_factor_error"]
         if gap < max(_TIE, 2 * error):
-            opening = f"The evidence cannot choose between {best['name']} and {second['name']}"
+            opening = f"The evidence cannot choose between ‘{best['name']}’ and ‘{second['name']}’"
         else:
-            opening = f"The evidence favours {best['name']} over the next best, {second['name']}"
+            opening = (
+                f"The evidence favours ‘{best['name']}’ over the next best, ‘{second['name']}’"
+            )
         said.append(f"{opening}: their log Z differ by {gap:.2f} ± {error:.2f}.")
         if doubtful := [entry["name"] for entry in group["ranking"] if not entry["reliable"]]:
             said.append(f"Do not trust the ranking yet: there is doubt on {', '.join(doubtful)}.")

@@ -10,6 +10,7 @@ import numpy as np
 
 from verykool.analysis import critical
 from verykool.config.spec import Spec
+from verykool.core.diagnostics import message_of
 from verykool.core.files import writable_folder, write_atomically
 from verykool.data.inputs import protect_inputs
 from verykool.errors import InputError, NumericalError
@@ -31,7 +32,7 @@ def check_spec(spec: Spec, jobs: int, output: Path, warn: Callable[[str], None])
         protect_inputs(band.data, output)
     model = Model(spec)
     for diagnostic in model.diagnostics + Guard(model).diagnose(model.point()):
-        warn(diagnostic.message)
+        warn(message_of(diagnostic))
     sampler = choose_sampler(spec, lambda message: None) if model.priors else "none"
     jobs = 1 if sampler in ("none", "multinest") else jobs
     cost.refuse_if_too_big(model.size, jobs)
@@ -122,7 +123,7 @@ def _draw_band(axes: np.ndarray, model: Model, k: int) -> None:
     corners = placed(*np.meshgrid(*np.reshape(panels.edges(*where), (2, 2))))
     across = (np.linspace(axis.min(), axis.max(), 300) for axis in corners)
     curves = critical.critical_curves(point.tracer.masses, *across)
-    panels.lines(axes[1], [in_frame(curve) for curve in curves], "cyan")
+    panels.lines(axes[1], [in_frame(curve) for curve in curves], "cyan", bold=True)
     if not k and (field := model.perturbation):
         x, y = field.grid.x, field.grid.y
         axes[1].vlines(x, y[0], y[-1], "lime", linewidth=0.25)

@@ -28,6 +28,8 @@ RESIDUAL = Scale("(data − model) / σ", panels.SIGNED, -4, 4)
 _DPSI = "δψ (arcsec²)"
 _SMOOTHED = "smoothed δκ"
 _FIT, _TRUE = "cyan", "lime"
+_VISIBLE = 3.0  # σ: a quasar's host and lens galaxy set the colour scale if they reach this
+_HEADROOM = 1.5  # the factor above their peak at which the points saturate
 _SAMPLES = 240  # along each side of a smooth map: near one for each pixel of its panel
 
 
@@ -52,7 +54,9 @@ class Planes:
         self.seen = seen if seen.any() else ~seen
         grid = source_grid(result) if len(self.points) else None
         shown = [light_corners(result, grid)] if grid else []
-        self.view = panels.square_about(np.vstack(shown + self.caustics or [np.eye(2)]), 1.15)
+        if self.curves:  # the tangential caustic alone: a radial one would dwarf the source
+            shown.append(self.caustics[np.argmax([np.ptp(c, axis=0).sum() for c in self.curves])])
+        self.view = panels.square_about(np.vstack(shown or [np.eye(2)]), 1.15)
         self.across = np.linspace(*self.view[:2], _SAMPLES), np.linspace(*self.view[2:], _SAMPLES)
         places = np.reshape(np.meshgrid(*self.across), (2, -1))
         self._weights = grid.weights(*places) if grid else np.zeros((_SAMPLES**2, 0))
@@ -130,12 +134,25 @@ def not_arcs(result: Result) -> str:
     return "lens light" if result.points is None else "lens light and points"
 
 
+def _brightness(result: Result, image: np.ndarray, others: np.ndarray | float = 0.0) -> Scale:
+    """The scale of an image that holds the model less `others`.
+
+    A quasar would leave its host's ring black, so the points are allowed to saturate.
+    """
+    mask = result.data.mask
+    if result.points is not None and len(result.source.value):
+        rest = (result.model - result.points - others)[mask]
+        if rest.max() > _VISIBLE * np.median(result.noise[mask]):
+            return positive(BRIGHTNESS, _HEADROOM * rest)
+    return positive(BRIGHTNESS, image[mask])
+
+
 def fit(planes: Planes, truth: Truth | None) -> Figure:
     result, mask = planes.result, planes.result.data.mask
     starry = result.light is not None and np.ptp(result.light[mask]) > 1e-3 * result.noise.min()
     starry = starry or result.points is not None
     figure, axes = sheet(1 + starry, 3 + bool(truth))
-    scale = positive(BRIGHTNESS, result.data.image[mask])
+    scale = _brightness(result, result.data.image)
     planes.image(axes[0, 0], "Data", result.data.image, scale)
     planes.signpost(axes[0, 0])
     planes.image(axes[0, 1], "Model", result.model, scale)
@@ -184,8 +201,9 @@ def lens(planes: Planes, truth: Truth | None) -> Figure:
     for panel, (name, own) in zip(axes, each.items(), strict=False):
         arcs = own.result.lensed + (0 if result.points is None else result.points)
         title = "Critical curves" + f" for {panels.literal(name)}" * (len(each) > 1)
-        planes.image(panel, title, arcs, positive(BRIGHTNESS, arcs[result.data.mask]))
-        panels.lines(panel, planes.in_frame(own.curves), "c")
+        light = 0.0 if result.light is None else result.light
+        planes.image(panel, title, arcs, _brightness(result, arcs, light))
+        panels.lines(panel, planes.in_frame(own.curves), _FIT, bold=True)
     planes.signpost(axes[0])
     potential = critical.potential(result.lens, *planes.fine)
     scale = positive("ψ (arcsec²)", potential, colours="Greys")
@@ -195,7 +213,7 @@ def lens(planes: Planes, truth: Truth | None) -> Figure:
     levels = axes[-1].contour(*planes.fine, potential, 8, colors="c", linewidths=0.9).levels
     if truth:
         curves = critical.critical_curves(truth.lens, *planes.fine)
-        panels.lines(axes[0], planes.in_frame(curves), "C1", "--")
+        panels.lines(axes[0], planes.in_frame(curves), "w", "--", bold=True)
         true = critical.potential(truth.lens, *planes.fine)
         true += np.mean(potential - true)
         axes[-1].contour(*planes.fine, true, levels, colors="C1", linewidths=0.9, linestyles="--")

@@ -108,9 +108,13 @@ def raster(
     finish(axes, title, box, scale)
 
 
-def lines(axes: Axes, curves: list[np.ndarray], colour: str, style: str = "-") -> None:
+def lines(
+    axes: Axes, curves: list[np.ndarray], colour: str, style: str = "-", bold: bool = False
+) -> None:
+    """Faint, so as not to hide the arcs, unless the curves are the panel's subject."""
+    width, alpha = (1.0, 1.0) if bold else (0.6, 0.75)
     for curve in curves:
-        axes.plot(*curve.T, color=colour, linestyle=style, linewidth=0.6, alpha=0.75)
+        axes.plot(*curve.T, color=colour, linestyle=style, linewidth=width, alpha=alpha)
 
 
 def outline(

@@ -12,7 +12,7 @@ from verykool.report.panels import BLANK
 
 _ARM, _LETTER = 0.07, 0.105  # of the panel's side, from where the compass's arms meet
 _EDGE = 0.04  # of the panel's side, left clear
-_LONGEST = 0.22  # of the panel's width, for the bar
+_LONGEST = 0.2  # of the panel's width, for the bar
 
 
 def _ink(axes: Axes, right: bool) -> dict[str, Any]:
@@ -49,7 +49,8 @@ def scale_bar(axes: Axes, kpc: float | None) -> None:
     decade = 10.0 ** math.floor(math.log10(longest))
     length = max(step * decade for step in (1, 2, 5) if step == 1 or step * decade <= longest)
     x, y = left + _EDGE * (right - left), bottom + _EDGE * (top - bottom)
-    label = f"{length:g}″" + (f" = {float(f'{length * kpc:.2g}'):g} kpc" if kpc else "")
+    # On two lines, the label fits in the corner that a round mask leaves.
+    label = f"{length:g}″" + (f"\n{float(f'{length * kpc:.2g}'):g} kpc" if kpc else "")
     ink = _ink(axes, right=False)
     axes.plot([x, x + length], [y, y], linewidth=1.5, solid_capstyle="butt", **ink)
     axes.text(x, y + 0.015 * (top - bottom), label, va="bottom", size=8, **ink)

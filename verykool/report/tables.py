@@ -267,8 +267,7 @@ def side_by_side(summaries: dict[str, Summary]) -> list[Table]:
         for name, summary in summaries.items()
     }
     for name, summary in summaries.items():
-        for key, p in summary["properties"].items():
-            fitted[name][key] = with_error({"mean": p["median"], "sigma": p["error"]})
+        fitted[name] |= {key: stated(summary, key, digits=6) for key in summary["properties"]}
     for summary in summaries.values():
         for key, value in summary.get("truth", {}).get("parameters", {}).items():
             if not key.endswith(_SETTINGS):
@@ -294,7 +293,7 @@ def rankings(comparison: Summary) -> list[Table]:
             ]
             for rank, entry in enumerate(group["ranking"])
         ]
-        header = ["result", "model", "log Z", "ln Bayes factor"]
+        header = ["result", "model", "log Z", "log Bayes factor"]
         name = "ranking" + (f"_{number}" if number > 1 else "")
         tables.append(Table(name, "Ranking by evidence", header, rows, group["verdict"]))
     return tables

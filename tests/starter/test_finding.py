@@ -53,6 +53,15 @@ def doubts(diagnostics):
     return {each.code for each in diagnostics if each.doubt}
 
 
+def test_a_ring_that_runs_off_the_frame_is_doubted():
+    cut = (BULGE + arcs(0.1, radius=1.2))[22:-22, 22:-22]
+    assert 1.2 > len(cut) / 2 * PIXEL
+    write_fits("f.fits", noisy(blurred(cut)), PIXSCALE=PIXEL)
+    said = verykool("init", "--image", "f.fits", "--sigma", SIGMA, "--psf", f"gaussian:{FWHM}").err
+    assert "or --images. [frame_too_small]" in said
+    assert "frame_too_small" in doubts(Model.from_yaml("run.yaml").diagnostics)
+
+
 def test_a_double_is_not_taken_for_a_ring_through_its_outer_image():
     model = started(BULGE + arcs(0.55j))
     assert radius(model) == pytest.approx(1, rel=0.05) and not doubts(model.diagnostics)

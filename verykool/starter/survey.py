@@ -12,6 +12,7 @@ from verykool.data.observation import Observation
 from verykool.errors import InputError
 from verykool.starter.arcs import PLAY, VIEW_PIXELS, Arcs, Circle
 from verykool.starter.blobs import blob_matches
+from verykool.starter.edges import cut_by_frame
 from verykool.starter.galaxy import Galaxy
 from verykool.starter.hints import Hints
 from verykool.starter.matching import Match
@@ -100,6 +101,10 @@ def survey(
     with np.errstate(all="ignore"):
         found = _decided(best, hints)
     diagnostics += _findings(found, at is None, unit)
+    if not (hints.radius or hints.images):
+        diagnostics += cut_by_frame(
+            observation, best.arcs, best.middle, found.outline, found.centre
+        )
     return found
 
 
@@ -288,13 +293,15 @@ def _with_other(fits: list[Trial], other: Trial) -> list[Trial]:
 def _decided(look: _Look, hints: Hints) -> Survey:
     arcs, marks, (dx, dy) = look.arcs, _marks(hints, look.middle), look.middle
     trials = Trials(arcs, [match.mass for match in look.matches], marks)
-    fits = sorted((trials.fit(m.mass, m.shear) for m in look.matches), key=lambda fit: -fit.merit)
-    fits = _with_counter_images(fits)
+    tried = [trials.fit(m.mass, m.shear) for m in look.matches]
+    fits = _with_counter_images(sorted(tried, key=lambda fit: -fit.merit))
     # A cross is fitted nearly as well with its images' parities swapped, by a lens turned by 90°.
     mass, shear = fits[0].mass, fits[0].shear
     turned = trials.fit(mass | {"theta": mass["theta"] + 90}, shear | {"gamma": 0.0})
     fits = _with_other(fits, turned)
-    if centred := _centred(arcs, fits[0]):
+    # The best match may have lost to another radius only because its centre was wrong.
+    lost = abs(tried[0].radius / fits[0].radius - 1) > _DIFFERENT
+    for centred in filter(None, [_centred(arcs, fit) for fit in [fits[0]] + [tried[0]] * lost]):
         fits = _with_other(fits, trials.fit(centred.mass, centred.shear))
     fits = _with_counter_images(fits)
     best = fits[0]

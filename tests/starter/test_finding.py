@@ -55,7 +55,7 @@ def doubts(diagnostics):
 
 def test_a_ring_that_runs_off_the_frame_is_doubted():
     cut = (BULGE + arcs(0.1, radius=1.2))[22:-22, 22:-22]
-    assert 1.2 > len(cut) / 2 * PIXEL
+    assert len(cut) / 2 * PIXEL < 1.2
     write_fits("f.fits", noisy(blurred(cut)), PIXSCALE=PIXEL)
     said = verykool("init", "--image", "f.fits", "--sigma", SIGMA, "--psf", f"gaussian:{FWHM}").err
     assert "or --images. [frame_too_small]" in said

@@ -9,8 +9,8 @@ from pydantic import BaseModel
 
 from tests.helpers import ROOT
 from verykool import cli
+from verykool.config import bands, components, distances, fitting, point_source, sources
 from verykool.config import data as data_sections
-from verykool.config import distances, fitting, point_source, sources
 from verykool.config import spec as sections
 from verykool.config.load import load_spec
 from verykool.lens.light import LIGHT_PROFILES
@@ -101,6 +101,8 @@ def test_troubleshooting_lists_every_code_and_whether_it_casts_doubt():
     ("module", "page"),
     [
         (sections, "reference/spec.md"),
+        (components, "reference/spec.md"),
+        (bands, "reference/spec.md"),
         (fitting, "reference/spec.md reference/samplers.md"),
         (distances, "reference/spec.md how-to/several-planes.md"),
         (sources, "reference/spec.md how-to/several-planes.md"),

@@ -1,8 +1,7 @@
-"""The run spec."""
+"""The run spec as a whole, and the checks between its sections, whose names it also offers."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Annotated, Any, Self
 
 from pydantic import (
@@ -12,11 +11,26 @@ from pydantic import (
     model_validator,
 )
 
-from verykool.blocks import BLOCKS
-from verykool.blocks.base import RMS
-from verykool.config.data import AnyData, Data, VisibilityData
+from verykool.config.bands import BAND_NAME as BAND_NAME
+from verykool.config.bands import FREE_OFFSET, OFFSET, BandSection, BandSpec, check_band_names
+from verykool.config.bands import WCS_ERROR as WCS_ERROR
+from verykool.config.bands import BandOffset as BandOffset
+from verykool.config.components import BlockSpec, LightSpec, Named, TermSpec
+from verykool.config.components import GaussianRow as GaussianRow
+from verykool.config.data import AnyData, VisibilityData
+from verykool.config.data import Data as Data
 from verykool.config.distances import CosmologySpec, Distances, Redshifts, Situated
-from verykool.config.filters import filter_wavelength
+from verykool.config.entries import (
+    DPSI,
+    LENS,
+    Entry,
+    of_component,
+    of_distances,
+    of_light_and_offset,
+    of_noise,
+    of_sources_and_blocks,
+)
+from verykool.config.entries import SOURCE as SOURCE
 from verykool.config.fitting import Dpsi as Dpsi
 from verykool.config.fitting import DpsiPrior as DpsiPrior
 from verykool.config.fitting import Iterate as Iterate
@@ -28,173 +42,20 @@ from verykool.config.masses import Deflectors, MassSpec, check_names
 from verykool.config.masses import check_masses as check_masses
 from verykool.config.masses import mass_profile as mass_profile
 from verykool.config.point_source import PointSource
-from verykool.config.sources import REDSHIFT, SOLE, PlacedSource, SourceNames
+from verykool.config.sources import SOLE, PlacedSource, SourceNames
 from verykool.config.sources import RegularizationSpec as RegularizationSpec
 from verykool.config.sources import SourceGrid as SourceGrid
 from verykool.config.sources import SourcePrior as SourcePrior
 from verykool.config.sources import SourceSpec as SourceSpec
 from verykool.config.values import (
-    Component,
     FilePath,
     Invalid,
-    Length,
-    Number,
-    Parameter,
-    Positive,
-    Section,
-    numbers,
 )
 from verykool.errors import suggest
-from verykool.lens.light import LIGHT_PROFILES, Light, Mge
-from verykool.parameters import POSITIVE, Domain
 from verykool.regularization.weights import EachWeights, Weights, gathered, held_psf, maps_of
 from verykool.sampling.priors import Prior
-from verykool.terms import TERMS
 
-LENS, SOURCE, DPSI = range(3)  # the groups, in the order of the letters of `free`
-BAND_NAME = re.compile(r"[A-Za-z0-9_+-]{1,40}")
-WCS_ERROR = 0.1  # arcsec: how well two bands' headers are taken to agree
 _RESERVED = {"lens", "dpsi", "noise", "offset", "kinematics", "cosmology", "point_source"}
-_OFFSET = Domain(unit="arcsec")
-
-
-def _named(components: Any) -> Any:
-    if not isinstance(components, dict) or isinstance(components.get("type"), str):
-        raise Invalid("must map a name of your choice to each component: galaxy: {type: ...}.")
-    for name in components:
-        if not name.strip() or "." in name or not name.isprintable():
-            raise Invalid("a component's name must be printable and hold no dot.", name)
-        if name.lower() in ("source", "dpsi", "noise"):
-            raise Invalid("this name is taken by other parameters. Choose another.", name)
-    return {str(name): value for name, value in components.items() if value is not None}
-
-
-GaussianRow = Annotated[tuple[Positive, Length, Annotated[Number, Field(gt=0, le=1)]], numbers(3)]
-Named = BeforeValidator(_named)
-
-
-class LightSpec(Component):
-    table = LIGHT_PROFILES
-    gaussians: Annotated[list[GaussianRow], Field(min_length=1, max_length=200)] | None = None
-
-    @model_validator(mode="after")
-    def _check_table(self) -> Self:
-        if self.type == "mge" and not self.gaussians:
-            raise Invalid("type mge needs gaussians: a list of [peak, sigma, q].")
-        if self.type != "mge" and self.gaussians:
-            raise Invalid("belongs to type mge. Remove it.", "gaussians")
-        return self
-
-    @property
-    def profile(self) -> Light:
-        return Mge(tuple(self.gaussians)) if self.gaussians else LIGHT_PROFILES[self.type]
-
-
-class BlockSpec(Component):
-    table = BLOCKS
-
-
-class TermSpec(Component):
-    table = TERMS
-
-
-@dataclass(frozen=True)
-class Entry:
-    """One parameter of a spec. `key` is its place there."""
-
-    key: tuple[str, ...]
-    group: int
-    given: Parameter
-    domain: Domain
-
-    @property
-    def prior(self) -> Prior | None:
-        return self.given.prior(self.domain)
-
-    @property
-    def is_of_source(self) -> bool:
-        """Whether it is a hyper-parameter of a source's prior."""
-        return self.group == SOURCE and self.key[-2] == "regularization"
-
-    @property
-    def is_source_length(self) -> bool:
-        """Such a length grows with the source, when the lens changes."""
-        return self.is_of_source and self.key[-1] == "length"
-
-    @property
-    def is_of_lens(self) -> bool:
-        """Whether it is a parameter of a mass, or a source's distance."""
-        return self.group == LENS and self.key[0] in ("lens", "sources")
-
-
-class BandOffset(Section):
-    """What must be added, in the first band's x and y, to the places that a band's WCS gives."""
-
-    x: Parameter = Parameter(value=0.0, normal=(0.0, WCS_ERROR))
-    y: Parameter = Parameter(value=0.0, normal=(0.0, WCS_ERROR))
-
-
-_FREE_OFFSET = BandOffset()
-
-
-class BandSection(Section):
-    data: AnyData
-    light: Annotated[dict[str, LightSpec], Named] = {}
-    blocks: Annotated[dict[str, BlockSpec], Named] = {}
-    source: SourceSpec | None = None  # by default, the spec's own
-    sources: Annotated[dict[str, SourceSpec], SourceNames] | None = None  # the same
-    offset: BandOffset | None = None
-
-
-def check_band_names(bands: Any) -> Any:
-    if not isinstance(bands, dict) or "data" in bands:
-        raise Invalid("must map a name of your choice to each band: F814W: {data: ...}.")
-    for name in bands:
-        if not BAND_NAME.fullmatch(name):
-            raise Invalid("a band's name takes up to 40 letters, digits, _, + and -.", name)
-    return _named(bands)
-
-
-@dataclass(frozen=True)
-class BandSpec:
-    """One data set with all that is its own. The only one of a spec without `bands` has no name."""
-
-    name: str
-    data: Data | VisibilityData
-    light: dict[str, LightSpec]
-    sources: dict[str, SourceSpec]
-    offset: BandOffset | None = None
-    blocks: dict[str, BlockSpec] = field(default_factory=dict)
-
-    @property
-    def source(self) -> SourceSpec:
-        """The first."""
-        return next(iter(self.sources.values()))
-
-    def with_sources(self, change: Callable[[SourceSpec], SourceSpec]) -> Self:
-        return replace(self, sources={name: change(each) for name, each in self.sources.items()})
-
-    @property
-    def prefix(self) -> str:
-        """Of its parameters' names."""
-        return f"{self.name}." if self.name else ""
-
-    @property
-    def key(self) -> tuple[str, ...]:
-        """Its place in the spec."""
-        return ("bands", self.name) if self.name else ()
-
-    @property
-    def wavelength(self) -> float | None:
-        """In microns, from the spec or else from the band's name. Visibilities have none."""
-        if isinstance(self.data, VisibilityData):
-            return None
-        return self.data.wavelength or filter_wavelength(self.name)
-
-    def offset_in(self, values: Mapping[str, float]) -> tuple[float, float]:
-        if self.offset is None:
-            return 0.0, 0.0
-        return values[f"{self.prefix}offset.x"], values[f"{self.prefix}offset.y"]
 
 
 class Spec(Situated):
@@ -246,7 +107,7 @@ class Spec(Situated):
                 at_first = "bands", name, "offset"
                 raise Invalid("the first band sets the frame, so it has none.", *at_first)
             for axis in "xy" if band.offset else "":
-                getattr(band.offset, axis).check_within(_OFFSET, "bands", name, "offset", axis)
+                getattr(band.offset, axis).check_within(OFFSET, "bands", name, "offset", axis)
         if self.dpsi and "iterate" in self.dpsi.model_fields_set and not self.dpsi.iterate.steps:
             raise Invalid("bands share δψ only in the joint fit. Leave it out.", "dpsi", "iterate")
         return self
@@ -376,7 +237,7 @@ class Spec(Situated):
             return [BandSpec("", self.data, self.light, self._sources_in(None), None, self.blocks)]
         found: list[BandSpec] = []
         for name, band in self.bands.items():
-            offset, sources = band.offset or _FREE_OFFSET if found else None, self._sources_in(band)
+            offset, sources = band.offset or FREE_OFFSET if found else None, self._sources_in(band)
             found.append(BandSpec(name, band.data, band.light, sources, offset, band.blocks))
         return found
 
@@ -438,59 +299,27 @@ class Spec(Situated):
         return dict(sorted(self._entries(), key=lambda entry: entry[1].group != LENS))
 
     def _entries(self) -> Iterator[tuple[str, Entry]]:
-        def of(
-            owner: str, key: tuple[str, ...], group: int, part: Component
-        ) -> Iterator[tuple[str, Entry]]:
-            for short, domain in part.domains.items():
-                own = SOURCE if short == RMS and isinstance(part, BlockSpec) else group
-                yield f"{owner}.{short}", Entry((*key, short), own, part.parameters[short], domain)
-
         bands = self.each_band
         for name, mass in self.lens.items():
-            yield from of(name, ("lens", name), LENS, mass)
-        yield from self._placing()
-        for name, term in self.terms.items():
-            yield from of(name, ("terms", name), LENS, term)
-        for short, (given, domain) in self.kinematics.parameters.items() if self.kinematics else ():
-            yield f"kinematics.{short}", Entry(("kinematics", short), LENS, given, domain)
-        for band in bands:
-            for name, light in band.light.items():
-                yield from of(band.prefix + name, (*band.key, "light", name), LENS, light)
-            for axis in "xy" if band.offset else "":
-                entry = Entry(
-                    (*band.key, "offset", axis), LENS, getattr(band.offset, axis), _OFFSET
-                )
-                yield f"{band.prefix}offset.{axis}", entry
-        for band in bands:
-            for name, source in band.sources.items():
-                key = (
-                    *band.key,
-                    *(("sources", name) if self.sources else (SOLE,)),
-                    "regularization",
-                )
-                yield from of(band.prefix + name, key, SOURCE, source.regularization)
-            for name, block in band.blocks.items():
-                yield from of(band.prefix + name, (*band.key, "blocks", name), LENS, block)
-        if self.dpsi:
-            yield from of("dpsi", ("dpsi", "regularization"), DPSI, self.dpsi.regularization)
-        for band in bands:
-            if scale := band.data.noise.scale:
-                entry = Entry((*band.key, "data", "noise", "scale"), SOURCE, scale, POSITIVE)
-                yield f"{band.prefix}noise.scale", entry
-
-    def _placing(self) -> Iterator[tuple[str, Entry]]:
-        """The parameters of the distances and of a point source."""
-        for name, mass in self.lens.items():
-            if mass.redshift:
-                key = "lens", name, "redshift"
-                yield f"{name}.redshift", Entry(key, LENS, mass.redshift, REDSHIFT)
-        for name, source in list((self.sources or {}).items())[1:]:
-            for short, (given, domain) in source.distance.items():
-                yield f"{name}.{short}", Entry(("sources", name, short), LENS, given, domain)
+            yield from of_component(name, ("lens", name), LENS, mass)
+        yield from of_distances(self.lens, self.sources or {})
         for section in ("cosmology", "point_source"):
             own = getattr(self, section)
             for at, (given, domain) in own.parameters.items() if own else ():
                 yield ".".join((section, *at[-2:])), Entry((section, *at), LENS, given, domain)
+        for name, term in self.terms.items():
+            yield from of_component(name, ("terms", name), LENS, term)
+        for short, (given, domain) in self.kinematics.parameters.items() if self.kinematics else ():
+            yield f"kinematics.{short}", Entry(("kinematics", short), LENS, given, domain)
+        for band in bands:
+            yield from of_light_and_offset(band)
+        for band in bands:
+            yield from of_sources_and_blocks(band, named=bool(self.sources))
+        if self.dpsi:
+            prior = self.dpsi.regularization
+            yield from of_component("dpsi", ("dpsi", "regularization"), DPSI, prior)
+        for band in bands:
+            yield from of_noise(band)
 
     def priors(self) -> dict[str, Prior]:
         """Those of the parameters that are sampled."""

@@ -102,16 +102,25 @@ class Aperture:
         return points, float(abs(np.linalg.det(matrix)))
 
     def measure(
-        self, inversion: Inversion, point: BandPoint, grid: Grid, sources: np.ndarray
+        self,
+        inversion: Inversion,
+        point: BandPoint,
+        grid: Grid,
+        sources: np.ndarray,
+        shapes: int | None = None,
     ) -> np.ndarray:
-        """A row of `MEASURES` for each column of values on `grid`, under the lens of `point`."""
+        """A row of `MEASURES` for each column of values on `grid`, under the lens of `point`.
+
+        Shapes are slow to measure. Given a number of `shapes`, later rows have NaN for theirs.
+        """
         points, stretch = self.carried(self.points, landed := self.traced(inversion, point))
         light = stretch * self.point_area * (grid.weights(*points.T) @ sources)
         lensed = self.ray_area * grid.weights(*landed.T).sum(axis=0) @ sources
-        pairs = zip(lensed, light.T, strict=True)
-        return np.array(
-            [(seen / own.sum(), own.sum(), *shape_of(points, own)) for seen, own in pairs]
-        )
+        rows = np.full((len(lensed), len(MEASURES)), np.nan)
+        rows[:, 1] = light.sum(axis=0)
+        rows[:, 0] = lensed / rows[:, 1]
+        rows[:shapes, 2:] = [shape_of(points, own) for own in light.T[:shapes].copy()]
+        return rows
 
 
 def united(apertures: Sequence[Aperture]) -> tuple[np.ndarray, float]:

@@ -110,14 +110,17 @@ class SourceLight:
 
     def measured(self, rng: np.random.Generator) -> Measured | None:
         """`MEASURES`, some as logarithms. None if the source does not stand out of the noise."""
-        found = self._measured(self.solved, self.aperture)
         fitted = self.rival and self._measured(self.rival, self.rival_aperture)
+        found = self._measured(self.solved, self.aperture, errors=not fitted)
         return with_pedestal(found, fitted, rng) if found and fitted else found
 
-    def _measured(self, solved: Solved, aperture: Aperture | None) -> Measured | None:
+    def _measured(
+        self, solved: Solved, aperture: Aperture | None, errors: bool = True
+    ) -> Measured | None:
         if aperture is None:
             return None
-        rows = aperture.measure(self.inversion, self.points[0], solved.grid, solved.draws)
+        best, shapes = self.points[0], None if errors else 1
+        rows = aperture.measure(self.inversion, best, solved.grid, solved.draws, shapes)
         moved = np.full((len(solved.followed), len(MEASURES)), np.nan)
         for row, point, other in zip(moved, self.points[1:], solved.followed, strict=False):
             with suppress(NumericalError):

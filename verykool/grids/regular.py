@@ -1,5 +1,7 @@
 """A regular grid with bilinear weights, for δψ or for a source."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
@@ -51,6 +53,10 @@ class RegularGrid(Grid):
 
     def derivatives(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         """∂/∂x and ∂/∂y at the nodes: central, and second-order one-sided at the edges."""
+        return self._derivatives
+
+    @cached_property
+    def _derivatives(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         x, y = (
             np.gradient(np.eye(len(a)), a[1] - a[0], axis=0, edge_order=2) for a in (self.x, self.y)
         )

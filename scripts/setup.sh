@@ -11,9 +11,12 @@ fi
 if ! .venv/bin/python -m pip --version >/dev/null 2>&1; then
     "$python" -m venv --clear .venv
 fi
-done_file=".venv/installed-${1:-plain}"
-if ! cmp -s pyproject.toml "$done_file"; then
+# A copy of pyproject.toml marks each extra that is installed from it.
+parts="plain $(echo "${1:-}" | tr , ' ')"
+missing=
+for part in $parts; do cmp -s pyproject.toml ".venv/installed-$part" || missing=yes; done
+if [ -n "$missing" ]; then
     echo "Installing verykool in .venv" >&2
     .venv/bin/python -m pip install --quiet --disable-pip-version-check -e ".${1:+[$1]}"
-    cp pyproject.toml "$done_file"
+    for part in $parts; do cp pyproject.toml ".venv/installed-$part"; done
 fi

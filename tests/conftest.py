@@ -1,3 +1,4 @@
+import fcntl
 import os
 import shutil
 from pathlib import Path
@@ -23,6 +24,31 @@ def require(condition, reason):
     """Skip on a laptop that lacks something; CI must have it all."""
     if not condition:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+def pytest_collection_modifyitems(items):
+    """The longest tests go first, so that no worker is left waiting for one at the end."""
+    items.sort(key=lambda item: item.path.name not in ("test_tutorials.py", "test_scripts.py"))
+
+
+@pytest.fixture(scope="session")
+def made_once(tmp_path_factory):
+    """Gives a folder that `make` has filled. Parallel workers share it, so as to fit only once."""
+    root = tmp_path_factory.getbasetemp()
+    root = root.parent if "PYTEST_XDIST_WORKER" in os.environ else root
+
+    def made_once(name, make):
+        folder, done = root / name, root / f"{name}.done"
+        with (root / f"{name}.lock").open("w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            if not done.exists():
+                shutil.rmtree(folder, ignore_errors=True)
+                folder.mkdir()
+                make(folder)
+                done.touch()
+        return folder
+
+    return made_once
 
 
 @pytest.fixture(scope="session")
@@ -57,27 +83,29 @@ HELD = ["lens.galaxy={q: 0.8, x0: 0, y0: 0}", "lens.shear={gamma: 0.03, phi: -40
 
 
 @pytest.fixture(scope="session")
-def joint(tmp_path_factory):
+def joint(made_once):
     """A perturbed mock's folder, with run.h5: a joint fit of b, θ, the source and a power law.
 
     Its δψ is weak, and dust fits about as well. So its spec leaves the other explanations out.
     """
-    folder = make_mock(
-        tmp_path_factory.mktemp("joint"), "dpsi=true", "redshifts={lens: 0.2, source: 1}"
-    )
-    spec = folder / "run.yaml"
-    spec.write_text(spec.read_text().replace("\ndpsi:\n", "\ndpsi:\n  explain: false\n"))
-    verykool("run", spec, "--jobs", 1, *flags(*QUICK, *HELD, "dpsi.shape=[12,14]"))
-    return folder
+
+    def make(folder):
+        spec = make_mock(folder, "dpsi=true", "redshifts={lens: 0.2, source: 1}") / "run.yaml"
+        spec.write_text(spec.read_text().replace("\ndpsi:\n", "\ndpsi:\n  explain: false\n"))
+        verykool("run", spec, "--jobs", 1, *flags(*QUICK, *HELD, "dpsi.shape=[12,14]"))
+
+    return made_once("joint", make)
 
 
 @pytest.fixture(scope="session")
-def one_step(joint, tmp_path_factory):
+def one_step(joint, made_once):
     """The file of a fit to that mock by the paper's single linear step, under a Matérn prior."""
-    output = tmp_path_factory.mktemp("one_step") / "run.h5"
     settings = flags(*QUICK, *HELD, *ONE_STEP, "dpsi.shape=[12,14]")
-    verykool("run", joint / "run.yaml", "-o", output, "--jobs", 1, *settings)
-    return output
+
+    def make(folder):
+        verykool("run", joint / "run.yaml", "-o", folder / "run.h5", "--jobs", 1, *settings)
+
+    return made_once("one_step", make) / "run.h5"
 
 
 @pytest.fixture(scope="session")

@@ -170,12 +170,19 @@ def mpirun(monkeypatch):
     return ["mpirun", "-n", "2", *COMMAND]
 
 
-def test_two_ranks_get_the_evidence_of_one_process(small, tmp_path, mpirun, sampler):
+@pytest.fixture(scope="module")
+def one(small, tmp_path_factory):
+    """The evidence from one process."""
+    output = tmp_path_factory.mktemp("one") / "one.h5"
+    verykool(*arguments(small, output))
+    return Result.load(output).evidence
+
+
+def test_two_ranks_get_the_evidence_of_one_process(small, one, tmp_path, mpirun, sampler):
     command = mpirun + arguments(small, tmp_path / "two.h5", f"sampler.type={sampler}")
     done = subprocess.run(command, capture_output=True, text=True, timeout=240)
     assert done.returncode == 0 and done.stdout.count("Evidence terms") == 1, done.stderr
-    verykool(*arguments(small, tmp_path / "one.h5"))
-    one, two = (Result.load(tmp_path / f"{name}.h5").evidence for name in ("one", "two"))
+    two = Result.load(tmp_path / "two.h5").evidence
     assert two["jobs"] == 2
     assert two["log_z"] == pytest.approx(
         one["log_z"], abs=3 * (one["log_z_error"] ** 2 + two["log_z_error"] ** 2) ** 0.5

@@ -58,12 +58,12 @@ def test_the_fit_holds_the_truth(composite):
 
 def test_the_report_leads_with_the_whole_lens(composite, tmp_path):
     result = composite / "run.h5"
-    summary = json.loads(verykool("report", result, "--json", "--truth", composite).out)
+    arguments = result, "--json", "-o", tmp_path, "--truth", composite
+    summary = json.loads(verykool("report", *arguments).out)
     assert summary["answer"][0].startswith("The Einstein radius of the whole lens is θE = ")
     assert "dark fraction" in " ".join(summary["answer"])
     true = summary["truth"]["parameters"]["stars.mass_to_light"]
     assert true == pytest.approx(0.6 * 0.35) and "lens.theta_E" in summary["truth"]["properties"]
-    verykool("report", result, "-o", tmp_path, "--truth", composite)
     assert (tmp_path / "mass.png").exists()
     assert (tmp_path / "parameters.tex").read_text().splitlines()[4].startswith(r"lens.theta\_E")
 

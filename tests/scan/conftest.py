@@ -18,17 +18,21 @@ def fitted(folder, *settings):
 
 
 @pytest.fixture(scope="session")
-def clean(tmp_path_factory):
+def clean(made_once):
     """The fit of a smooth mock, with no redshifts."""
-    return Result.load(fitted(tmp_path_factory.mktemp("clean")) / "run.h5")
+    return Result.load(made_once("clean", fitted) / "run.h5")
 
 
 @pytest.fixture(scope="session")
-def clumpy(tmp_path_factory):
+def clumpy(made_once):
     """The folder of a mock with HALO, its smooth fit, and that fit's scan; and what was printed."""
     halo = json.dumps({"type": "tidal_halo", **HALO})
     settings = f"subhalos.clump={halo}", "redshifts={lens: 0.2, source: 0.6}"
-    folder = fitted(tmp_path_factory.mktemp("clumpy"), *settings)
-    for data in folder.glob("*.fits"):  # a scan needs only the result
-        data.rename(data.with_suffix(".away"))
-    return folder, json.loads(verykool("scan", folder / "run.h5", "--json").out)
+
+    def make(folder):
+        for data in fitted(folder, *settings).glob("*.fits"):  # a scan needs only the result
+            data.rename(data.with_suffix(".away"))
+        (folder / "printed").write_text(verykool("scan", folder / "run.h5", "--json").out)
+
+    folder = made_once("clumpy", make)
+    return folder, json.loads((folder / "printed").read_text())

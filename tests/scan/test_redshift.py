@@ -32,12 +32,17 @@ HALO = {"mass": 4e9, "host_radius": 1.0, "x0": -0.75, "y0": 0.8, "redshift": 0.2
 
 
 @pytest.fixture(scope="module")
-def in_front(tmp_path_factory):
+def in_front(made_once):
     """The folder of a mock with HALO, its smooth fit and its scan; and what was printed."""
     halo = f"lens.halo={json.dumps({'type': 'tidal_halo', **HALO})}"
     settings = halo, "unmodelled=[halo]", "redshifts={lens: 0.5, source: 2}"
-    folder = fitted(tmp_path_factory.mktemp("in_front"), *settings, "data.noise.peak_snr=80")
-    return folder, json.loads(verykool("scan", folder / "run.h5", "--free-redshift", "--json").out)
+
+    def make(folder):
+        result = fitted(folder, *settings, "data.noise.peak_snr=80") / "run.h5"
+        (folder / "printed").write_text(verykool("scan", result, "--free-redshift", "--json").out)
+
+    folder = made_once("in_front", make)
+    return folder, json.loads((folder / "printed").read_text())
 
 
 def test_a_halo_in_front_is_placed_and_weighed(in_front):

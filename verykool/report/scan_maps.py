@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
+from matplotlib.ticker import LogLocator
 
 from verykool.analysis import subhalos
 from verykool.report import panels
@@ -46,6 +47,12 @@ def evidence(result: Result, scan: Scan) -> Figure:
     return figure
 
 
+def _thin_labels(axes: Axes) -> None:
+    """Over about one decade, matplotlib's minor labels would run into each other."""
+    if 0.5 < np.ptp(np.log10(axes.get_xlim())) < 2:
+        axes.xaxis.set_minor_locator(LogLocator(subs=(3,)))
+
+
 def sensitivity(result: Result, scan: Scan) -> Figure:
     figure, ((where, area, noise),) = sheet(1, 3)
     name, limits = f"{MEASURES[scan.measure]} ({UNITS[scan.unit]})", subhalos.sensitivity(scan)
@@ -58,6 +65,7 @@ def sensitivity(result: Result, scan: Scan) -> Figure:
     area.axhline(limits["searched_area"], color="0.5", linestyle=":", label="searched")
     area.set(xscale="log", xlabel=name, ylabel="area (arcsec²)", ylim=(0, None))
     area.set_title("Where it would be detected", fontsize=11)
+    _thin_labels(area)
     area.legend(frameon=False, loc="upper left", bbox_to_anchor=(0, 0.94))
 
     gains = np.sort(scan.null_gains)
@@ -115,5 +123,6 @@ def other_planes(result: Result, scan: Scan) -> Figure:
         area.plot(limits["masses"], limits["areas"], style, label=which or "subhalo")
     area.set(xscale="log", xlabel=name, ylabel="area (arcsec²)", ylim=(0, None))
     area.set_title("Where it would be detected", fontsize=11)
+    _thin_labels(area)
     area.legend(frameon=False, loc="upper left")
     return figure

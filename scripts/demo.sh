@@ -4,6 +4,8 @@ set -eu
 cd "$(dirname "$0")/.."
 sh scripts/setup.sh
 
-.venv/bin/verykool mock mocks/perturbed.yaml -o demo
-[ -e demo/run.h5 ] || .venv/bin/verykool run demo/run.yaml >/dev/null
+if [ ! -e demo/run.h5 ]; then
+    .venv/bin/verykool mock mocks/perturbed.yaml -o demo --overwrite
+    .venv/bin/verykool run demo/run.yaml >/dev/null
+fi
 .venv/bin/verykool report demo/run.h5 --truth demo -o demo/report

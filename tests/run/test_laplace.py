@@ -145,4 +145,4 @@ def test_the_search_is_resumed_only_from_a_checkpoint_that_still_holds(
     same(run(spec, tmp_path / "a.h5", say=said.append, watch=lambda s: stages.add(s.stage)), whole)
     assert ("searching on a coarse grid" not in stages) == (state == "sound")
     assert any("Resuming from the peak" in remark for remark in said) == (state == "sound")
-    assert "climbing with exact slopes" not in stages  # those calls are in the journal
+    assert "maximizing with exact gradients" not in stages  # those calls are in the journal

@@ -16,6 +16,7 @@ from verykool.inversion.dpsi import FieldProblem
 from verykool.inversion.fields import Field, basis_for
 from verykool.lens.tracing import Tracer
 from verykool.model.target import Target
+from verykool.report import maps
 
 SMALL = ["data.shape=[40,40]", "data.pixel_scale=0.09", "data.psf={fwhm: 0.2, size: 13}"]
 SMALL += ["data.oversampling=3", "light=null"]
@@ -95,6 +96,10 @@ def test_a_quasar_with_its_host_and_a_wrong_psf(hosted, tmp_path):
     assert result.reliable and result.held_psf.gain > 10
     of_images = [f"point_source.{name}" for name in ("B.flux", "D.delay", "C.magnification")]
     holds_the_truth(result, hosted, "cosmology.H0", "lens.slope", *of_images)
+    ring = (result.model - result.points)[result.data.mask].max()
+    for figure in (maps.fit, maps.lens):  # the points must not leave the host's ring black
+        top = figure(maps.Planes(result), None).axes[0].images[0].norm.vmax
+        assert ring < top < 2 * ring < result.points.max()
     result.save(tmp_path / "run.h5")
     np.testing.assert_array_equal(Result.load(tmp_path / "run.h5").points, result.points)
     summary = json.loads(verykool("report", tmp_path / "run.h5", "--json").out)

@@ -120,8 +120,9 @@ def test_the_search_is_not_trapped_by_a_source_with_two_nuclei(tmp_path, method)
 
 
 def test_a_source_that_is_all_speckle_is_warned_of(small, tmp_path):
-    _, outcome = fit(small, tmp_path / "a.h5", "free=XX", "source.regularization.length=0.01")
-    assert "speckle" in outcome.err
+    result, outcome = fit(small, tmp_path / "a.h5", "free=XX", "source.regularization.length=0.01")
+    (message,) = (each for each in result.warnings if "speckle" in each)
+    assert f"Warning: {message} [source_speckled]\n" in outcome.err
 
 
 @pytest.mark.parametrize("letters", ["".join(p) for p in itertools.product("XF", repeat=3)])

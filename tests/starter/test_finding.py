@@ -8,7 +8,7 @@ from astropy.io.fits import getdata
 from scipy import ndimage
 
 from tests.data.archive import PIXEL, SIGMA, noisy, plane
-from tests.helpers import verykool, write_fits
+from tests.helpers import ROOT, flags, verykool, write_fits
 from verykool import Model, fit
 from verykool.analysis.counter_images import counter_images
 from verykool.analysis.diagnose import judge_fit
@@ -60,6 +60,15 @@ def test_a_ring_that_runs_off_the_frame_is_doubted():
     said = verykool("init", "--image", "f.fits", "--sigma", SIGMA, "--psf", f"gaussian:{FWHM}").err
     assert "or --images. [frame_too_small]" in said
     assert "frame_too_small" in doubts(Model.from_yaml("run.yaml").diagnostics)
+
+
+def test_a_wide_cross_with_no_galaxy_is_not_taken_for_a_smaller_ring():
+    """Its best match lies off the centre, and from there a ring of 0.9″ fits better."""
+    spec = ROOT / "mocks" / "tutorials" / "sample.yaml"
+    verykool("mock", spec, "-o", ".", *flags("count=1", "data.shape=[48,48]"))
+    files = [f"--{name}=lens_001/{name}.fits" for name in ("image", "sigma", "psf")]
+    verykool("init", *files)
+    assert radius(Model.from_yaml("run.yaml")) == pytest.approx(1.40, rel=0.1)
 
 
 def test_a_double_is_not_taken_for_a_ring_through_its_outer_image():

@@ -10,7 +10,11 @@ from verykool.cli.options import output_option, overwrite_option, user_path, war
 @click.command()
 @click.argument("result", type=user_path)
 @click.option(
-    "--format", "kind", type=click.Choice(["fits", "coolest", "getdist"], False), required=True
+    "--format",
+    "kind",
+    type=click.Choice(["fits", "coolest", "getdist"], False),
+    required=True,
+    help="What to write.",
 )
 @output_option("DIR", "The folder for the files. By default NAME_FORMAT.")
 @overwrite_option

@@ -53,4 +53,6 @@ def scale_bar(axes: Axes, kpc: float | None) -> None:
     label = f"{length:g}″" + (f"\n{float(f'{length * kpc:.2g}'):g} kpc" if kpc else "")
     ink = _ink(axes, right=False)
     axes.plot([x, x + length], [y, y], linewidth=1.5, solid_capstyle="butt", **ink)
-    axes.text(x, y + 0.015 * (top - bottom), label, va="bottom", size=8, **ink)
+    # A mask that nearly fills the frame still reaches the label, so the grey is kept behind it.
+    behind = {"facecolor": BLANK, "linewidth": 0, "pad": 1} if ink["color"] == "k" else None
+    axes.text(x, y + 0.015 * (top - bottom), label, va="bottom", size=8, bbox=behind, **ink)

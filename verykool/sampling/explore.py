@@ -47,7 +47,7 @@ class Explorer:
             Objective(self._evaluator.problem, self._evaluator.of_values),
         )
         self._bulk: Part | None = None
-        evaluator.stage = "climbing with exact slopes"
+        evaluator.stage = "maximizing with exact gradients"
         for move in range(moves, 0, -1):
             u = plain.tuned(plain.chart.within(u), 1.0, 20)
             self._objective = plain.straightened(u)

@@ -234,3 +234,11 @@ def test_a_fit_is_doubted_if_it_has_one_image_or_leaves_one():
     inner = (result.model - result.light) * (abs(Z) < 1)
     assert judged(-inner) >= {"source_seen_once", "arcs_remain"}
     assert judged(0.4 * np.exp(-(abs(Z - 1.2) ** 2) / 2 / 0.1**2)) == {"arcs_remain"}
+
+
+def test_a_sharp_inner_image_is_not_masked_as_a_nucleus():
+    z = plane(4 * 72) / 4
+    source = 60 * np.exp(-abs(z - 1.2 * z / abs(z) - 0.88) / 0.05)
+    sky = BULGE + source.reshape(72, 4, 72, 4).mean(axis=(1, 3))
+    model = started(sky)
+    assert fits(model, 2.08) and fits(model, -0.32)

@@ -11,7 +11,7 @@ from verykool.starter.arcs import Arcs, Circle
 from verykool.starter.places import Place
 from verykool.starter.trials import Trial
 
-_SIGNIFICANT = 4.0  # σ of the smoothed image
+_SIGNIFICANT, _PLAIN = 4.0, 10.0  # σ of the smoothed image: for light, and for an object
 _FARTHEST = 2.1  # Einstein radii: light farther out is imaged once, and says nothing of the lens
 _HIDDEN = 1.5  # and from here on the galaxy may hide a counter-image
 _FAINT = 0.12  # of the arcs' peak: fainter wings cost time, and add little
@@ -43,9 +43,9 @@ def outline(
         for circle in neighbours(arcs, seen, radius)
         if all(math.dist(circle[:2], mark) > circle[2] for mark in marks)
     ]
-    hole = _nucleus(arcs, trial, distance) / trial.radius
     # Light whose counter-image is lost under the galaxy says nothing of the lens, and is left out.
     lensed = (seen.predicted > 0.5 * arcs.smooth) & (seen.predicted > 3 * seen.error)
+    hole = _nucleus(arcs, trial, distance, lensed) / trial.radius
     lensed &= (arcs.significance > _SIGNIFICANT) & (radius < _FARTHEST) & (radius > hole)
     lensed &= arcs.without(others)
     lensed &= arcs.smooth > _FAINT * arcs.smooth[lensed].max(initial=0)
@@ -73,10 +73,17 @@ def outline(
     return Outline(annulus, touching, max(peak, arcs.noise), symmetric, signal)
 
 
-def _nucleus(arcs: Arcs, trial: Trial, distance: np.ndarray) -> float:
-    """The radius within which the galaxy's model fails, in arcsec. It is zero if it does not."""
+def _nucleus(arcs: Arcs, trial: Trial, distance: np.ndarray, matched: np.ndarray) -> float:
+    """The radius within which the galaxy's model fails, in arcsec. It is zero if it does not.
+
+    A coarse fit also fails on a sharp inner image, without which the lens is hardly known. So the
+    nucleus ends short of the brightest peak within the ring that is `matched` by a counter-image.
+    """
     squares = ((arcs.image - trial.arcs) / arcs.error) ** 2
     edges = arcs.pixel * np.arange(2, max(0.3 * trial.radius / arcs.pixel, 2.5))
+    tops = (arcs.smooth == ndimage.maximum_filter(arcs.smooth, 3)) & (arcs.significance > _PLAIN)
+    if (tops := tops & matched & (distance < trial.radius)).any():
+        edges = edges[edges <= distance[tops][arcs.smooth[tops].argmax()] - 2 * arcs.pixel]
     rings = [arcs.mask & (distance < edge) & (distance >= edge - 2 * arcs.pixel) for edge in edges]
     bad = [ring.any() and squares[ring].mean() > _MISFIT**2 for ring in rings]
     return float(edges[bad].max(initial=0.0))
@@ -85,7 +92,7 @@ def _nucleus(arcs: Arcs, trial: Trial, distance: np.ndarray) -> float:
 def neighbours(arcs: Arcs, seen: CounterImages, radius: np.ndarray) -> list[Circle]:
     """Round objects whose counter-image is plainly missing. `radius` is in Einstein radii."""
     smooth = arcs.smooth
-    tops = (smooth == ndimage.maximum_filter(smooth, 7)) & (arcs.significance > 10)
+    tops = (smooth == ndimage.maximum_filter(smooth, 7)) & (arcs.significance > _PLAIN)
     most = ndimage.maximum_filter(np.minimum(seen.predicted + 2 * seen.error, 1e30), 3)
     # The galaxy hides a far object's counter-image, so only its being apart from the arcs tells.
     matched = (seen.predicted > 0.5 * smooth) & (seen.predicted > 3 * seen.error) & (radius > 1)

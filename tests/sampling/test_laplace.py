@@ -217,3 +217,21 @@ def test_a_log_z_that_no_check_bears_out_is_not_valid():
     problem = problem_of(BOX, rough, curvature=rough.curvature, linear=(0, 1, 2))
     (mode,) = laplace.laplace(Evaluator(Pool(problem)), [np.zeros(3)], Settings(max_calls=60))
     assert not mode.valid
+
+
+def test_a_shape_whose_strength_peaks_at_zero():
+    """The data fix the sum of a halo's quadrupole and a shear, and would like a negative halo."""
+
+    def residuals(q, theta, strength, shear):
+        quadrupole = -strength * np.log(q) * np.cos(np.radians(2 * theta))
+        return [(strength + 0.02) / 0.06, (quadrupole + shear) / 0.0005]
+
+    shape = {"q": Normal(0.8, 0.17, 0.05, 1), "theta": Periodic(-90, 90)}
+    priors = shape | {"strength": Uniform(0, 1.3), "shear": Uniform(-0.5, 0.5)}
+    polars = (Polar(0, 1, 180.0, ratio=True, strength=2),)
+    samples, problem, _ = fitted(priors, Squares(residuals), [0.8, 0, 1e-9, 0], polars=polars)
+    assert not codes(samples)
+    volume = 2 * np.pi * 0.06 * 0.0005 * stats.norm.sf(1 / 3) / 1.3
+    assert samples.log_z == pytest.approx(np.log(volume), abs=0.2)
+    exact = stats.truncnorm(1 / 3, np.inf, -0.02, 0.06)
+    assert moments(problem, samples)[0][2] == pytest.approx(exact.mean(), abs=0.3 * exact.std())

@@ -17,7 +17,7 @@ from verykool.sampling.shear import Shear
 
 _DECADES = 30.0  # a positive parameter whose prior spans this factor is a scale
 _FAR = 3.5  # σ of a normal prior
-_FEEBLE = 0.06  # of a strength's prior median. A weaker profile's shape is left to its prior
+_FEEBLE = 0.01  # of a strength's prior median. A weaker profile's shape is left to its prior
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,8 @@ from tests.helpers import QUICK, codes, make_mock, mean_and_sigma
 from verykool import Model, fit
 from verykool.config.load import load_spec
 from verykool.model.guard import Guard
-from verykool.run import run
+from verykool.run import run, search
+from verykool.sampling.objective import Spot
 
 LIGHT = "light.stars={type: sersic, r_eff: 0.8, n: 2, q: 0.8, theta: 30, amplitude: 0.3}"
 GRID = ["source.grid={n: 1, vertices: 160}", "data.subpixels=2", "sampler.starts=1"]
@@ -86,6 +87,30 @@ def test_the_guard_cuts_the_posterior(small):
     result = fit(only(small, ["galaxy.b"], walled, "sampler.effective_samples=200"))
     agrees_with_a_quadrature(result, 100)
     assert "positions_unmet" in codes(result)
+
+
+def test_the_largest_einstein_radius_cuts_the_posterior(small):
+    radius = only(small, ["galaxy.b"]).point().tracer.einstein_radius
+    limit = f"max_einstein_radius={0.99 * radius}"
+    result = fit(only(small, ["galaxy.b"], limit, "sampler.effective_samples=200"))
+    agrees_with_a_quadrature(result, 60)
+    assert result.properties["lens.theta_E"].median < radius
+    assert "max_einstein_radius" in " ".join(result.warnings) and not result.reliable
+
+
+def test_a_lens_at_the_largest_radius_does_not_oust_the_true_one(small, monkeypatch):
+    def coarsely(target, pool, fitter):
+        return [Spot(target.located({"galaxy.b": b}), h) for b, h in ((1.6, 500.0), (0.9, 0.0))]
+
+    def refine(self, target, starts):  # each start is a maximum, at its exact height
+        return [search.Peak(target, u, target(target.chart.inside(u))) for u in starts]
+
+    monkeypatch.setattr(search, "_coarsely", coarsely)
+    monkeypatch.setattr(search.Fitter, "refine", refine)
+    wide = "lens.galaxy.b={value: 0.9, uniform: [0.5, 2]}", "max_einstein_radius=1.8"
+    target = search.Target.of(only(small, ["galaxy.b"], *wide))
+    (peak,) = search._peaks(target, None, search.Fitter())
+    assert peak.best["galaxy.b"] == pytest.approx(0.9)
 
 
 def test_a_round_lens_without_shear_is_found_with_everything_free(tmp_path):

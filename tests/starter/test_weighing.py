@@ -51,6 +51,7 @@ def test_a_composite_with_a_dispersion_and_a_neighbour(pair, tmp_path):
     )
     tracer = Tracer(model.spec.deflectors.at(model.values()))
     assert tracer.einstein_radius == pytest.approx(1.07, rel=0.05)
+    assert model.spec.max_einstein_radius == pytest.approx(1.4 * 1.07, rel=0.05)
     stars = Gaussians(tuple(model.spec.light["stars"].gaussians))
     assert stars.half_light_radius == pytest.approx(0.8 * 0.8**0.5, rel=0.2)
 

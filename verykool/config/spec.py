@@ -74,6 +74,7 @@ class Spec(Situated):
     dpsi: Dpsi | None = None
     guard: bool = True
     positions: Positions | None = None
+    max_einstein_radius: Length | None = None
     redshifts: Redshifts | None = None
     cosmology: CosmologySpec | None = None
     kinematics: Kinematics | None = None

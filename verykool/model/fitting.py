@@ -155,5 +155,10 @@ class Fitter:
         return mode, evaluator.peak()
 
 
+def best_of(peaks: Sequence[Peak]) -> list[Peak]:
+    """Those that `refine` would keep, out of the maxima of several searches."""
+    return search(lambda peak: peak, peaks, _same, _LAST_MARGIN)
+
+
 def _same(higher: Peak, lower: Peak) -> bool:
     return Objective(higher.target.problem).same_mode(higher.u, lower.u)

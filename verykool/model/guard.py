@@ -24,10 +24,13 @@ _LEAST_SPREAD = 0.2  # of the ring's radius, so that a compact source does not m
 # Past a limit the log-likelihood falls as a Gaussian of this width, narrow enough to be a wall.
 _SPREAD_WALL = 0.002  # of the ring's radius
 _POSITIONS_WALL = 0.02  # of the positions' tolerance
+_MASS_WALL = 0.002  # in the mean κ within `max_einstein_radius`
 
 
 class Guard(Term):
     """A penalty on lenses that fail to focus the arcs, or the spec's conjugate `positions`.
+
+    It also holds the whole lens within the spec's `max_einstein_radius`.
 
     `size` is the ring's mean radius and `limit` the largest spread allowed, both in arcsec. They
     are infinite if no arcs were found.
@@ -36,6 +39,7 @@ class Guard(Term):
     def __init__(self, model: Model) -> None:
         self._positions: Positions | None = model.spec.positions
         point = model.point()
+        self._largest, self._centre = model.spec.max_einstein_radius, point.tracer.centre
         band, own = max(zip(model.bands, point.bands, strict=True), key=lambda b: b[0].signal)
         self.arcs = find_arcs(band, own.offset) if band.spec.sources else None
         # A point source's images allow no false solution, and what they leave may pass for arcs.
@@ -43,7 +47,7 @@ class Guard(Term):
         self._judged = not own.points
         self.size = self.limit = np.inf
         if self.arcs:
-            centre = point.tracer.centre
+            centre = self._centre
             radii = np.hypot(self.arcs.x - centre[0], self.arcs.y - centre[1])
             self.size = max(float(self.arcs.weights @ radii), observation.pixel_scale)
             _, crude = self.arcs.crude_lens(centre)
@@ -60,9 +64,18 @@ class Guard(Term):
         rays = tracer.rays(*np.transpose(self._positions.images))
         return float(pdist(np.transpose(rays)).max())
 
+    def overweight(self, tracer: Tracer, share: float = 1.0) -> float:
+        """By how much the mean κ exceeds 1, within this share of `max_einstein_radius`."""
+        if self._largest is None:
+            return 0.0
+        return max(float(tracer.mean_convergence(share * self._largest, self._centre)) - 1, 0.0)
+
+    def at_largest(self, tracer: Tracer) -> bool:
+        return self.overweight(tracer, verdicts.AT_GUARD) > 0
+
     def residuals(self, tracer: Tracer, p: Values) -> np.ndarray:
         """Zero within the limits. They are finite, so that an optimizer has a slope to follow."""
-        excess = []
+        excess = [self.overweight(tracer) / _MASS_WALL] if self._largest else []
         if self._enforced and self.arcs:
             excess.append((self.spread(tracer) - self.limit) / (_SPREAD_WALL * self.size))
         if self._positions:
@@ -108,4 +121,11 @@ class Guard(Term):
                     doubt=True,
                 )
             )
+        if self.at_largest(point.tracer.smooth):
+            message = (
+                f"The Einstein radius is at or near max_einstein_radius ({self._largest:g}″). "
+                "This may be a false solution, whose source takes the galaxy's light. Compare it "
+                "with the arcs, and raise that limit if the ring really is so large."
+            )
+            diagnostics.append(Diagnostic("prior_edge", message, doubt=True))
         return diagnostics

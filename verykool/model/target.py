@@ -114,7 +114,9 @@ class Target:
         tracer = (point := self.point(values)).tracer
         if self.model.spec.point_source:
             return -float(point.residuals @ point.residuals)
-        return -self.guard.spread(tracer) - self.guard.separation(tracer)
+        # A heavy, shallow lens shrinks any source, and would pass for the best.
+        heavy = 10 * self.guard.overweight(tracer)
+        return -self.guard.spread(tracer) - self.guard.separation(tracer) - heavy
 
     def _places(self, group: int) -> np.ndarray:
         return np.flatnonzero([self.model.entries[n].group == group for n in self.model.priors])

@@ -9,7 +9,7 @@ import numpy as np
 from verykool.core import verdicts
 from verykool.core.diagnostics import Diagnostic
 from verykool.model.coarse import Coarse
-from verykool.model.fitting import Fitter
+from verykool.model.fitting import Fitter, Peak, best_of
 from verykool.model.target import Target
 from verykool.regularization.weights import EachWeights
 from verykool.run import checkpoints
@@ -52,8 +52,7 @@ def find_peaks(
     if state and _still_holds(target, found := checkpoints.restored(Found, state)):
         control.say("Resuming from the peak that the search found.")
     else:
-        starts = _coarsely(target, pool, fitter) if model.lens_is_free else [target.located({})]
-        peaks = fitter.refine(target.weighted(model.weights), starts)
+        peaks = _peaks(target, pool, fitter)
         values, heights = np.array([p.values for p in peaks]), np.array([p.height for p in peaks])
         found = Found(values, heights, peaks[0].target.inversions.weights, fitter.calls)
         stored = replace(found, earlier_seconds=time.monotonic() - began)
@@ -72,22 +71,47 @@ def _still_holds(target: Target, stored: Found) -> bool:
     return abs(spot.height - stored.heights[0]) < SAME_LOG_P
 
 
-def _coarsely(target: Target, pool: Pool, fitter: Fitter) -> list[np.ndarray]:
-    def counted(end: tuple[Spot, int]) -> Spot:  # the pool's processes have done the work
-        fitter.calls += end[1]
-        return end[0]
+def _peaks(target: Target, pool: Pool, fitter: Fitter) -> list[Peak]:
+    """The maxima, the best first."""
+
+    def at_largest(u: np.ndarray) -> bool:
+        return target.guard.at_largest(target.point(target.chart.inside(u)).tracer.smooth)
+
+    weighted = target.weighted(target.model.weights)
+    if not target.model.lens_is_free:
+        return fitter.refine(weighted, [target.located({})])
+    ends = _coarsely(target, pool, fitter)
+    peaks = fitter.refine(weighted, _distinct(target, ends))
+    # Until its prior has weights, a compact source favours the lens that magnifies it most. So
+    # the heaviest lens allowed may have ousted the true one, which now gets weights of its own.
+    if at_largest(peaks[0].u):
+        lighter = [end for end in ends if np.isfinite(end.height) and not at_largest(end.u)]
+        others = fitter.refine(weighted, _distinct(target, lighter)) if lighter else []
+        peaks = best_of(peaks + others)
+    return peaks
+
+
+def _distinct(target: Target, ends: list[Spot]) -> list[np.ndarray]:
+    """The coarse maxima that are worth following."""
 
     def same(first: Spot, second: Spot) -> bool:
         return bool((np.abs(chart.offsets(first.u, second.u)) < _APART * chart.widths).all())
 
-    chart = target.chart
+    chart, given = target.chart, target.located({})
+    # The coarse model has no point images, so it says nothing of their places.
+    unseen = [target.model.entries[name].key[:2] == _IMAGES for name in target.model.priors]
+    return [np.where(unseen, given, end.u) for end in search(lambda end: end, ends, same, _MARGIN)]
+
+
+def _coarsely(target: Target, pool: Pool, fitter: Fitter) -> list[Spot]:
+    def counted(end: tuple[Spot, int]) -> Spot:  # the pool's processes have done the work
+        fitter.calls += end[1]
+        return end[0]
+
     fitter.report("searching on a coarse grid", -np.inf)
     starts = _starts(target)
     batches = [starts[k :: pool.size] for k in range(min(pool.size, len(starts)))]
-    ends = (end for batch in pool.apply(_annealed, batches) for end in batch)
-    # The coarse model has no point images, so it says nothing of their places.
-    unseen = [target.model.entries[name].key[:2] == _IMAGES for name in target.model.priors]
-    return [np.where(unseen, starts[0][0], end.u) for end in search(counted, ends, same, _MARGIN)]
+    return [counted(end) for batch in pool.apply(_annealed, batches) for end in batch]
 
 
 def _annealed(problem: Problem, starts: Iterable[Start]) -> list[tuple[Spot, int]]:

@@ -33,6 +33,9 @@ PROFILES: dict[str, Callable[[Lens, "Survey"], Lens]] = {
     "power_law": _power_law,
     "composite": _composite,
 }
+# In radii of the ring that was found. The prior on an SIE's b ends about here, but no parameter of
+# these profiles bounds the whole mass.
+LARGEST_RADII = {"composite": 1.4}
 DEFAULT_PROFILE = "sie"
 QUASAR_PROFILE = "power_law"  # delays depend on the slope, so an SIE would understate H0's error
 

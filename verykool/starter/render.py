@@ -16,7 +16,7 @@ from verykool.config import suggested
 from verykool.config.sources import SOLE
 from verykool.starter.neighbours import NAMES, Neighbour
 from verykool.starter.places import Place
-from verykool.starter.profiles import DEFAULT_PROFILE, PROFILES
+from verykool.starter.profiles import DEFAULT_PROFILE, LARGEST_RADII, PROFILES
 from verykool.starter.quasar import Quasar
 from verykool.starter.second import SECOND
 from verykool.starter.second_spec import placed, source_mass
@@ -78,6 +78,7 @@ def spec_text(
         sources=_filled("source", name=SECOND, place=place, grid=None) if shared else "",
         radius=round(found.lens.radius, 2),
         lens=lens,
+        largest=round(LARGEST_RADII.get(profile, 0) * found.lens.radius, 2),
         points=_filled("quasar", **points) if points else "",
         host=host,
         marks=np.round(findings.marks, 3).tolist(),

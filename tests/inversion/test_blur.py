@@ -93,8 +93,8 @@ def test_a_steep_cusp_keeps_its_flux_wherever_it_lies(centre, effective):
     assert (draw(z.real, z.imag, p, 1.0)[0] * window).sum() == pytest.approx(exact, rel=1.5e-3)
 
 
-def test_a_psf_that_is_cut_off_keeps_its_peak_when_interpolated():
+def test_the_core_of_a_psf_keeps_its_peak_when_interpolated():
     values = optics(grid(5, 1.0), 4)
     psf = Psf(values / values.sum(), (2, 2), effective=True)
-    finer = psf.finer(3)
+    finer = psf.finer(3, is_core=True)
     assert 9 * finer.values[finer.origin] == pytest.approx(psf.values[2, 2], rel=0.005)

@@ -111,13 +111,13 @@ class Psf:
                 total[near] += share * own * np.abs(own) ** power
         return total
 
-    def finer(self, factor: int) -> "Psf":
+    def finer(self, factor: int, is_core: bool = False) -> "Psf":
         """An effective PSF with this odd number of times as many samples along each axis.
 
-        It extends past the last samples until the spline has died away. Cut off sooner, it would
-        lose light there, and its core would be scaled up to make good the loss.
+        A whole PSF ends at the zeros beyond its last samples. Cut off sooner, it would lose light,
+        and its peak would be scaled up. A core is added to wings, so its spline must die away.
         """
-        past = _TAIL * factor - 1
+        past = (_TAIL if is_core else 1) * factor - 1
         places = (np.arange(-past, (n - 1) * factor + past + 1) / factor for n in self.values.shape)
         values = self.interpolated(*places)
         row, column = (at * factor + past for at in self.origin)

@@ -64,7 +64,8 @@ class Imaging(Dataset):
         """A cusp needs the PSF between its samples."""
         core = self.psf.split()[0]
         if core.effective and core.oversampling == 1:
-            return Blur(replace(self.observation, psf=core.finer(_FOR_CUSPS)), _FOR_CUSPS)
+            finer = core.finer(_FOR_CUSPS, is_core=self.wings is not None)
+            return Blur(replace(self.observation, psf=finer), _FOR_CUSPS)
         return self.blur
 
     def holding(self, held: HeldPsf | None) -> Self:

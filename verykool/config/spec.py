@@ -50,6 +50,7 @@ from verykool.config.sources import SourceSpec as SourceSpec
 from verykool.config.values import (
     FilePath,
     Invalid,
+    Length,
 )
 from verykool.errors import suggest
 from verykool.regularization.weights import EachWeights, Weights, gathered, held_psf, maps_of

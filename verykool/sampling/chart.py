@@ -117,6 +117,13 @@ class Chart:
                 factor = np.hypot(value / self._middle[k], _FEEBLE)[..., None]
                 yield [polar.amplitude, polar.angle, *centre], origins, factor
 
+    def shape_priors(self, u: np.ndarray, k: int) -> Iterator[tuple[list[int], np.ndarray, Any]]:
+        """The coordinates that the strength at place `k` multiplies, and their mean and σ at u."""
+        owners = (polar.strength for polar in self.polars if polar.strength is not None)
+        for owner, (places, origins, factor) in zip(owners, self._weights(u), strict=True):
+            if owner == k:
+                yield places, origins, factor * self._spreads[places]
+
     def _unweighted(self, u: np.ndarray) -> np.ndarray:
         u = np.array(self.plain(u), dtype=float)
         for places, origins, factor in self._weights(u):

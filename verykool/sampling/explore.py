@@ -4,9 +4,8 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
 
-from verykool.sampling import valley
+from verykool.sampling import funnel, valley
 from verykool.sampling.evaluator import Evaluator
 from verykool.sampling.expansion import Expansion
 from verykool.sampling.importance import Draws, importance, until
@@ -33,32 +32,6 @@ class Check:
     improved: Expansion  # by these calls, but no further than they missed, as nothing checks it
 
 
-def _off_zero(objective: Objective, u: np.ndarray) -> np.ndarray:
-    """With any strength that is near zero moved along the ridge, to about its posterior mean.
-
-    The data say nothing of the shape of a halo with no mass, so an expansion there would miss what
-    they say of it in the bulk of the posterior.
-    """
-    chart, linear = objective.chart, objective.linear
-    for polar in chart.polars:
-        if (k := polar.strength) is None or k not in linear or chart.logged[k]:
-            continue
-        found = objective.with_priors(u, linear, objective.quadratic(u, linear))
-        column = np.linalg.solve(found.matrix, 1.0 * (linear == k))
-        sigma = math.sqrt(column[linear == k][0])
-        peak = (u[k] + column @ found.slope) / sigma
-        # The mean of a Gaussian that is cut at zero.
-        mean = sigma * (peak + math.sqrt(2 / math.pi) / special.erfcx(-peak / math.sqrt(2)))
-        if peak < 1 and u[k] < mean / 2:
-            values = chart.inside(
-                u + found.spread(column * (mean - u[k]) / sigma**2, linear, len(u))
-            )
-            shape = [polar.amplitude, polar.angle, *polar.centre]
-            values[shape] = chart.inside(u)[shape]
-            u = objective.maximum(chart.to_chart(values), linear[linear != k], 3, 0.3).u
-    return u
-
-
 class Explorer:
     """About one peak. Walls are known exactly, so the expansion leaves them out."""
 
@@ -76,7 +49,7 @@ class Explorer:
         self._bulk: Part | None = None
         evaluator.stage = "maximizing with exact gradients"
         for move in range(moves, 0, -1):
-            u = _off_zero(plain, plain.tuned(plain.chart.within(u), 1.0, 20))
+            u = funnel.off_zero(plain, plain.tuned(plain.chart.within(u), 1.0, 20))
             self._objective = plain.straightened(u)
             self._plain = self._probed(u)
             bends = self._plain.bends(*self._probes)
@@ -150,6 +123,11 @@ class Explorer:
         whole = self._bulk or self._plain.guess
         return [whole.scaled(0.85), whole.scaled(0.15, 2.0)]
 
+    @property
+    def necks(self) -> list[Part]:
+        """Further proposals, for where a halo has almost no mass."""
+        return funnel.necks(self._plain.chart, self._plain.centre, self.guess[0])
+
     def offsets(self, u: np.ndarray) -> np.ndarray:
         """The expansion's, for points of the problem's own chart."""
         return self._plain.offsets(self._objective.chart.from_plain(u))
@@ -168,7 +146,8 @@ class Explorer:
             u = expansion.point(v)
             return expansion.chart.log_posterior(u, expansion.centre, likelihood)
 
-        draws = importance(log_density, self.guess, self._rng, _BATCH, until(wanted, _BATCH))
+        enough = until(wanted, _BATCH)
+        draws = importance(log_density, self.guess, self._rng, _BATCH, enough, self.necks)
         if draws.effective:
             whole = fit(draws.u, draws.log_weights, self.guess[0].covariance, self._rng, False)[0]
             self._bulk = replace(whole, share=1.0)

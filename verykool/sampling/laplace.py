@@ -187,7 +187,7 @@ def _exactly(
         return evaluator.asked >= limit or len(draws.u) > 20 * budget
 
     batch = max(16 * size, 120, evaluator.pool.size)
-    draws = importance(log_density, explorers[k].guess, rng, batch, enough)
+    draws = importance(log_density, explorers[k].guess, rng, batch, enough, explorers[k].necks)
     u, tail = expansion.point(draws.u), pareto_index(draws.weights)
     kept = np.isfinite(draws.log_weights)
     heights = draws.log_density[kept] - expansion.chart.log_prior(u[kept], expansion.centre)

@@ -17,6 +17,7 @@ from verykool.inversion.psf_wings import hold_wings
 from verykool.inversion.setup import BandPoint
 from verykool.model.band import Band
 from verykool.parameters import Values
+from verykool.regularization.confined import envelope, trimmed
 from verykool.regularization.weights import (
     MAP_FIELDS,
     EachWeights,
@@ -49,8 +50,19 @@ def held_from(
             inversion = hold_wings(inversion, point)
         held = held_psf(inversion.sources.weights)
     known = enumerate(maps_of(band.sources.weights, len(band.unmapped)))
-    maps = [weights_from(inversion, point, k) if band.unmapped[k] else own for k, own in known]
+    maps = [_next_map(inversion, point, k) if band.unmapped[k] else own for k, own in known]
     return gathered(maps, held)
+
+
+def _next_map(inversion: Inversion, point: BandPoint, which: int) -> Weights:
+    made = weights_from(inversion, point, which)
+    if len(point.sources) == 1:
+        return made
+    if not maps_of(inversion.sources.weights, which + 1)[which]:
+        return envelope(made)
+    peak = inversion.source_values(point)[inversion.sources.parts[which]].max()
+    noise = inversion.dataset.typical_noise * point.noise_scale
+    return trimmed(made, noise / max(float(peak), noise))
 
 
 def _denser(band: Band, inversion: Inversion) -> Callable[[], Inversion] | None:

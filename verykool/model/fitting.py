@@ -117,7 +117,7 @@ class Fitter:
         self, target: Target, starts: Sequence[np.ndarray], roughly: bool = False
     ) -> list[Peak]:
         """The maxima that these points lead to, each under weights of its own if it needs any."""
-        rounds = adapt.ROUNDS if target.model.needs_weights else 0
+        rounds = target.model.rounds
         last = _ROUGHLY if roughly else _CLOSELY
         if rounds and target.model.spec.point_source:
             target = self._under_the_points_psf(target, starts[0])

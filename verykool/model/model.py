@@ -176,11 +176,16 @@ class Model:
     def needs_weights(self) -> bool:
         return any(band.needs_weights for band in self.bands)
 
+    @property
+    def rounds(self) -> int:
+        """Of making weights. Several sources take one more, as their first are only envelopes."""
+        return ROUNDS + (len(self.spec.source_names) > 1) if self.needs_weights else 0
+
     @cached_property
     def inversions(self) -> Inversions:
         """Weights that no fit has made yet are made at the spec's values."""
         weights = self.weights
-        for _ in range(ROUNDS if self.needs_weights else 0):
+        for _ in range(self.rounds):
             weights = self.reweighted(self.inverting(weights), self.point())
         return self.inverting(weights, linear_step=True)
 

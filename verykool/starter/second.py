@@ -15,6 +15,7 @@ from verykool.starter.trials import Trial
 SECOND, MASS = "source2", "source_mass"
 WIDEST = 2.3  # the most that is tried for the ratio of two sources' Einstein radii
 OFF_AXIS = 0.55  # of its Einstein radius: how far from the ring a second source's images may lie
+_CORE = 0.25  # in the same unit: the widest hole that is cut for the galaxy's core
 _ALIKE = 3.0  # times the peak of its arcs, above which an object is not one of them
 
 
@@ -99,10 +100,13 @@ def _is_image(arcs: Arcs, second: Second, centre: Place, at: Place) -> bool:
 
 
 def widened(arcs: Arcs, shape: Outline, second: Second | None, centre: Place) -> Outline:
-    """A mask that holds the second source's arcs too."""
+    """A mask that holds the second source's arcs too, but not the galaxy's bright core."""
     if second is None:
         return shape
     inner = min([shape.annulus[0], *(math.dist(c[:2], centre) - c[2] for c in second.arcs)])
-    annulus = max(inner, 0.0), max(shape.annulus[1], second.reach)
+    # Two sources have the freedom to fit what the galaxy's model misses there, by bending the lens.
+    rough = arcs.mask & (arcs.error > math.sqrt(2) * arcs.view.sigma)
+    core = arcs.pixel * math.sqrt(rough.sum() / math.pi)
+    annulus = max(inner, min(core, _CORE * second.radius)), max(shape.annulus[1], second.reach)
     others = [c for c in shape.neighbours if not _is_image(arcs, second, centre, c[:2])]
     return replace(shape, annulus=annulus, neighbours=others)

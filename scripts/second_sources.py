@@ -26,7 +26,7 @@ from verykool.mock.spec import MockSpec, load_mock
 from batch import markdown
 from random_lenses import mock_spec, with_slope
 
-FIRST_SEED = 28100  # the defaults were chosen on others
+FIRST_SEED = 28200  # the defaults were chosen on others
 NAMES = "source2.beta", "galaxy.slope", "source_mass.b"
 
 

@@ -20,13 +20,14 @@ def scaled(value: float, down: float, up: float) -> dict[str, Any]:
     return {"value": rounded(value, 3), "log_uniform": ends}
 
 
-def subpixels(radius: float, pixel_scale: float, signal: float = 1.0) -> int:
+def subpixels(radius: float, pixel_scale: float, signal: float = 1.0, sources: int = 1) -> int:
     """For a ring of this radius, and arcs of this peak signal-to-noise ratio.
 
-    With one ray to a pixel, each vertex has a ray on it. That roughens log P, and biases it.
+    With one ray to a pixel, each vertex has a ray on it. That roughens log P, and biases it. A
+    second source is small, and its rays are bent twice, so it needs more.
     """
     across = radius / pixel_scale
-    return 3 if across <= 8 or (signal > 150 and across < 60) else 2
+    return 3 if across <= (8 if sources == 1 else 20) or (signal > 150 and across < 60) else 2
 
 
 def psf_flux_lost(signal: float) -> float:

@@ -51,7 +51,9 @@ def mask_choices(found: Survey, pixel_scale: float) -> dict[str, Any]:
         "annulus": [round(r, 2) for r in found.outline.annulus],
         "centre": [round(c, 3) + 0.0 for c in found.centre],
         "neighbours": np.round(found.outline.neighbours, 2).tolist(),
-        "subpixels": suggested.subpixels(found.lens.radius, pixel_scale, found.outline.signal),
+        "subpixels": suggested.subpixels(
+            found.lens.radius, pixel_scale, found.outline.signal, 1 + bool(found.second)
+        ),
     }
 
 

@@ -8,7 +8,7 @@ from verykool.errors import InputError
 _ARCSEC = dict.fromkeys(("arcsec", "arcsecond", "arcseconds", "as", "″", '"', "''"), 1.0)
 _ANGLES = _ARCSEC | {"mas": 1e-3, "arcmin": 60.0, "deg": 3600.0, "degrees": 3600.0}
 _SIZES = "pixel_scale", "size", "radius", "second_radius", "primary_beam", "aperture", "seeing"
-_PLACES = "centre", "images"  # degrees here would be a place on the sky, not an offset
+_PLACES = "centre", "images", "second_images"  # degrees would be a place on the sky, not an offset
 # The units that a column may have, each with its value in the first, which is that of `init`.
 _UNITS = dict.fromkeys(_SIZES, _ANGLES) | dict.fromkeys(_PLACES, _ARCSEC)
 _UNITS["velocity_dispersion"] = {"km/s": 1.0, "kms-1": 1.0, "m/s": 1e-3}

@@ -71,6 +71,11 @@ class _KeepsNoiseOrder(click.Command):
     help="The Einstein radius of a second source, to about 15%. It is fitted as source2.",
 )
 @click.option(
+    "--second-images",
+    metavar='"X Y X Y"',
+    help="Or images of one point of a farther source, if it is faint. Needs --images.",
+)
+@click.option(
     "--redshifts",
     type=float,
     nargs=2,

@@ -61,7 +61,8 @@ def from_images(
     frames = dict(
         zip(names, register({n: b.observation for n, b in bands.items()}, []), strict=True)
     )
-    hints = read_hints(bands[names[0]], place["radius"], place["images"], place.get("second"))
+    second = place.get("second"), place.get("second_images")
+    hints = read_hints(bands[names[0]], place["radius"], place["images"], *second)
     own_hints = {name: _hints_in(frame.inverse, hints) for name, frame in frames.items()}
     points = None
     if quasar:
@@ -163,7 +164,8 @@ def _hints_in(frame: Registration, hints: Hints) -> Hints:
     centre = hints.centre and _at(frame, hints.centre)
     if centre is None and not hints.images and math.hypot(*frame.shift) > 0.5:
         centre = frame.shift  # the first image's middle is where the lens is sought
-    return replace(hints, centre=centre, images=[_at(frame, mark) for mark in hints.images])
+    first, second = ([_at(frame, at) for at in own] for own in (hints.images, hints.second_images))
+    return replace(hints, centre=centre, images=first, second_images=second)
 
 
 def _best(

@@ -31,6 +31,7 @@ class Second:
         reach: The radius within which its arcs lie.
         arcs: Circles over them.
         peak: Their brightness.
+        marked: Whether the user gave its images. Its region is then `arcs` alone.
     """
 
     radius: float
@@ -40,6 +41,7 @@ class Second:
     reach: float
     arcs: list[Circle]
     peak: float
+    marked: bool = False
 
     def moved(self, to: Callable[[Place], Place], factor: float = 1.0) -> "Second":
         """In a frame where places go `to` others, and lengths grow by this factor."""
@@ -95,7 +97,11 @@ def seen_in(arcs: Arcs, second: Second) -> Second:
 def _is_image(arcs: Arcs, second: Second, centre: Place, at: Place) -> bool:
     """Whether an object lies on the second source's arcs, or is as faint and on its ring."""
     peak = arcs.smooth.flat[np.hypot(arcs.x - at[0], arcs.y - at[1]).argmin()]
-    alike = peak < _ALIKE * second.peak and may_be_image(math.dist(at, centre), second.radius)
+    alike = (
+        not second.marked
+        and peak < _ALIKE * second.peak
+        and may_be_image(math.dist(at, centre), second.radius)
+    )
     return bool(alike or within(second.arcs, np.array(at[0]), np.array(at[1])))
 
 

@@ -31,6 +31,7 @@ def placed(found: Survey) -> dict[str, Any]:
     second = found.second
     assert second is not None
     region = suggested.region(second.annulus, found.centre, second.arcs)
+    region = {"circles": region["arcs"]} if second.marked else region
     beta = suggested.beta(round(second.beta, 3))
     return {"beta": beta, "radius": round(second.radius, 2), "region": region}
 

@@ -19,6 +19,7 @@ from verykool.starter.matching import Match
 from verykool.starter.outline import Outline, outline, round_object
 from verykool.starter.places import Place, likely_places
 from verykool.starter.second import Second, may_be_image, seen_in, widened, with_second
+from verykool.starter.second_marks import from_marks
 from verykool.starter.second_ring import further_ring
 from verykool.starter.second_trials import separate
 from verykool.starter.trials import Trial, Trials
@@ -187,7 +188,8 @@ def _findings(found: Survey, sought: bool, unit: float) -> list[Diagnostic]:
     if found.second and not found.second.arcs:
         message = (
             "No second source with counter-images was found near --second-radius, so its beta and "
-            "region are guesses. Look at the image, then correct the radius or the spec's source2."
+            "region are guesses. Look at the image, then correct the radius or give "
+            "--second-images."
         )
         findings.append(Diagnostic("no_second_ring", message, doubt=True))
     if sought and math.hypot(*found.centre) > max(1.5, radius):
@@ -236,7 +238,8 @@ def _look(observation: Observation, at: Place, hints: Hints) -> _Look | None:
         radii = float(radius / _HINT), float(radius * _HINT)
     matches = arcs.matcher().matches(centre, arcs.play, radii)
     # A companion on the ring hides the true lens. If it were an image, the match would need it.
-    companion = _brightest(arcs, marks)
+    second = [(x - middle[0], y - middle[1]) for x, y in hints.second_images]
+    companion = _brightest(arcs, marks + second)
     if companion and not (
         hints.second and may_be_image(math.dist(companion[:2], centre), hints.second)
     ):
@@ -312,7 +315,9 @@ def _decided(look: _Look, hints: Hints) -> Survey:
         and other.merit > best.merit - verdicts.RIVAL_RADIUS
     ]
     second = None
-    if hints.second:
+    if further := [(x - dx, y - dy) for x, y in hints.second_images]:
+        best, second = from_marks(arcs, marks, further)
+    elif hints.second:
         best, second = separate(arcs, fits, hints.second, marks, bool(hints.radius or marks))
     # With the arcs known the galaxy is fitted better, and with neighbours gone so is the lens.
     arcs.subtract(best.arcs)

@@ -122,6 +122,7 @@ def _scaled_hints(hints: Hints, factor: float) -> Hints:
         radius=hints.radius and hints.radius * factor,
         second=hints.second and hints.second * factor,
         images=[(x * factor, y * factor) for x, y in hints.images],
+        second_images=[(x * factor, y * factor) for x, y in hints.second_images],
     )
 
 

@@ -57,6 +57,7 @@ def write_spec(
     radius: float | None = None,
     images: str | None = None,
     second_radius: float | None = None,
+    second_images: str | None = None,
     profile: str | None = None,
     quasar: bool = False,
     delays: Path | None = None,
@@ -96,17 +97,17 @@ def write_spec(
     kinematics = kinematics_section(velocity_dispersion, aperture, seeing, bool(redshifts))
     if quasar and seen:
         raise InputError("--quasar and --delays need an image, and do not go with --visibilities.")
-    if second_radius is not None and (quasar or seen):
+    if (second_radius is not None or second_images is not None) and (quasar or seen):
+        flag = "--second-radius" if second_images is None else "--second-images"
         other = "--visibilities" if seen else "--quasar or --delays"
-        raise InputError(
-            f"--second-radius does not go with {other}. Add `sources` to the spec by hand."
-        )
+        raise InputError(f"{flag} does not go with {other}. Add `sources` to the spec by hand.")
     if delays:
         refuse_inputs(output, {"the table of delays": delays})
     timed = read_delays(delays, bool(redshifts)) if delays else []
 
     place = {"centre": centre, "size": size, "radius": radius, "images": images}
     place |= {"second": second_radius} if second_radius is not None else {}
+    place |= {"second_images": second_images} if second_images is not None else {}
     if seen:
         from verykool.starter.visibilities import from_visibilities  # slow to import
 

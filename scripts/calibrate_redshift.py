@@ -14,12 +14,10 @@ import click
 import numpy as np
 import yaml
 from astropy.io import fits
+from study_mock import write_drawn
 
 from verykool import Result
-from verykool.config.load import to_yaml
 from verykool.config.spec import Redshifts
-from verykool.mock.spec import load_mock
-from verykool.mock.write import write_mock
 from verykool.scan.families import Tidal
 
 from batch import markdown
@@ -27,7 +25,7 @@ from calibrate_scan import FRAME, NEAR
 from random_lenses import mock_spec, source_kind
 
 REDSHIFTS = Redshifts(lens=0.5, source=2.0)
-FIRST_SEED = 28100  # nothing was chosen on seeds from here on
+FIRST_SEED = 28200  # nothing was chosen on seeds from here on
 
 
 def make(seed: int, folder: Path, redshift: float | None) -> None:
@@ -36,11 +34,7 @@ def make(seed: int, folder: Path, redshift: float | None) -> None:
     spec["redshifts"] = REDSHIFTS.model_dump()
     spec["data"] |= FRAME | {"noise": {"peak_snr": round(rng.uniform(50, 90))}}
 
-    def write(spec: dict[str, Any]) -> None:
-        (folder / "mock.yaml").write_text(to_yaml(spec))
-        write_mock(load_mock(folder / "mock.yaml"), folder, True, lambda message: None)
-
-    write(spec)
+    write_drawn(spec, folder)
     image = fits.getdata(folder / "image.fits")
     pixel = rng.choice(np.argwhere(image > 0.5 * image.max())) - (np.array(image.shape) - 1) / 2
     y, x = (pixel * spec["data"]["pixel_scale"] + rng.uniform(-0.07, 0.07, 2)).tolist()
@@ -48,13 +42,12 @@ def make(seed: int, folder: Path, redshift: float | None) -> None:
     family = Tidal(galaxy["b"] / math.sqrt(galaxy["q"]), REDSHIFTS, redshift or drawn)
     halo = {"type": family.kind, **family.with_b(rng.uniform(0.04, 0.07), {}), **family.fixed}
     spec["lens"]["halo"] = halo | {"redshift": family.redshift, "apparent": True, "x0": x, "y0": y}
-    write(spec | {"unmodelled": ["halo"]})
+    write_drawn(spec | {"unmodelled": ["halo"]}, folder)
 
 
 def scanned(seed: int, folder: Path, redshift: float | None) -> Path | None:
     """Each step is left out if its file is there. None if one fails."""
     if not (folder / "made").exists():
-        folder.mkdir(parents=True, exist_ok=True)
         make(seed, folder, redshift)
         (folder / "made").touch()
     data = "--image image.fits --sigma sigma.fits --psf psf.fits"

@@ -71,7 +71,7 @@ def test_the_posterior_is_that_of_a_run_with_the_halo_in_its_spec(in_front):
     halo["mass"] = {"value": line["mass"], "log_uniform": summary["prior_range"]}
     halo |= {f"{k}0": {"uniform": [line[k] - 0.25, line[k] + 0.25]} for k in "xy"}
     halo["redshift"] = {"value": line["redshift"], "uniform": [0.02, 0.48]}
-    files = "-o", folder / "halo.h5", "--weights", folder / "run.h5"
+    files = "-o", folder / "halo.h5"  # it makes its own weights, as the scan does
     settings = flags(*SETTINGS, "lens.boxy=null", f"lens.halo={json.dumps(halo)}")
     verykool("run", folder / "run.yaml", *files, "--jobs", 1, *settings)
     posterior = Result.load(folder / "halo.h5").posterior

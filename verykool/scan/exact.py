@@ -117,8 +117,7 @@ class HaloFits:
         model = standing.target.model
         if not (standing.parts and standing.psf_corrected):
             return None
-        spec = model.spec.with_bands([*map(_adapting_anew, model.spec.each_band)])
-        unweighted = Target.of(Model(spec.with_weights(None), model.observations))
+        unweighted = without_weights(model)
         if (found := standing.afresh(unweighted, self.fitter)) is standing:
             return None
         target = Target.of(model.with_weights(found.target.inversions.weights), unweighted.guard)
@@ -201,6 +200,12 @@ class HaloFits:
         finer = Target.of(fit.target.model.with_bands(self._finer.bands), fit.target.guard)
         finer = replace(finer, foreground=fit.target.foreground)
         return self.fitter.ascend(finer, peak.u).height - peak.height
+
+
+def without_weights(model: Model) -> Target:
+    """The same model, which is to make its source weights and its PSF's corrections again."""
+    spec = model.spec.with_bands([*map(_adapting_anew, model.spec.each_band)])
+    return Target.of(Model(spec.with_weights(None), model.observations))
 
 
 def _adapting_anew(band: BandSpec) -> BandSpec:

@@ -7,7 +7,7 @@ and the redshift is integrated numerically. Its prior is uniform from 0 to the f
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,10 +15,12 @@ from scipy import integrate, interpolate
 
 from verykool.model.explain import NONLINEAR, Standing
 from verykool.model.fitting import Fitter
+from verykool.model.target import Target
 from verykool.parameters import owned_by
+from verykool.regularization.weights import EachWeights
 from verykool.results.parts import Estimate
 from verykool.results.scan import LineOfSight
-from verykool.scan.exact import HaloFits, with_component
+from verykool.scan.exact import HaloFits, with_component, without_weights
 from verykool.scan.families import Family
 from verykool.scan.stage import Stage
 
@@ -62,6 +64,20 @@ class Node:
                 family, self.halo, Standing(target, fitter.ascend(target, node.standing.u).u)
             )
         return node
+
+    def own_weights(self, fitter: Fitter) -> EachWeights | None:
+        """The source weights and PSF that are made with this halo in place, if any are made."""
+        held = self.standing.target
+        target = replace(without_weights(held.model), foreground=held.foreground)
+        if not target.model.needs_weights:
+            return None
+        return fitter.refine(target, [self.standing.u], roughly=True)[0].target.inversions.weights
+
+    def under(self, weights: EachWeights, fitter: Fitter) -> "Node":
+        held = self.standing.target
+        target = Target.of(held.model.with_weights(weights), held.guard)
+        target = replace(target, foreground=held.foreground)
+        return replace(self, standing=Standing(target, fitter.ascend(target, self.standing.u).u))
 
     def draws(self, deviates: np.ndarray) -> np.ndarray:
         """Rows of x, y, ln b and the ln of any shape, from rows of standard normal numbers."""
@@ -109,6 +125,9 @@ def along_the_line(stage: Stage, halo: str, fits: HaloFits) -> list[Node]:
 
     Patches that were chosen beside a subhalo make up for its wrong redshift, and so favour it. Each
     redshift therefore has the best of three foregrounds: none, that one, and the best redshift's.
+
+    The smooth fit's source weights and PSF have taken up part of the halo's effect, which biases
+    its redshift. So they are made again at the best of the first redshifts, and held from there on.
     """
     family, fitter = stage.bare.family, fits.fitter
     first = first_redshifts(lens := family.redshifts.lens, family.redshifts.source)
@@ -116,6 +135,11 @@ def along_the_line(stage: Stage, halo: str, fits: HaloFits) -> list[Node]:
     for track in tracks:
         track.walk(first)
     top = max((track.top for track in tracks), key=lambda node: node.log_z)
+    if weights := top.own_weights(fitter):
+        tracks = [_Track(track.top.under(weights, fitter), fitter) for track in tracks]
+        for track in tracks:
+            track.walk(first)
+        top = max((track.top for track in tracks), key=lambda node: node.log_z)
     if fits.explain and (z := top.family.redshift) != lens:
         bare = tracks[0].nodes.get(z, top)
         other = Node(bare.family, halo, bare.standing.explained(fitter))

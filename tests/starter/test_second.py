@@ -6,16 +6,22 @@ import numpy as np
 import pytest
 import yaml
 from astropy.io import fits
+from scipy import ndimage, optimize
 
 from tests.helpers import ROOT, flags, verykool
 from verykool import Result
 from verykool.analysis.diagnose import judge_fit
 from verykool.config.load import validate
 from verykool.data.circles import within
+from verykool.errors import InputError
+from verykool.lens.mass import Sie
+from verykool.lens.tracing import trace
 from verykool.mock.planes import second_radius
 from verykool.mock.simulate import simulate
 from verykool.mock.spec import MockSpec, load_mock
 from verykool.mock.truth import read_truth
+from verykool.regularization.weights import FLOOR, maps_of
+from verykool.starter.second_marks import lens_of_points
 
 TWO = ROOT / "mocks" / "two_sources.yaml"
 COARSE = ["data.shape=[50,50]", "data.pixel_scale=0.1", "data.oversampling=3"]
@@ -118,6 +124,51 @@ def test_init_finds_the_second_source_and_a_fit_measures_beta(two, tmp_path):
         sources["source2"] = replace(arcs, image=arcs.image * side)
         codes = [each.code for each in judge_fit(replace(result, sources=sources))]
         assert ("rings_overlap" in codes) is expected
+    assert spec["data"]["subpixels"] == 3
+    for own in maps_of(result.spec.weights[0], 2):  # neither has kept the other's ring
+        x, y = np.meshgrid(own.x, own.y)
+        far = np.hypot(x - own.landed[:, 0].mean(), y - own.landed[:, 1].mean()) > 0.7
+        assert np.quantile(own.value[far], 0.95) < 1.5 * FLOOR
+
+
+def images_of(depth, source, radius=1.0):
+    """Where an SIE with q = 0.7 shows a point at this depth."""
+    lens = [(Sie(), {"b": radius * 0.7**0.5, "q": 0.7, "theta": 20.0, "x0": 0.0, "y0": 0.0})]
+    found = set()
+    for z in depth * radius * np.exp(2j * np.pi * np.arange(12) / 12):
+        end = optimize.root(
+            lambda v: np.array(trace(lens, *v, 0.0, depth)) - source, [z.real, z.imag]
+        )
+        found |= {tuple(end.x.round(3).tolist())} if end.success else set()
+    return sorted(found)
+
+
+def test_marks_give_the_lens_and_beta():
+    first, second = images_of(1.0, (0.05, 0.02)), images_of(1.4, (-0.04, 0.1))
+    mass, _, beta = lens_of_points(first, second, (0.0, 0.0), 0.03)
+    assert beta == pytest.approx(1 / 1.4, abs=0.005)
+    assert (mass["q"], mass["theta"]) == pytest.approx((0.7, 20), rel=0.1)
+    with pytest.raises(InputError, match="Swap them"):
+        lens_of_points(second, first, (0.0, 0.0), 0.03)
+    with pytest.raises(InputError, match="No lens brings"):
+        lens_of_points(first, [(0.2, 0), (2.9, 0), (0, 0.3), (0, 2.8)], (0.0, 0.0), 0.03)
+
+
+def test_init_starts_from_the_marked_images_of_both_sources(two, tmp_path):
+    true, marks = load_mock(TWO, COARSE), []
+    lens, axis = true.deflectors.at(true.values), np.linspace(-2.4, 2.4, 240)
+    x, y = np.meshgrid(axis, axis)
+    for depth, own in zip((1.0, 1 / 0.66), simulate(true, []).sources.values(), strict=True):
+        row, column = np.unravel_index(own.picture.argmax(), own.picture.shape)
+        u, v = trace(lens, x, y, depth=depth)
+        miss = np.hypot(u - own.axes[0][column], v - own.axes[1][row])
+        at = (miss == ndimage.minimum_filter(miss, 31)) & (miss < 0.02) & (np.hypot(x, y) > 0.4)
+        marks.append(" ".join(f"{a:.2f} {b:.2f}" for a, b in zip(x[at], y[at], strict=True)))
+    options = f"--images={marks[0]}", f"--second-images={marks[1]}"
+    second = spec_of(two, tmp_path / "run.yaml", *options)[0]["sources"]["source2"]
+    assert second["beta"]["value"] == pytest.approx(0.66, abs=0.08)
+    places = np.array(second["region"]["circles"])[:, :2].ravel()
+    np.testing.assert_allclose(places, np.array(marks[1].split(), float), atol=0.01)
 
 
 def test_a_smaller_second_radius_makes_the_inner_ring_source2(two, tmp_path):
@@ -139,10 +190,18 @@ def test_init_remarks_on_a_second_ring_only_where_there_is_one(two, tmp_path):
     assert list(told["doubts"]) == ["no_second_ring"]
 
 
-@pytest.mark.parametrize("options", [["--second-radius=0"], ["--second-radius=1.5", "--quasar"]])
-def test_a_bad_second_radius_is_refused_by_name(two, tmp_path, options):
+@pytest.mark.parametrize(
+    "options",
+    [
+        ["--second-radius=0"],
+        ["--second-radius=1.5", "--quasar"],
+        ["--second-images=1 0 -1 0"],
+        ["--second-images=1 0 x", "--images=1 0 -1 0"],
+    ],
+)
+def test_a_bad_second_source_is_refused_by_name(two, tmp_path, options):
     files = [f"--{name}={two / name}.fits" for name in ("image", "sigma", "psf")]
     assert (
-        "--second-radius"
+        options[0].partition("=")[0]
         in verykool("init", *files, "-o", tmp_path / "a.yaml", *options, status=2).err
     )

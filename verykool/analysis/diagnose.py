@@ -208,8 +208,8 @@ def _overlapping(result: Result) -> list[Diagnostic]:
     for pair in combinations(result.sources, 2):
         if min(_overlap(view, pair) for view in result.views.values()) > verdicts.RINGS_OVERLAP:
             message = (
-                f"The arcs of {pair[0]} and {pair[1]} overlap. In such mocks the errors on beta "
-                "and the slope were half of what they should be. Add a sharper band, or fit "
+                f"The arcs of {pair[0]} and {pair[1]} overlap. In 2 of 7 such mocks, beta and "
+                "the slope were off by about 3σ or more. Add a sharper band, or fit "
                 "one source alone with the other's arcs masked."
             )
             found.append(Diagnostic("rings_overlap", message, doubt=True))

@@ -95,7 +95,7 @@ POINT_MISFIT = 2.0  # χ²/N about the images. No mock reaches it, with a PSF up
 
 # --- Can two sources be told apart? `second_sources.py` ------------------------------------------
 
-# The cosine between their lensed images. Above it, mocks miss β and the slope by about 2σ, rms.
+# The cosine between their lensed images. Every mock that misses β by over 2.5σ lies above it.
 RINGS_OVERLAP = 0.2
 
 # --- Does a population's answer hold? `calibrate_population.py` ----------------------------------

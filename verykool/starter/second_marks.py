@@ -17,7 +17,7 @@ from verykool.starter.second import Second, beta_and_mass, seen_in
 from verykool.starter.trials import Trial, Trials
 
 _ERROR = 0.02  # of the ring's radius: how well an SIE brings a source's images together
-_WORST = 10.0  # times that, in rms: past this the marks are not images of two points
+_WORST = 7.0  # times that: with a mark so far off, they are not images of two points
 _SHAPE, _SHEAR = 0.2, 0.07  # the rms of the priors on each component of −½ ln q and of the shear
 _NEARER, _LARGEST = 1.15, 0.98  # β from which the sources are plainly swapped; the most to start at
 _CIRCLE = 0.18  # of the ring's radius, about each of the second source's marks
@@ -58,7 +58,7 @@ def lens_of_points(
     starts = ([radius, *centre, *e, 0.01, 0, 1] for e in itertools.product((-0.1, 0.1), repeat=2))
     ends = (optimize.least_squares(residuals, v, bounds=(least, most)) for v in starts)
     v = min(ends, key=lambda end: end.cost).x
-    if np.sqrt(np.mean(misses(v) ** 2)) > _WORST:
+    if np.hypot(*misses(v)).max() > _WORST:
         raise InputError(
             "No lens brings both --images and --second-images together. Each must list images of "
             "one point, as x and y in arcsec from the middle of the image."

@@ -104,6 +104,15 @@ def _combine(a: float, first: np.ndarray, b: float, second: np.ndarray, total: n
             row[j] = a * one[j]
 
 
+@njit(cache=True)
+def scale(transposed: np.ndarray, factors: np.ndarray) -> None:
+    """D A D in place, for the diagonal D of `factors`. It is given Aᵀ, whose rows are contiguous."""
+    for i in range(len(factors)):
+        row, others = transposed[i, i:], factors[i:]
+        for j in range(len(row)):
+            row[j] *= factors[i] * others[j]
+
+
 def symmetric_dot(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
     """matrix · vector, reading only the lower triangle."""
     return blas.dsymv(1.0, matrix, vector, lower=1)

@@ -14,6 +14,7 @@ from verykool.blocks.base import RMS, Block, Blocks
 from verykool.blocks.point import PointImage
 from verykool.blocks.psf import HeldPsf
 from verykool.core.diagnostics import Diagnostic
+from verykool.core.products import sparse_product
 from verykool.data.observation import Observation
 from verykool.data.registration import Registration
 from verykool.inversion.blur import Blur
@@ -237,7 +238,11 @@ class Dataset(ABC):
         return self.response.times(self.cells(by_ray))
 
     def cells(self, by_ray: Rows) -> Rows:
-        return by_ray if self._average is None else self._average @ by_ray
+        if self._average is None:
+            return by_ray
+        if isinstance(by_ray, np.ndarray):
+            return self._average @ by_ray
+        return sparse_product(self._average, by_ray)
 
     def at_centres(self, by_ray: np.ndarray) -> np.ndarray:
         """Values at the cells' centres, whose image `from_centres` is that of these rays.

@@ -161,22 +161,24 @@ class _TrueValues:
     def __init__(self, chart: Chart, effective: Effective) -> None:
         self._chart, self._effective = chart, effective
         middles = np.tile((np.arange(_CELLS)[:, None] + 0.5) / _CELLS, len(chart.priors))
-        self._cells = self._in_chart(middles)
+        self._cells = np.asfortranarray(self._in_chart(middles))
 
     def _in_chart(self, unit: np.ndarray) -> np.ndarray:
         return self._chart.to_chart(from_cube(self._chart.priors, unit))[:, self._effective.places]
 
     def _kernel(self, seen: np.ndarray) -> np.ndarray:
-        errors = self._effective.errors
-        squares = ((seen[:, None] - self._cells) / errors) ** 2
-        return -0.5 * squares - np.log(errors * math.sqrt(2 * math.pi) * _CELLS)
+        """With the cells along its last axis."""
+        errors = self._effective.errors[:, None]
+        squares = ((seen[..., None] - self._cells.T) / errors) ** 2
+        return np.exp(-0.5 * squares.clip(max=200)) / (errors * math.sqrt(2 * math.pi))
 
     def log_prior(self, seen: np.ndarray) -> np.ndarray:
-        return special.logsumexp(self._kernel(seen), axis=1).sum(axis=1)
+        return np.log(self._kernel(seen).mean(axis=2)).sum(axis=1)
 
     def draw(self, seen: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        below = special.softmax(self._kernel(seen), axis=1).cumsum(axis=1)
-        cells = (below < rng.random(seen.shape)[:, None]).sum(axis=1).clip(max=_CELLS - 1)
+        below = self._kernel(seen).cumsum(axis=2)
+        drawn = rng.random(seen.shape) * below[..., -1]
+        cells = (below < drawn[..., None]).sum(axis=2).clip(max=_CELLS - 1)
         unit = np.full((len(seen), len(self._chart.priors)), 0.5)
         unit[:, self._effective.places] = (cells + rng.random(seen.shape)) / _CELLS
         return self._in_chart(unit)
@@ -225,12 +227,14 @@ def integrated_merit(last: Round, rng: np.random.Generator) -> float:
     return last.base + priors.log_z - 0.5 * float(pulls @ pulls)
 
 
-def sample_directly(last: Round, source: SourceFactor, rng: np.random.Generator) -> Samples:
+def sample_directly(
+    last: Round, source: SourceFactor, rng: np.random.Generator, wanted: int = _PRIORS
+) -> Samples:
     """Given δψ's prior the lens is Gaussian, so only that prior's few numbers need sampling."""
     chart, dpsi, effective = last.chart, last.target.dpsi, Effective.of(last)
     truth, (priors, seen) = (
         _TrueValues(chart, effective),
-        _draw_priors(last, effective, _PRIORS, rng),
+        _draw_priors(last, effective, wanted, rng),
     )
     kept = np.flatnonzero(priors.weights > 1e-6 / len(priors.u))
     givens = [seen[priors.u[k].tobytes()] for k in kept]

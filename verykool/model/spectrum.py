@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 from scipy import special
-from scipy.interpolate import CubicSpline
 
 from verykool.core import linalg, verdicts
 from verykool.model.joint import Round
@@ -117,6 +116,8 @@ def _of_one(last: Round) -> dict[str, Any]:
     marginal = Marginal(last)
     heights = np.stack([marginal(slope, log_powers) for slope in solved.tolist()], axis=1)
     if len(solved) > 1:
+        from scipy.interpolate import CubicSpline  # slow to import
+
         heights = CubicSpline(solved, heights, axis=1)(slopes)
     for axis, (width, margin) in zip((2, 1), zip(widths, margins, strict=True), strict=True):
         heights = _blurred(heights, axis, width, margin) if margin else heights

@@ -20,8 +20,7 @@ class Precision:
 
     def scaled(self, weights: np.ndarray) -> "Precision":
         """That of W C W, with W = diag(weights). It takes over this one's matrix."""
-        np.divide(self.matrix, weights, out=self.matrix)
-        np.divide(self.matrix, weights[:, None], out=self.matrix)
+        linalg.scale(self.matrix.T, 1 / weights)
         log_det = self.log_det_covariance + 2 * float(np.log(weights).sum())
         return Precision(self.matrix, log_det, self.nugget)
 

@@ -199,9 +199,8 @@ def log_z_of(last: Round, fitter: Fitter) -> float:
     if not last.target.model.priors:
         return last.base + last.given.height
     seed = last.target.model.spec.sampler.seed
-    samples = sample_directly(
-        last, SourceFactor.of(last, fitter, seed), np.random.default_rng(seed)
-    )
+    source, rng = SourceFactor.of(last, fitter, seed), np.random.default_rng(seed)
+    samples = sample_directly(last, source, rng, 2 * verdicts.FEWEST_FOR_LOG_Z)
     return samples.log_z if samples.valid else np.nan
 
 

@@ -156,8 +156,10 @@ class Objective:
             values = chart.to_values(centre + step)
             centre -= step * ((values < chart.low) | (values > chart.high)).any()
         points = centre + np.vstack([0 * u, stencil, -stencil])
-        # Calls that differ only in the first parameters come together: they share the most work.
-        order, heights = np.lexsort(points.T), np.empty(len(points))
+        # Calls that differ only in the first parameters share the most work, so they come together,
+        # and those that are most like the last call come first.
+        order = np.lexsort([*points.T, np.abs(points - u)[:, moving[-1]]])
+        heights = np.empty(len(points))
         heights[order] = self._likelihood(chart.inside(points[order]))
         if not np.isfinite(heights).all():
             return Quadratic(np.zeros((size, size)), np.zeros(size))

@@ -13,6 +13,7 @@ from verykool.errors import NumericalError
 
 _SHORTER = (1.0, 0.4, 0.15, 0.05)  # the shares of a step that are tried, in turn
 _LONGER = 2.5
+_TRUSTED = 20.0  # tolerances: a longer step may go astray across its own direction
 _COOLING = 3.0  # the factor by which the noise falls between two stages of annealing
 
 
@@ -69,9 +70,18 @@ def optimize(
             if (moved := _line_search(step, share)) is None:
                 break
             state = moved
-            if not step.slack and moved.height - step.here.height < tolerance:
+            if not step.slack and _arrived(moved.height - step.here.height, step.gain, tolerance):
                 break
     return state
+
+
+def _arrived(rise: float, predicted: float, tolerance: float) -> bool:
+    """Whether a step has left too little to gain for another local model to be worth making.
+
+    If a cubic term made the step miss its prediction by m, then 9m² / (4 · predicted) is left.
+    """
+    left = 9 * (rise - predicted) ** 2 / (4 * predicted)
+    return rise < tolerance or (predicted < _TRUSTED * tolerance and left < tolerance / 2)
 
 
 def _line_search(step: Step[S], share: float) -> S | None:

@@ -9,8 +9,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage, optimize, signal
+from scipy import ndimage, optimize
 
+from verykool.data.gridded import convolved
 from verykool.data.observation import Observation
 from verykool.data.points import fwhm_of, offsets_from
 from verykool.starter.places import Place
@@ -86,7 +87,8 @@ class Peaks:
         error = np.hypot(_filled(view.sigma, view.mask), _WINGS * taken)
 
         def filtered(values: np.ndarray, by: np.ndarray) -> np.ndarray:
-            return signal.fftconvolve(np.pad(values, len(by) // 2, "edge"), by, "valid")
+            half = len(by) // 2
+            return convolved(np.pad(values, half, "edge"), by)[half:-half, half:-half]
 
         flux, noise = filtered(left, kernel), np.sqrt(np.abs(filtered(error**2, kernel**2)))
         tops = (flux == ndimage.maximum_filter(flux, 3)) & (flux > _SIGNIFICANT * noise)

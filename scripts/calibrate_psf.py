@@ -23,7 +23,7 @@ from batch import markdown
 from calibrate import LENS, Fit, coverage, doubt_table, judged, source_table
 from random_lenses import SOURCES, mock_spec
 
-FIRST_SEED = 61000  # the defaults were chosen on those from 60000
+FIRST_SEED = 62000  # the defaults were chosen on those from 60000 and 61000
 POWER_LAW = [*LENS, "galaxy.slope"]
 
 

@@ -106,7 +106,7 @@ def _combine(a: float, first: np.ndarray, b: float, second: np.ndarray, total: n
 
 @njit(cache=True)
 def scale(transposed: np.ndarray, factors: np.ndarray) -> None:
-    """D A D in place, for the diagonal D of `factors`. It is given Aᵀ, whose rows are contiguous."""
+    """D A D in place, for the diagonal D of `factors`. It takes Aᵀ, whose rows are contiguous."""
     for i in range(len(factors)):
         row, others = transposed[i, i:], factors[i:]
         for j in range(len(row)):

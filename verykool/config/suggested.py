@@ -52,13 +52,15 @@ def source_grid(bright: int, fitted: int, curved: float = 0.0) -> dict[str, int]
 def source_prior(kind: str, peak: float, radius: float) -> dict[str, Any]:
     """For arcs of this peak brightness, about a ring of this radius.
 
-    The weights carry the source's outline, so the kernel may be far longer than the source.
+    The weights carry the source's outline, so the kernel may be far longer than the source. It
+    starts short, since the first weights under a long one blur a cusp, and the later ones keep that.
+    Do not bound it closely: the lens would shrink the source instead, by a lower slope.
     """
     return {
         "type": kind,
         "adapt": True,
         "lambda": scaled(10 / peak**2, 1e4, 1e3),
-        "length": scaled(0.4 * radius, 40, 50),
+        "length": scaled(0.06 * radius, 6, 330),
     }
 
 

@@ -17,7 +17,7 @@ def _isothermal(lens: Lens, found: "Survey") -> Lens:
 
 def _power_law(lens: Lens, found: "Survey") -> Lens:
     """At a slope of 2 this is the SIE with the same b, so the coarse fit's values carry over."""
-    slope = {"value": 2.0, "uniform": [1.5, 2.5]}
+    slope = {"value": 2.0, "uniform": [1.3, 2.7]}
     return lens | {"galaxy": lens["galaxy"] | {"type": "power_law", "slope": slope}}
 
 

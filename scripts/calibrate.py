@@ -37,8 +37,8 @@ SPECTRUM = ["dpsi.log_power", "dpsi.slope"]
 SOURCE = [f"source.{name}" for name in ("magnification", "half_light_radius", "flux", "axis_ratio")]
 NARROW = 0.9  # of the true PSF's width, in the fits that test a wrong one
 # The defaults were chosen on other seeds, so that these test them fairly.
-FIRST_SEEDS = {"smooth": 11000, "perturbed": 22000, "null": 30000, "narrow": 30000, "empty": 41000}
-FIRST_SEEDS |= {"visibilities": 52000, "power_law": 61000}
+FIRST_SEEDS = {"smooth": 12000, "perturbed": 22000, "null": 30000, "narrow": 30000, "empty": 41000}
+FIRST_SEEDS |= {"visibilities": 52000, "power_law": 63000}
 
 
 def has_light(sample: str, seed: int) -> bool:

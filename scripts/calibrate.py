@@ -18,16 +18,15 @@ from astropy.io.fits import getdata
 
 from verykool import Result
 from verykool.analysis.summary import parameter_summary
-from verykool.config.load import to_yaml
 from verykool.config.reader import read_file
 from verykool.data.fits import image_bytes
 from verykool.mock.spec import load_mock
 from verykool.mock.truth import true_parameters
-from verykool.mock.write import write_mock
 from verykool.results.parts import nearest
 
 from batch import markdown
 from random_lenses import SOURCES, busy_galaxy, mock_spec, source_kind, with_array, with_slope
+from study_mock import write_drawn
 
 Fit = dict[str, Any]
 
@@ -52,7 +51,6 @@ def has_light(sample: str, seed: int) -> bool:
 
 
 def make(folder: Path, sample: str, seed: int) -> None:
-    folder.mkdir(parents=True, exist_ok=True)
     drawn = mock_spec(seed, has_light(sample, seed), sample == "perturbed")
     drawn = with_array(drawn) if sample == "visibilities" else drawn
     drawn = with_slope(drawn) if sample == "power_law" else drawn
@@ -60,13 +58,12 @@ def make(folder: Path, sample: str, seed: int) -> None:
         drawn["data"]["psf"]["error"] = {"width": NARROW - 1}
     if sample == "empty":
         drawn["light"] = busy_galaxy(seed)
-    (folder / "mock.yaml").write_text(to_yaml(drawn))
-    write_mock(spec := load_mock(folder / "mock.yaml"), folder, True, click.echo)
+    write_drawn(drawn, folder)
     if sample == "empty":
         image, clean, light = (
             getdata(folder / f"{n}.fits") for n in ("image", "noiseless", "light")
         )
-        header = {"PIXSCALE": spec.data.pixel_scale}
+        header = {"PIXSCALE": drawn["data"]["pixel_scale"]}
         (folder / "image.fits").write_bytes(image_bytes(image - clean + light, header))
     (folder / "made").touch()
 

@@ -12,13 +12,13 @@ from typing import Any
 
 import click
 import numpy as np
-from study_mock import write_drawn
 
 from verykool import Result
 from verykool.config.reader import read_file
 
 from batch import markdown
 from random_lenses import SOURCES, mock_spec, source_kind
+from study_mock import write_drawn
 
 # The pixel and the PSF's FWHM in arcsec, the side in pixels, and the zero point.
 BANDS = {"g": (0.08, 0.14, 52, 26.5), "i": (0.09, 0.17, 48, 25.9), "h": (0.11, 0.22, 40, 27.0)}

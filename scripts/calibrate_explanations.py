@@ -22,17 +22,15 @@ from verykool import Result
 from verykool.analysis import perturbations, subhalos
 from verykool.analysis.summary import finite, parameter_summary
 from verykool.config.filters import filter_wavelength
-from verykool.config.load import to_yaml
 from verykool.core.files import write_atomically
-from verykool.mock.spec import load_mock
-from verykool.mock.write import write_mock
 
 from calibrate_scan import REDSHIFTS, with_halo
 from explanation_tables import NO_MASS, Cases, all_tables
 from random_nuisances import Spec, nuisance_spec
+from study_mock import write_drawn
 
-COUNTS = dict.fromkeys((*NO_MASS, "halo", "dust+dpsi"), 20) | {"dpsi": 40}
-FIRST_SEED = 730000  # nothing was chosen on seeds from here on. Each set has 1200
+COUNTS = dict.fromkeys((*NO_MASS, "halo", "dust+dpsi"), 20) | {"dpsi": 30}
+FIRST_SEED = 750000  # nothing was chosen on seeds from here on. Each set has 1200
 _MOCK = [word for kind in ("image", "sigma", "psf") for word in (f"--{kind}", f"{kind}.fits")]
 # These frames have too little sky to measure the noise on, and their map is exact.
 _MOCK += ["--noise-scale", "1", "--redshifts", *map(str, REDSHIFTS.values())]
@@ -103,11 +101,9 @@ class Study:
 
     def mock(self, kind: str, number: int, spec: Callable[[], Spec] | None = None) -> Lens:
         seed = self.seed(kind, number)
-        (folder := self.root / kind / str(seed)).mkdir(parents=True, exist_ok=True)
+        folder = self.root / kind / str(seed)
         if not (folder / "truth.json").exists():
-            drawn = spec() if spec else nuisance_spec(kind, seed)
-            (folder / "mock.yaml").write_text(to_yaml(drawn))
-            write_mock(load_mock(folder / "mock.yaml"), folder, True, click.echo)
+            write_drawn(drawn := spec() if spec else nuisance_spec(kind, seed), folder)
             write_atomically(folder / "truth.json", json.dumps(drawn).encode())
         return Lens(folder, _MOCK, self.settings)
 
@@ -166,7 +162,7 @@ def real_lenses(data: Path) -> Iterator[tuple[str, list[str]]]:
 
 @click.command(help=__doc__)
 @click.option("-o", "--output", type=Path, default="studies/explanations", show_default=True)
-@click.option("--count", type=int, help="Of each set: by default 20, or 40 of dpsi.")
+@click.option("--count", type=int, help="Of each set: by default 20, or 30 of dpsi.")
 @click.option("--only", multiple=True, type=click.Choice([*COUNTS, "real"]), help="Sets to run.")
 @click.option(
     "--step", "steps", multiple=True, type=click.Choice(["joint", "scan"]), help="Or both."

@@ -13,7 +13,6 @@ from typing import Any
 
 import click
 import numpy as np
-from study_mock import write_drawn
 
 from verykool import Result
 from verykool.analysis.summary import parameter_summary
@@ -22,6 +21,7 @@ from verykool.results.parts import nearest
 from batch import markdown
 from calibrate import LENS, Fit, coverage, doubt_table, judged, source_table
 from random_lenses import SOURCES, mock_spec
+from study_mock import write_drawn
 
 FIRST_SEED = 62000  # the defaults were chosen on those from 60000 and 61000
 POWER_LAW = [*LENS, "galaxy.slope"]

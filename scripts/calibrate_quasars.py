@@ -12,7 +12,6 @@ from typing import Any
 
 import click
 import numpy as np
-from study_mock import write_drawn
 
 from verykool import Result
 from verykool.analysis.summary import parameter_summary
@@ -24,6 +23,7 @@ from verykool.mock.spec import MockSpec
 
 from batch import markdown
 from random_lenses import mock_spec, with_slope
+from study_mock import write_drawn
 
 FIRST_SEED = 91000  # nothing was chosen on seeds from here on
 NAMES = "cosmology.H0", "galaxy.slope"

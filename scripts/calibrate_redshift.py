@@ -14,7 +14,6 @@ import click
 import numpy as np
 import yaml
 from astropy.io import fits
-from study_mock import write_drawn
 
 from verykool import Result
 from verykool.config.spec import Redshifts
@@ -23,6 +22,7 @@ from verykool.scan.families import Tidal
 from batch import markdown
 from calibrate_scan import FRAME, NEAR
 from random_lenses import mock_spec, source_kind
+from study_mock import write_drawn
 
 REDSHIFTS = Redshifts(lens=0.5, source=2.0)
 FIRST_SEED = 28200  # nothing was chosen on seeds from here on

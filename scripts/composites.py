@@ -12,7 +12,6 @@ from typing import Any
 
 import click
 import numpy as np
-from study_mock import write_drawn
 
 from verykool import Result
 from verykool.config.load import validate
@@ -23,6 +22,7 @@ from verykool.mock.spec import MockSpec
 
 from batch import markdown
 from random_lenses import mock_spec
+from study_mock import write_drawn
 
 FIRST_SEED = 62000  # the defaults were chosen on others
 NAMES = "dark_fraction slope theta_E stellar_mass dark_mass velocity_dispersion half_light_radius"

@@ -13,7 +13,6 @@ from typing import Any
 
 import click
 import numpy as np
-from study_mock import write_drawn
 
 from verykool import Result
 from verykool.analysis.summary import parameter_summary
@@ -25,6 +24,7 @@ from verykool.mock.spec import MockSpec, load_mock
 
 from batch import markdown
 from random_lenses import mock_spec, with_slope
+from study_mock import write_drawn
 
 FIRST_SEED = 28200  # the defaults were chosen on others
 NAMES = "source2.beta", "galaxy.slope", "source_mass.b"

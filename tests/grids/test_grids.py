@@ -2,11 +2,14 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import sparse
 from scipy.spatial import ConvexHull, Delaunay, Voronoi
 
 from verykool import Model
+from verykool.core.products import sparse_product
 from verykool.grids import delaunay
 from verykool.grids.adaptive import BarycentricMesh, NaturalMesh, vertex_pixels
+from verykool.grids.grading import brightest_first
 
 POINTS = np.random.default_rng(0).uniform(-1, 1, (80, 2))
 
@@ -20,6 +23,24 @@ def test_the_triangulation_is_qhulls(seed, count):
     points = np.random.default_rng(seed).normal(size=(count, 2)) ** 3
     ours = {frozenset(corners) for corners in delaunay.triangulate(points)[0].tolist()}
     assert ours == {frozenset(corners) for corners in Delaunay(points).simplices.tolist()}
+
+
+@pytest.mark.parametrize("peak", [30, 300, 3000])
+def test_the_wings_of_bright_arcs_keep_their_vertices(peak):
+    rows, columns = np.divmod(np.arange(64 * 64), 64)
+    signal = peak * np.exp(-0.5 * ((rows - 32) ** 2 + (columns - 32) ** 2) / 8**2)
+    chosen = signal[brightest_first(rows, columns, signal)[:800]]
+    sky = (chosen < 1).sum() / (signal < 1).sum()
+    core = (chosen > 0.5 * peak).sum() / (signal > 0.5 * peak).sum()
+    assert 10 < core / sky < 60
+
+
+def test_a_sparse_product_is_scipys():
+    rng = np.random.default_rng(0)
+    left, right = (
+        sparse.random_array(s, density=0.08, rng=rng).tocsr() for s in [(30, 40), (40, 9)]
+    )
+    assert np.allclose(sparse_product(left, right).toarray(), (left @ right).toarray())
 
 
 def test_sibson_weights_are_the_areas_taken_from_voronoi_cells():

@@ -7,6 +7,7 @@ import pytest
 
 from tests.helpers import ROOT
 from tests.release import program_ce3b8fe
+from verykool.lens.light import Peaked, Sersic
 
 RELEASE = json.loads((ROOT / "tests" / "release" / "printed_ce3b8fe.json").read_text())
 # The release widened its errors after a failed check, by 24% here, so the widths are held to exact
@@ -18,9 +19,16 @@ WIDTHS = {"fit": FIT, "run": FIT, "scan": {"x": 0.0331, "y": 0.0234, "b": 0.0066
 
 @pytest.fixture(scope="module")
 def printed(tmp_path_factory):
-    """With sub-pixels the release counted the pixel twice, as `kind: optical` does today."""
+    """Two of the release's errors are put back, so that all else can be held to its digits.
+
+    With sub-pixels it counted the pixel twice, as `kind: optical` does today. And it sampled a
+    Sérsic cusp at points, which lost some of its flux.
+    """
     spec = program_ce3b8fe.SPEC.replace("psf: psf.fits", "psf: {file: psf.fits, kind: optical}")
-    with mock.patch.object(program_ce3b8fe, "SPEC", spec):
+    with (
+        mock.patch.object(program_ce3b8fe, "SPEC", spec),
+        mock.patch.object(Sersic, "finely", Peaked.finely),
+    ):
         found = program_ce3b8fe.main(ROOT / "tests" / "results", tmp_path_factory.mktemp("program"))
     return json.loads(json.dumps(found))
 

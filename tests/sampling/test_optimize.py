@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from verykool.errors import NumericalError
+from verykool.sampling.objective import Spot
 from verykool.sampling.optimize import Step, cooling, optimize, search
 
 TRUE, PERIOD, RIPPLE = 0.7, 2.0, 6.0
@@ -75,3 +76,21 @@ def test_a_search_that_anneals_finds_one_peak_where_a_plain_one_finds_three_wron
 def test_a_search_with_no_finite_end_says_so():
     with pytest.raises(NumericalError, match="no point of the search"):
         search(lambda x: Place(x, -math.inf), STARTS, same, 99)
+
+
+@pytest.mark.parametrize(("curvature", "models"), [(1.0, 1), (2.5, 3)])
+def test_a_step_that_lands_as_predicted_needs_no_second_local_model(curvature, models):
+    """log P is −x²/2, and the local model takes its curvature to be this."""
+    made = []
+
+    def at(x):
+        return Spot(np.array([x]), -0.5 * x**2)
+
+    def local(spot, heat):
+        made.append(x := spot.u[0])
+        return Step(
+            at(x), 0.5 * x**2 / curvature, lambda share: at(x - min(share, 1) * x / curvature)
+        )
+
+    assert optimize(local, at(3.0), 20, 0.3).height > -0.6
+    assert len(made) == models

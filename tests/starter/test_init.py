@@ -61,6 +61,8 @@ def test_init_starts_near_the_published_radius(shared, tmp_path, name, files, ra
     model = started(*paths, tmp_path / "run.yaml", "--pixel-scale", 0.05)
     assert model.derived()["galaxy.theta_E"] == pytest.approx(radius, rel=0.1)
     assert ("stars" in model.spec.light) == (name != "j0728")
+    if name == "j0728":  # a star lies beside its arc, and outshines it tenfold
+        assert not model.datasets[0].covers(np.array([-0.1]), np.array([2.35])).any()
 
 
 def test_init_refuses_blank_sky_and_keeps_an_existing_spec(own):

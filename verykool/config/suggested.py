@@ -53,8 +53,8 @@ def source_prior(kind: str, peak: float, radius: float) -> dict[str, Any]:
     """For arcs of this peak brightness, about a ring of this radius.
 
     The weights carry the source's outline, so the kernel may be far longer than the source. It
-    starts short, since the first weights under a long one blur a cusp, and the later ones keep that.
-    Do not bound it closely: the lens would shrink the source instead, by a lower slope.
+    starts short, since weights that are made under a long one blur a cusp. It has no close upper
+    bound, which the lens would evade by shrinking the source, with too low a slope.
     """
     return {
         "type": kind,

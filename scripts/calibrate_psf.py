@@ -23,7 +23,7 @@ from calibrate import LENS, Fit, coverage, doubt_table, judged, source_table
 from random_lenses import SOURCES, mock_spec
 from study_mock import write_drawn
 
-FIRST_SEED = 62000  # the defaults were chosen on those from 60000 and 61000
+FIRST_SEED = 64000  # the defaults were chosen on those from 60000 to 62999
 POWER_LAW = [*LENS, "galaxy.slope"]
 
 

@@ -22,7 +22,7 @@ class HeldPsf:
         source_errors: Independent 1σ changes of the source's vertices, in columns, which the
             PSF's errors could hide.
         log_prior: The part of the errors' log prior that does not depend on their amplitudes.
-        strength: The rms of the errors' prior. Zero if the data want no correction.
+        strength: The larger rms of the errors' two priors. Zero if the data want no correction.
         gain: The log Bayes factor of a PSF with errors over the PSF as given.
     """
 

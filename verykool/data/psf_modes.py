@@ -10,6 +10,7 @@ from scipy import fft, ndimage
 from verykool.data.psf import WHOLE_CORE, Psf
 from verykool.data.psf_checks import width_of
 
+STRETCHES = 3  # the first modes, which change the width and the ellipticity
 _ACROSS, _LARGEST = 10, 81  # the modes span this many FWHM, and at most this many pixels
 # The σ of each Gaussian in FWHM, with the weight of its modes: a core is less certain than wings.
 _SCALES = {0.3: 0.5, 0.6: 0.5, 1.2: 0.25, 2.4: 0.1}

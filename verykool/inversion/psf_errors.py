@@ -1,9 +1,12 @@
 """Fit the PSF's errors at one point, and hold them for the calls that follow.
 
-The errors are a sum of modes, with amplitudes a ~ N(0, s²). Their images are the present sky under
-each mode. A source can mimic much of those, and then only its prior could tell the two apart. That
-prior is never quite right: a smooth source would ask for a wide PSF, and a knotty one for a narrow
-one. So the PSF is judged by A, what is left of those images by a source under a much weaker prior.
+The errors are a sum of modes, with amplitudes a ~ N(0, s²). The modes that stretch the PSF have an
+s of their own: the data can show that all the rest are small, and still say little of the width.
+
+The modes' images are the present sky under each. A source can mimic much of those, and then only
+its prior could tell the two apart. That prior is never quite right: a smooth source would ask for a
+wide PSF, and a knotty one for a narrow one. So the PSF is judged by A, what is left of those images
+by a source under a much weaker prior.
 
 Gauss–Newton steps correct the PSF itself, with s chosen by the evidence at each. Exact solutions
 judge the steps. What is left of the errors' uncertainty stays in every call, as the block A.
@@ -11,6 +14,7 @@ judge the steps. What is left of the errors' uncertainty stays in every call, as
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import logsumexp, softmax
@@ -25,7 +29,7 @@ from verykool.inversion.imaging import Imaging
 from verykool.inversion.psf_wings import Solver, held_so_far, with_wings
 from verykool.inversion.setup import BandPoint
 
-STRENGTHS = np.geomspace(0.003, 0.3, 25)  # s has a log-uniform prior over these
+STRENGTHS = np.geomspace(0.003, 0.3, 25)  # each s has a log-uniform prior over these
 DENSER = 1.5  # times as many vertices
 _PLAIN = 300.0  # a log Bayes factor that no usable mesh causes
 _FREE = (
@@ -61,31 +65,31 @@ def hold_errors(
     held, errors = held_so_far(inversion), _Errors(inversion, point, log_odds, lens)
     amplitudes = held.coefficients if held.strength else np.zeros(len(errors.modes))
     linear, share = errors.about(inversion, held, amplitudes), 1.0
-    strength, gain = linear.strength()
-    if denser and log_odds < 0 and strength and not held.strength and gain < _PLAIN:
-        confirmed = errors.about(denser(), linear.held, amplitudes).strength()[1]
+    if denser and log_odds < 0 and linear.wanted and not held.strength and linear.gain < _PLAIN:
+        confirmed = errors.about(denser(), linear.held, amplitudes).gain
         # The kinks' pull on the PSF falls as the square of the vertices' number.
-        root = (DENSER**2 * max(confirmed, 0) ** 0.5 - gain**0.5) / (DENSER**2 - 1)
+        root = (DENSER**2 * max(confirmed, 0) ** 0.5 - linear.gain**0.5) / (DENSER**2 - 1)
         if (gain := max(root, 0) ** 2) + log_odds < 0:
-            return linear.inversion.holding(linear.with_block(0.0, gain))
+            return linear.inversion.holding(linear.without_block(gain))
     for _ in range(_STEPS):
-        strength, now = linear.strength()[0], linear.held.coefficients
-        if not strength or linear.rise(strength) < _SETTLED:
+        if not linear.wanted or linear.rise < _SETTLED:
             break
-        step = share * (linear.best(strength) - now)
+        step, now = share * linear.step, linear.held.coefficients
         linear.inversion.forget()  # to spare memory, as a step is seldom refused
         trial = errors.about(linear.inversion, linear.held, now + step)
-        if trial.height(strength) > linear.height(strength):
+        if trial.height(linear.rms) > linear.height(linear.rms):
             linear = trial
         elif share < 1:
             break
         else:
             share /= 3
         del trial
-    strength, gain = linear.strength()
-    if not strength and linear.held.coefficients.any():
+    if linear.wanted:
+        return linear.inversion.holding(linear.with_block())
+    gain = linear.gain
+    if linear.held.coefficients.any():
         linear = errors.about(inversion, linear.held, 0 * amplitudes)
-    return linear.inversion.holding(linear.with_block(strength, gain))
+    return linear.inversion.holding(linear.without_block(gain))
 
 
 class _Errors:
@@ -139,7 +143,7 @@ class _Errors:
         products = products[np.ix_(own, own)] - cross.T @ covariance @ cross
         curvature, slope, log_p = products[:-1, :-1], products[:-1, -1], -0.5 * products[-1, -1]
         power, axes = np.linalg.eigh(curvature)
-        pull, now = np.array([slope + curvature @ amplitudes, amplitudes]) @ axes
+        curvature = (axes * power.clip(0)) @ axes.T
         # The block moves the lens as the whole of each image would, under the source's own prior.
         seen = lens.columns - solver.times(solver.fitted(lens.columns))
         covariance = np.linalg.pinv(seen.T @ lens.columns + lens.precision, hermitian=True)
@@ -147,10 +151,8 @@ class _Errors:
             covariance @ (seen.T @ (columns - left)[:, :count])
         )
         follows = -solver.at_vertices(solver.fitted(columns[:, :count] - block))
-        along = power.clip(0), axes, pull, now
-        return _Linear(
-            inversion, held, solver.unwhitened(block), follows, *along, log_p, self._odds
-        )
+        shape = curvature, slope + curvature @ amplitudes, log_p
+        return _Linear(inversion, held, solver.unwhitened(block), follows, *shape, self._odds)
 
     def _sky(self, solver: Solver, unknowns: np.ndarray) -> np.ndarray:
         sky, amplitudes = solver.lensed(unknowns, self._box), unknowns[solver.size :] * solver.rms
@@ -163,51 +165,84 @@ class _Errors:
 
 @dataclass(frozen=True)
 class _Linear:
-    """log P = const + pull · a − ½ aᵀ F a, along the `axes` of F, whose eigenvalues are `power`."""
+    """log P = const + pull · a − ½ aᵀ F a, where F is the `curvature`."""
 
     inversion: Inversion
-    held: HeldPsf
+    held: HeldPsf  # its `coefficients` are the a that the PSF has
     images: np.ndarray  # A, unwhitened
     follows: np.ndarray  # the change in the source for each mode
-    power: np.ndarray
-    axes: np.ndarray
+    curvature: np.ndarray
     pull: np.ndarray
-    now: np.ndarray  # the a that the PSF has
     log_p: float  # exactly, under that PSF and the weaker prior, up to a constant
     log_odds: float
 
-    def height(self, s: float) -> float:
-        return self.log_p - 0.5 * float(self.now @ self.now) / s**2
+    def height(self, rms: np.ndarray) -> float:
+        return self.log_p - 0.5 * float(((self.held.coefficients / rms) ** 2).sum())
 
-    def strength(self) -> tuple[float, float]:
-        """The posterior rms of s, or zero for a PSF with no errors; and the log Bayes factor."""
-        gains = np.array([self._gain(s) for s in STRENGTHS])
-        gain = float(logsumexp(gains) - np.log(len(gains)))
-        return float(softmax(gains) @ STRENGTHS**2) ** 0.5 * (gain + self.log_odds > 0), gain
+    @cached_property
+    def _gains(self) -> np.ndarray:
+        """The log Bayes factor, with the stretches' s down the rows and the others' across."""
+        n, found = psf_modes.STRETCHES, []
+        power, axes = np.linalg.eigh(self.curvature[n:, n:])
+        cross, pull = self.curvature[:n, n:] @ axes, self.pull[n:] @ axes
+        for s in STRENGTHS.tolist():
+            pulled = cross / (power.clip(0) + s**-2)  # the others are marginalized first
+            own, turn = np.linalg.eigh(self.curvature[:n, :n] - pulled @ cross.T)
+            left = (self.pull[:n] - pulled @ pull) @ turn
+            found.append(_gain(power, pull, s) + _gain(own, left, STRENGTHS[:, None]))
+        return np.transpose(found)
 
-    def _gain(self, s: float) -> float:
-        scaled = s**2 * self.power
-        return 0.5 * float((s**2 * self.pull**2 / (1 + scaled) - np.log1p(scaled)).sum())
+    @property
+    def gain(self) -> float:
+        """The log Bayes factor for errors, with both s integrated over."""
+        return float(logsumexp(self._gains) - np.log(self._gains.size))
 
-    def best(self, s: float) -> np.ndarray:
-        return self.axes @ (s**2 * self.pull / (1 + s**2 * self.power))
+    @property
+    def wanted(self) -> bool:
+        return self.gain + self.log_odds > 0
 
-    def rise(self, s: float) -> float:
-        return 0.5 * float((self.power + s**-2) @ (self.axes.T @ self.best(s) - self.now) ** 2)
+    @cached_property
+    def rms(self) -> np.ndarray:
+        """For each mode, the posterior rms of its s."""
+        shares = softmax(self._gains)
+        stretches, others = (np.sqrt(shares.sum(axis) @ STRENGTHS**2) for axis in (1, 0))
+        return np.where(np.arange(len(self.pull)) < psf_modes.STRETCHES, stretches, others)
 
-    def with_block(self, s: float, gain: float) -> HeldPsf:
-        """A block about the present PSF, whose log P is that with s integrated over."""
-        odds = self.log_odds
-        rest = np.logaddexp(0, gain + odds) - np.logaddexp(0, odds) - self._gain(s)
-        if not s:
-            return replace(self.held, log_prior=float(rest), strength=0.0, gain=gain)
-        kept = s**2 * self.power > _INFORMED
+    @cached_property
+    def step(self) -> np.ndarray:
+        """To the best a."""
+        best = np.linalg.solve(self.curvature + np.diag(self.rms**-2), self.pull)
+        return best - self.held.coefficients
+
+    @property
+    def rise(self) -> float:
+        return 0.5 * float(self.step @ (self.curvature @ self.step + self.step / self.rms**2))
+
+    def _averaged(self, gain: float) -> float:
+        """The change in log Z, as the PSF may have errors or none."""
+        return float(np.logaddexp(0, gain + self.log_odds) - np.logaddexp(0, self.log_odds))
+
+    def without_block(self, gain: float) -> HeldPsf:
+        return replace(self.held, log_prior=self._averaged(gain), strength=0.0, gain=gain)
+
+    def with_block(self) -> HeldPsf:
+        """A block about the present PSF, whose log P is that with both s integrated over."""
+        power, axes = np.linalg.eigh(self.curvature * np.outer(self.rms, self.rms))
+        modes, now = self.rms[:, None] * axes, self.held.coefficients / self.rms @ axes
+        rest = self._averaged(self.gain) - _gain(power, self.pull @ modes, 1.0)
+        kept = power > _INFORMED
         return replace(
             self.held,
-            columns=s * self.images @ self.axes[:, kept],
-            start=self.now[kept] / s,
-            source_errors=self.follows @ self.axes / np.sqrt(self.power + s**-2),
-            log_prior=float(rest - 0.5 * ((self.now[~kept] / s) ** 2).sum()),
-            strength=s,
-            gain=gain,
+            columns=self.images @ modes[:, kept],
+            start=now[kept],
+            source_errors=self.follows @ modes / np.sqrt(1 + power.clip(0)),
+            log_prior=float(rest - 0.5 * (now[~kept] ** 2).sum()),
+            strength=float(self.rms.max()),
+            gain=self.gain,
         )
+
+
+def _gain(power: np.ndarray, pull: np.ndarray, s: np.ndarray | float) -> np.ndarray:
+    """The log Bayes factor of modes with this rms, along the axes of their curvature."""
+    scaled = s**2 * power.clip(0)
+    return 0.5 * (s**2 * pull**2 / (1 + scaled) - np.log1p(scaled)).sum(axis=-1)

@@ -1,10 +1,13 @@
 """The PSF's wings and errors, against the dense evidence and against exact calls."""
 
 from dataclasses import replace
+from itertools import product
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from astropy.io import fits
+from scipy import special, stats
 
 from tests import dense
 from tests.helpers import make_mock, write_fits
@@ -66,11 +69,27 @@ def test_the_slope_along_each_mode_is_that_of_exact_solutions(wrong):
     inversion, point = model.inversions.each[0], model.point().bands[0]
     errors, held = psf_errors._Errors(inversion, point, 0.0, None), held_so_far(inversion)
     linear = errors.about(inversion, held, np.zeros(len(errors.modes)))
-    slope = linear.axes @ linear.pull
-    step = linear.best(0.05)
-    rise = errors.about(inversion, held, step).log_p - linear.log_p
-    expected = slope @ step - 0.5 * linear.power @ (linear.axes.T @ step) ** 2
+    rise = errors.about(inversion, held, step := linear.step).log_p - linear.log_p
+    expected = linear.pull @ step - 0.5 * step @ linear.curvature @ step
     assert rise == pytest.approx(expected, rel=0.2) and rise > 30
+
+
+def test_a_wrong_width_is_not_held_back_by_the_modes_that_are_right():
+    rng, truth = np.random.default_rng(0), np.append(0.14, np.zeros(11))
+    images = rng.normal(size=(60, 12)) * np.append(4, np.full(11, 40))
+    data = images @ truth
+    held = SimpleNamespace(coefficients=np.zeros(12))
+    linear = psf_errors._Linear(None, held, None, None, images.T @ images, data @ images, 0, 0)
+
+    def dense(stretches, others):
+        variances = np.repeat([stretches, others], [3, 9]) ** 2
+        covariance = np.eye(60) + (images * variances) @ images.T
+        return stats.multivariate_normal(cov=covariance).logpdf(data)
+
+    gains = [dense(a, b) - dense(0, 0) for a, b in product(psf_errors.STRENGTHS, repeat=2)]
+    assert linear.gain == pytest.approx(special.logsumexp(gains) - np.log(len(gains)))
+    assert linear.step[0] == pytest.approx(0.14, rel=0.15)
+    assert linear.rms[0] > 5 * linear.rms[-1]
 
 
 def test_the_source_prior_does_not_choose_the_psf(wrong):

@@ -3,6 +3,7 @@
 import importlib
 import json
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -102,6 +103,18 @@ def test_a_few_redshifts_give_the_integral(log_z):
     assert gain == pytest.approx(np.log(below[-1] / 2), abs=0.1)
     ours = integrate.cumulative_trapezoid(density, grid, initial=0)
     np.testing.assert_allclose(ours, np.interp(grid, fine, below / below[-1]), atol=0.03)
+
+
+def test_a_walk_from_a_sharp_peak_in_front_still_passes_the_lens():
+    def node(z, fitter=None):
+        family = Tidal(1.0, REDSHIFTS, z)
+        return SimpleNamespace(family=family, log_z=-1e3 * abs(z - 0.15), moved_to=node)
+
+    track = redshift._Track(node(0.15), None)
+    track.walk(redshift.first_redshifts(0.5, 2.0))
+    z, log_z = redshift.curve(redshift._best_of([track]))
+    grid, density, _ = redshift.posterior(z, log_z, 0.5, 2.0)
+    assert grid[density.argmax()] == pytest.approx(0.15, abs=0.02)
 
 
 @pytest.mark.parametrize("family, z", [(Tidal, 0.25), (Tidal, 1.25), (Cusps, 0.8)])

@@ -105,12 +105,12 @@ class _Track:
         return max(self.nodes.values(), key=lambda node: node.log_z)
 
     def walk(self, redshifts: list[float]) -> None:
-        """Outwards, and always as far as the lens, which every Bayes factor is stated against."""
+        """Outwards, and always past the lens, so that the curve is known on both its sides."""
         for sign in (-1, 1):
             last = self.nodes[self._start]
             for z in (z for z in redshifts[::sign] if sign * (z - self._start) > 0):
                 self.nodes[z] = last = last.moved_to(z, self._fitter)
-                if sign * (z - self._lens) >= 0 and last.log_z < self.top.log_z - _HOPELESS:
+                if sign * (z - self._lens) > 0 and last.log_z < self.top.log_z - _HOPELESS:
                     break
 
     def split(self, low: float, high: float, floor: float) -> None:

@@ -26,7 +26,8 @@ Values = dict[str, float]
 
 
 def _lens(v: np.ndarray) -> tuple[Values, Values]:
-    radius, x0, y0, flat, shear = *v[:3].tolist(), complex(*v[3:5]), complex(*v[5:7])
+    radius, x0, y0 = v[:3].tolist()
+    flat, shear = complex(v[3], v[4]), complex(v[5], v[6])
     q, (theta, phi) = math.exp(-2 * abs(flat)), (np.angle([flat, shear], deg=True) / 2).tolist()
     mass = {"b": radius * q**0.5, "q": q, "theta": theta, "x0": x0, "y0": y0}
     return mass, {"gamma": abs(shear), "phi": phi}
@@ -44,8 +45,8 @@ def lens_of_points(
     def misses(v: np.ndarray) -> np.ndarray:
         lens = list(zip((Sie(), Shear()), _lens(v), strict=True))
         rays = [
-            np.array(trace(lens, *np.transpose(marks), 0.0, depth))
-            for marks, depth in ((first, 1.0), (second, v[7]))
+            np.array(trace(lens, marks[0], marks[1], 0.0, depth))
+            for marks, depth in ((np.transpose(first), 1.0), (np.transpose(second), v[7]))
         ]
         return np.hstack([r - r.mean(axis=1, keepdims=True) for r in rays]) / (_ERROR * radius)
 

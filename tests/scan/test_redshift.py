@@ -58,7 +58,7 @@ def test_a_halo_in_front_is_placed_and_weighed(in_front):
 
 def test_a_candidate_that_failed_as_a_subhalo_is_not_called_detected(in_front):
     summary = describe(Result.load(in_front[0] / "run_scan.h5").scan)
-    best = summary["candidates"][0]
+    (best,) = summary["candidates"] = summary["candidates"][:1]
     best |= {"detected": False, "objections": ["other_explanation"], "mass_gain": 2.0}
     said = " ".join(sentences(summary))
     assert said.startswith("No pseudo-Jaffe halo is detected") and "Quote" not in said

@@ -54,11 +54,12 @@ def test_a_halo_in_front_is_placed_and_weighed(in_front):
     assert line["redshift_error"] < 0.05 and line["in_front"] > 0.99 and line["gain"] > 5
     assert line["gains"][line["redshifts"].index(0.5)] == 0
     assert "prefer a halo in front of the lens" in " ".join(in_front[1]["answer"])
+    assert not any(other["detected"] for other in in_front[1]["candidates"][1:])
 
 
 def test_a_candidate_that_failed_as_a_subhalo_is_not_called_detected(in_front):
     summary = describe(Result.load(in_front[0] / "run_scan.h5").scan)
-    (best,) = summary["candidates"] = summary["candidates"][:1]
+    best = summary["candidates"][0]
     best |= {"detected": False, "objections": ["other_explanation"], "mass_gain": 2.0}
     said = " ".join(sentences(summary))
     assert said.startswith("No pseudo-Jaffe halo is detected") and "Quote" not in said

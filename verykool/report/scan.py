@@ -23,6 +23,7 @@ _OBJECTIONS = {
     "invalid_evidence": "its exact evidence could not be measured",
     "not_fitted": "it was not fitted exactly",
     "later_halo": "a later halo explains it",
+    "earlier_halo": "an earlier halo explains it, at another redshift",
     "prior_edge": "it lies at the edge of its prior",
     "outside": "it lies outside the searched area",
     "negative_mass": "a negative mass fits better",

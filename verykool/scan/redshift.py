@@ -79,6 +79,15 @@ class Node:
         target = replace(target, foreground=held.foreground)
         return replace(self, standing=Standing(target, fitter.ascend(target, self.standing.u).u))
 
+    def rise_from(self, other: str, fitter: Fitter) -> float:
+        """How much higher log P peaks with that other halo than without it."""
+        held = self.standing.target
+        lens = {name: part for name, part in held.model.spec.lens.items() if name != other}
+        model = held.model.with_lens(held.model.spec.model_copy(update={"lens": lens}))
+        target = replace(Target.of(model, held.guard), foreground=held.foreground)
+        height = fitter.objective(held.problem).spot(self.standing.u).height
+        return height - fitter.ascend(target, target.located(self.best)).height
+
     def draws(self, deviates: np.ndarray) -> np.ndarray:
         """Rows of x, y, ln b and the ln of any shape, from rows of standard normal numbers."""
         target, linear, family = self.standing.target, self.standing.linear.freed, self.family

@@ -266,21 +266,26 @@ class _Search:
         """The same scan, with its candidates' redshifts and the limits on two more planes."""
         candidates, standing = list(found.candidates), self.stage.best.standing
         rng = np.random.default_rng([self._result.spec.sampler.seed, 2])
+        earlier: list[redshift.Node] = []
         for rank, stage, name in self._to_follow(found):
-            own = candidates[rank]
+            # At a wrong redshift a halo leaves residuals, which pass for more halos or set limits.
+            own, needed = candidates[rank], found.threshold + sensitivity.PRICE
+            if any(node.rise_from(name, self.fitter.fitter) < needed for node in earlier):
+                candidates[rank] = replace(own, objections=[*own.objections, "earlier_halo"])
+                continue
             self._say(f"Freeing the redshift of the halo at ({own.x:+.2f}, {own.y:+.2f}).")
             nodes = redshift.along_the_line(stage, name, self.fitter)
             candidates[rank] = replace(own, line_of_sight=redshift.summarized(nodes, rng))
-            if (
-                self.passed
-            ):  # at a wrong redshift, a halo leaves residuals that would set the limits
+            if (top := max(nodes, key=lambda node: node.log_z)).family.depth:
+                earlier.append(top)
+            if self.passed:
                 standing = max(standing, *(n.standing for n in nodes), key=lambda each: each.merit)
         self._say("Mapping a plane in front of the lens, and one behind it.")
         others = planes.other_planes(standing, self.family, found.threshold, self.fitter.explain)
         missed = planes.unfitted_peaks(others, candidates, found.threshold, self.family.radius)
         return replace(
             found,
-            candidates=candidates,
+            candidates=sorted(candidates, key=lambda each: not each.detected),
             planes=others,
             diagnostics=found.diagnostics + missed,
             n_calls=self.fitter.fitter.calls,

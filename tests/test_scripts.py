@@ -42,9 +42,10 @@ def test_the_calibration_counts_what_its_fits_found(tmp_path):
     quick = flags("source.grid.vertices=150", "data.subpixels=1")
     done = script("calibrate.py", "-o", tmp_path, "--smooth=1", "--jobs=1", "--only=smooth", *quick)
     assert done.returncode == 0 and "0 fits failed" in done.stdout, done.stderr
-    result = Result.load(tmp_path / "smooth" / "fits" / "11000" / "run.h5")
+    (path,) = tmp_path.glob("smooth/fits/*/run.h5")
+    result = Result.load(path)
     b, weights = result.posterior.samples[:, 0], result.posterior.weights
-    truth = read_truth(tmp_path / "smooth" / "mocks" / "11000", result)
+    truth = read_truth(tmp_path / "smooth" / "mocks" / path.parent.name, result)
     error = weights @ b - truth.parameters["galaxy.b"]
     printed = float(done.stdout.split("| `galaxy.b` |")[1].split("|")[3].strip(" σ"))
     assert abs(printed - abs(error) / np.sqrt(np.cov(b, aweights=weights, ddof=0))) < 0.006

@@ -157,9 +157,9 @@ def _other_lenses(target: Target, u: np.ndarray) -> list[np.ndarray]:
 def sample_joint(
     last: Round,
     second: Second | None,
-    source: SourceFactor,
     name: str,
     pool: Pool,
+    fitter: Fitter,
     control: Control,
     found: list[Diagnostic],
 ) -> tuple[Sampled, Sampled]:
@@ -167,10 +167,12 @@ def sample_joint(
     model, best = last.target.model, last.target.named(last.chart.inside(last.state.u))
     if not best:
         return (held := Sampled.held(last.base + last.given.height)), held
+    fitter.report("sampling the linear problem", last.base)
+    source = SourceFactor.of(last, fitter, model.spec.sampler.seed)
     rng = np.random.default_rng(model.spec.sampler.seed)
     if name != "laplace":
         problem = LinearLikelihood(last, source).problem
-        sampled = sample(model, name, pool.using(problem), control, found)
+        sampled = sample(model, name, pool.using(problem), control.after(fitter.calls), found)
         assert sampled.samples is not None
         sampled.evidence["n_linear_calls"] = sampled.evidence["n_calls"]
         samples = replace(sampled.samples, unit=sampled.samples.unit[:, : len(best)])
@@ -192,14 +194,12 @@ def sample_joint(
     )
 
 
-def log_z_of(last: Round, source: SourceFactor) -> float:
-    """That of a model whose posterior is not wanted. NaN if it is not valid.
-
-    `source` may be another model's of the same data: it gives only an Occam factor.
-    """
+def log_z_of(last: Round, fitter: Fitter) -> float:
+    """That of a model whose posterior is not wanted. NaN if it is not valid."""
     if not last.target.model.priors:
         return last.base + last.given.height
-    rng = np.random.default_rng(last.target.model.spec.sampler.seed)
+    seed = last.target.model.spec.sampler.seed
+    source, rng = SourceFactor.of(last, fitter, seed), np.random.default_rng(seed)
     samples = sample_directly(last, source, rng, 2 * verdicts.FEWEST_FOR_LOG_Z)
     return samples.log_z if samples.valid else np.nan
 

@@ -16,7 +16,6 @@ from verykool.core.diagnostics import Diagnostic, tell
 from verykool.inversion.solution import Solution
 from verykool.model import Model
 from verykool.model.fitting import Fitter
-from verykool.model.joint_posterior import SourceFactor
 from verykool.model.target import Target
 from verykool.results.explanations import Explanations
 from verykool.results.parts import DpsiMap
@@ -129,14 +128,11 @@ def _jointly(
     last, second = whole.last, whole.second
     if not whole.converged:
         diagnostics.append(joint.unconverged(last))
-    fitter.report("sampling the linear problem", last.base)
-    source = SourceFactor.of(last, fitter, target.model.spec.sampler.seed)
-    control = control.after(fitter.calls)
-    own, sampled = joint.sample_joint(last, second, source, name, pool, control, diagnostics)
+    own, sampled = joint.sample_joint(last, second, name, pool, fitter, control, diagnostics)
     maps, evidence = joint_maps(last, second, own, diagnostics), sampled.evidence
     log_z = own.evidence["log_z"]  # of δψ alone
     if last is not alone:
-        log_z = joint.log_z_of(alone, source)
+        log_z = joint.log_z_of(alone, fitter)
     if last is not alone or second:
         evidence["dpsi_log_z"] = log_z if settled else math.nan
     evidence.update(

@@ -156,14 +156,14 @@ def polars(model: Model) -> tuple[Polar, ...]:
         owner, domain = name.rpartition(".")[0], model.entries[name].domain
         if domain.angle and (angle := f"{owner}.{domain.angle}") in places:
             ratio = domain.high == 1
-            powers = {
-                n: model.entries[n].domain.q_power for n in places if n.startswith(f"{owner}.")
-            }
-            sizes = tuple((places[n], power) for n, power in powers.items() if power and ratio)
+            own = (n for n in model.entries if ratio and n.startswith(f"{owner}."))
+            powers = {n: power for n in own if (power := model.entries[n].domain.q_power)}
+            sizes = tuple((places[n], power) for n, power in powers.items() if n in places)
             period = model.entries[angle].domain.period or 0.0
             strength = places.get(f"{owner}.{domain.strength}")
             centre = tuple(places[n] for n in (f"{owner}.x0", f"{owner}.y0") if n in places)
-            found.append(Polar(places[name], places[angle], period, ratio, sizes, strength, centre))
+            pair, kinked = (places[name], places[angle]), len(sizes) < len(powers)
+            found.append(Polar(*pair, period, ratio, sizes, strength, centre, kinked))
     return tuple(found)
 
 

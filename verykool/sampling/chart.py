@@ -25,7 +25,8 @@ class Polar:
     """An amplitude and its angle, by their places among the parameters.
 
     With `ratio` the amplitude is an axis ratio q, and the vector's length is −ln q. Each of the
-    `sizes`, a place and a power, is then multiplied by that power of q.
+    `sizes`, a place and a power, is then multiplied by that power of q. If such a size is held, the
+    profile grows with the vector's length, so log P is `kinked` like a cone where q is 1.
 
     The data see a profile's ellipticity and offset only times its `strength`. So if that is free,
     it multiplies the vector, and the distances of the `centre`'s coordinates from their middles.
@@ -38,6 +39,7 @@ class Polar:
     sizes: tuple[tuple[int, float], ...] = ()
     strength: int | None = None
     centre: tuple[int, ...] = ()
+    kinked: bool = False
 
 
 class Chart:

@@ -22,6 +22,7 @@ from verykool.sampling.valley import Valley
 # The rms that we expect of a correction to the slope, to all the curvature together, and to that
 # along one axis, in the posterior's σ.
 _SLOPE, _COMMON, _ALONG = 3.0, 0.5, 0.3
+_ALONG_KINKED = 2.0  # Gauss–Newton's curvature says little of the far side of a kink
 _CHANGING = 0.1  # the same for how all the curvature changes along each of the two softest axes
 # The calls choose one of each of these: the same between two axes; the process's rms; and that of
 # the ripples in log P which nothing follows.
@@ -147,9 +148,10 @@ class Expansion:
         trust = 1 / np.hypot(1, (far / (size + 6)) ** 1.5)
         knots, fits = z[:, :count], []
         process = _kernel(knots, knots)
+        along = _ALONG_KINKED if any(polar.kinked for polar in self.chart.polars) else _ALONG
         for between, bumps in product(_ACROSS, _BUMPS if len(z) > 2 * count + 1 else _BUMPS[:1]):
             rms = np.r_[_SLOPE, _COMMON, _CHANGING, _CHANGING, _SLOPE * scales]
-            rms = np.append(rms, np.where(i == j, _ALONG, between) * pairs)
+            rms = np.append(rms, np.where(i == j, along, between) * pairs)
             covariance = (terms * rms**2) @ terms.T + bumps**2 * process
             evidence, pull = _regressed(covariance * np.outer(trust, trust), trust * misses)
             fits.append((evidence, rms**2 * (trust * pull @ terms), bumps**2 * trust * pull))

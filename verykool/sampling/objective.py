@@ -96,8 +96,9 @@ class Objective:
     def straightened(self, u: np.ndarray) -> "Objective":
         """The same in a chart where the posterior about `u` is straight. `u` keeps its place."""
         found, chart = self.quadratic(u, self.linear), self.chart
-        # A strength has straightened the chart already, and no polynomial holds where it vanishes.
-        if found.pull is None or any(polar.strength is not None for polar in chart.polars):
+        # No polynomial holds at a kink, or where a strength vanishes. A strength has straightened
+        # the chart already.
+        if found.pull is None or any(p.kinked or p.strength is not None for p in chart.polars):
             return self
         pull = found.pull
 

@@ -18,6 +18,7 @@ from verykool.regularization.weights import held_psf
 
 _PASSES = 3  # dust dims the source that it is fitted to, so its image is made again
 _SETTLED = 3.0  # in log Z
+_MATTERS = 5.0  # a gain in the linear problem, which can be less than half of the exact one
 NONLINEAR = 25.0  # a gain from which the source's prior must be fitted again
 
 
@@ -109,7 +110,7 @@ class Standing:
         for kind in KINDS:
             if best and {part.kind for part in best.parts} == {kind}:
                 gains[kind] = best.merit - self.merit
-            elif (found := self.chooser.alone(kind)).gain > NONLINEAR and fitter:
+            elif (found := self.chooser.alone(kind)).gain > _MATTERS and fitter:
                 gains[kind] = self.behind(found.foreground, fitter).merit - self.merit
             else:
                 gains[kind] = found.gain

@@ -2,7 +2,7 @@
 
 DATA has a folder for each lens, with image.fits, noise.fits and psf.fits at 0.05″. Its
 published.csv is read only once the fits are done. Stop it at any time; it carries on.
-With --composite, kinematics.csv gives the fits their redshifts and dispersions, and no more.
+kinematics.csv gives --perturbed the redshifts, and --composite those and the dispersions.
 """
 
 import csv
@@ -154,13 +154,27 @@ def dynamics(rows: dict[str, Any], published: dict[str, Any], known: dict[str, A
 @click.option("-o", "--output", type=Path, default="studies/slacs", show_default=True)
 @click.option("--power-law", is_flag=True, help="Fit each lens as a power law too.")
 @click.option("--composite", is_flag=True, help="Fit only stars and a halo, with the dispersion.")
+@click.option("--perturbed", is_flag=True, help="Fit only power laws with δψ, and scan them.")
 @click.option("--set", "settings", multiple=True, help="Change a key of every spec.")
 @click.option("--jobs", default=2, show_default=True, help="Fits to run at once.")
 def main(
-    data: Path, output: Path, power_law: bool, composite: bool, settings: list[str], jobs: int
+    data: Path,
+    output: Path,
+    power_law: bool,
+    composite: bool,
+    perturbed: bool,
+    settings: list[str],
+    jobs: int,
 ) -> None:
     flags = ["--jobs", str(jobs), "--no-report", *(f"--set={each}" for each in settings)]
     names = sorted(path.parent.name for path in data.glob("*/image.fits"))
+    if perturbed:
+        known = listed(data / "kinematics.csv")
+        more = {n: {"redshifts": "{z_lens} {z_source}".format(**known[n])} for n in names}
+        fitted(
+            data, more, output / "perturbed", [*flags, "--profile=power_law", "--dpsi", "--scan"]
+        )
+        return click.echo(f"Now run: verykool population {output / 'perturbed'} --spectrum")
     if composite:
         known = listed(data / "kinematics.csv")
         cells = {"redshifts": "{z_lens} {z_source}", "velocity_dispersion": "{sigma} {sigma_error}"}

@@ -1,5 +1,7 @@
 """Joint fits and scans of mocks, judged by what made them."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -7,6 +9,7 @@ from tests.conftest import HELD
 from tests.helpers import QUICK, make_mock
 from verykool import Model, Result, fit
 from verykool.analysis.compare import own_gain
+from verykool.sampling import laplace
 from verykool.scan import scan
 
 LANE = "dust.lane={type: lane, tau: 0.9, width: 0.2, length: 0.8, theta: 55, x0: -0.75, y0: 0.6}"
@@ -47,11 +50,32 @@ def test_dust_is_no_dpsi_and_does_not_raise_its_power(dusty):
     assert told.maps[""]["dust"].min() < -3 * found.data.sigma.max()
 
 
-def test_dust_is_no_halo(dusty):
-    found = scan(fit(Model.from_yaml(dusty, [*SETTINGS, "dpsi=null"]))).scan
+@pytest.fixture(scope="module")
+def smooth(dusty):
+    return fit(Model.from_yaml(dusty, [*SETTINGS, "dpsi=null"]))
+
+
+def test_dust_is_no_halo(smooth):
+    found = scan(smooth).scan
     assert not any(each.detected for each in found.candidates)
     assert "other_explanation" in found.candidates[0].objections
     assert found.explanations.without_mass[0].kind == "dust"
+
+
+def test_a_halo_that_dust_beats_by_far_is_not_sampled_if_laplace_fails(smooth, monkeypatch):
+    checked, said = laplace._checked, []
+
+    def failing(evaluator, *rest):
+        has_halo = "halo1.b" in evaluator.problem.chart.priors
+        return replace(checked(evaluator, *rest), valid=not has_halo)
+
+    monkeypatch.setattr(laplace, "_checked", failing)
+    found = scan(smooth, say=said.append).scan
+    best = found.candidates[0]
+    assert any("Fitting a halo" in line for line in said)
+    assert not any("importance" in line for line in said)
+    assert best.mass_gain < 0 and best.objections == ["other_explanation"] and not best.exact
+    assert not any(each.doubt for each in found.diagnostics)
 
 
 def test_a_random_dpsi_is_mass_and_no_clump(tmp_path):

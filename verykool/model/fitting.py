@@ -142,7 +142,12 @@ class Fitter:
         return search(adapted, peaks, _same, _LAST_MARGIN)
 
     def integrate(
-        self, pool: Pool, values: np.ndarray, settings: Settings, above: float = -np.inf
+        self,
+        pool: Pool,
+        values: np.ndarray,
+        settings: Settings,
+        above: float = -np.inf,
+        fall_back: bool = True,
     ) -> tuple[Mode, np.ndarray]:
         """The mode of the pool's problem near `values`, and the values at its maximum.
 
@@ -150,7 +155,8 @@ class Fitter:
         """
         evaluator = Evaluator(pool, watch=self.watch, say=self.say)
         gap = above - evaluator.of_values(values[None])[0]
-        (mode,) = laplace(evaluator, [values], settings, verdicts.BEATEN_PRECISION * max(gap, 0))
+        precision = verdicts.BEATEN_PRECISION * max(gap, 0)
+        (mode,) = laplace(evaluator, [values], settings, precision, fall_back=fall_back)
         self.calls += len(evaluator.journal.values)
         return mode, evaluator.peak()
 

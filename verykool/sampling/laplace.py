@@ -59,12 +59,14 @@ def laplace(
     settings: Settings,
     precision: float = 0.0,
     exact: bool = False,
+    fall_back: bool = True,
 ) -> list[Mode]:
     """The modes near these values, the heaviest first.
 
     Args:
         precision: An error in log Z that is good enough, even if the check fails.
         exact: Whether to sample the exact likelihood, whatever the check says.
+        fall_back: Whether to do so if the check fails. Otherwise that mode is not `valid`.
     """
     rng, chart = np.random.default_rng(settings.seed), evaluator.problem.chart
     wanted, explorers, modes = settings.effective_samples or SAMPLES, list[Explorer](), list[Mode]()
@@ -77,7 +79,7 @@ def laplace(
     kept = [k for k, mode in enumerate(modes) if not any(_dwarfs(m, mode) for m in modes)]
     explorers, modes = [explorers[k] for k in kept], [modes[k] for k in kept]
     for k, mode in enumerate(modes):
-        if exact or not mode.valid:
+        if exact or (fall_back and not mode.valid):
             count = wanted if exact else min(wanted, _FALL_BACK_SAMPLES)
             modes[k] = _exactly(evaluator, explorers, k, mode, count, settings, rng, not exact)
     return sorted(modes, key=lambda mode: -mode.log_z)

@@ -125,7 +125,7 @@ class HaloFits:
         self.unchanged = False
         return Fit(replace(target, foreground=found.target.foreground), self.smooth.values)
 
-    def weighed(self, fit: Fit, beside: Fit | None = None) -> Fit:
+    def weighed(self, fit: Fit, beside: Fit | None = None, fall_back: bool = True) -> Fit:
         """With its log Z and samples. A fit far below the one `beside` it needs them roughly."""
         if fit.log_z is not None:
             return fit
@@ -133,7 +133,7 @@ class HaloFits:
             return replace(fit, log_z=fit.log_p)
         above, chart = beside.log_p if beside else -math.inf, fit.target.chart
         mode, values = self.fitter.integrate(
-            Pool(fit.target.problem), fit.values, self._settings, above
+            Pool(fit.target.problem), fit.values, self._settings, above, fall_back
         )
         rng = np.random.default_rng(self._settings.seed)
         return replace(

@@ -86,6 +86,9 @@ class Chooser:
 
         return optimize(local, start, _STEPS, _TOLERANCE)
 
+    def refitted(self, parts: Sequence[Part]) -> Trial:
+        return self._maximum(self.trial(parts))
+
     def _with_one_more(self, now: Trial, kind: str) -> Trial | None:
         """The new part is fitted beside the others, which are held. None if it is hopeless."""
         parts = now.foreground.parts
@@ -103,8 +106,7 @@ class Chooser:
 
     def choose(self, kinds: Sequence[str] = KINDS, start: Sequence[Part] = ()) -> Trial:
         """Parts of these kinds are added to those of `start`, while the evidence rises."""
-        now = self.trial(start)
-        now = self._maximum(now) if start else now
+        now = self.refitted(start) if start else self.trial(())
         while True:
             parts = now.foreground.parts
             patches = sum(isinstance(part, Patch) for part in parts)

@@ -67,7 +67,20 @@ class Standing:
     def behind(self, foreground: Foreground, fitter: Fitter) -> "Standing":
         """At its peak, with this foreground in place of its own."""
         target = replace(self.target, foreground=foreground if foreground.parts else None)
-        return Standing(target, fitter.ascend(target, self.u, 1.0).u)
+        return Standing(target, fitter.settle(target, self.u))
+
+    def sharpened(self, fitter: Fitter) -> "Standing":
+        """With its foreground's image made again from its own source, while that helps.
+
+        The first image is that of a source which the missing foreground had blurred.
+        """
+        now = self
+        for _ in range(_PASSES):
+            other = now.behind(now.chooser.refitted(now.parts).foreground, fitter)
+            rise, now = other.merit - now.merit, max(now, other, key=lambda each: each.merit)
+            if rise < _SETTLED / 2:
+                break
+        return now
 
     def explained(self, fitter: Fitter, start: Sequence[Part] = ()) -> "Standing":
         """With the best foreground that this `start` leads to, or itself if it wants none."""

@@ -71,19 +71,31 @@ class Fitter:
         return Objective(problem, likelihood)
 
     def ascend(
-        self, target: Target, u: np.ndarray, tolerance: float = _CLOSELY, tune: bool = True
+        self,
+        target: Target,
+        u: np.ndarray,
+        tolerance: float = _CLOSELY,
+        tune: bool = True,
+        hyper_tolerance: float | None = None,
     ) -> Peak:
         """Maximize by turns over the hyper-parameters, if they are to `tune`, and the lens."""
         objective = self.objective(target.problem)
         for _ in range(4 if tune else 1):
             for group in target.groups if tune else ():
-                u = objective.maximum(u, group, 6, 6 * tolerance).u
+                u = objective.maximum(u, group, 6, hyper_tolerance or 6 * tolerance).u
             before, spot = objective.spot(u), objective.maximum(u, target.lens, 12, tolerance)
             u = spot.u
             if not spot.height - before.height > _CHANGED:
                 break
         self.report("maximizing the posterior", spot.height)
         return Peak(target, u, spot.height)
+
+    def settle(self, target: Target, u: np.ndarray) -> np.ndarray:
+        """The peak of a model whose evidence is to be set against another's.
+
+        A linear problem makes up for a lens that is off its peak, but not for the source's prior.
+        """
+        return self.ascend(target, u, 1.0, hyper_tolerance=_CLOSELY).u
 
     def anneal(self, coarse: Coarse, u: np.ndarray, heats: Sequence[float] | None = None) -> Spot:
         """Maximize over the lens on the coarse model, by default from the hottest noise down."""

@@ -95,9 +95,9 @@ def _without_mass(
         # Each side has fitted the PSF for itself, and that without mass may have either.
         sides = [(smooth_target(alone, each), each) for each in (theirs, ours)]
         target, theirs = max(sides, key=lambda side: side[0].log_p(others.linear.point))
-        smooth = Standing(target, fitter.ascend(target, smooth.u, 1.0).u)
+        smooth = Standing(target, fitter.settle(target, smooth.u))
         held, u = others.target.foreground, others.u
-        others = Standing(target, u).behind(held, fitter) if held else smooth
+        others = Standing(target, u).behind(held, fitter).sharpened(fitter) if held else smooth
     return smooth, max(others, smooth, key=lambda each: each.merit), theirs, ours
 
 

@@ -53,7 +53,7 @@ class Stage:
         bare, fitter = base, fits.fitter
         if base.standing.parts:
             target = replace(base.fit.target, foreground=None)
-            bare = base.moved_to(Standing(target, fitter.ascend(target, base.standing.u, 1.0).u))
+            bare = base.moved_to(Standing(target, fitter.settle(target, base.standing.u)))
         if not fits.explain:
             return cls(bare, bare)
         ends = [bare.standing.explained(fitter)]

@@ -8,6 +8,8 @@ Every mock counts, whether or not its fit ends or is reliable. The tables are in
 
 import json
 import os
+import resource
+import signal
 import subprocess
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -31,6 +33,7 @@ from study_mock import write_drawn
 
 COUNTS = dict.fromkeys((*NO_MASS, "halo", "dust+dpsi"), 20) | {"dpsi": 30}
 FIRST_SEED = 750000  # nothing was chosen on seeds from here on. Each set has 1200
+LONGEST_SCAN = 200  # CPU seconds. One that takes longer is stopped, and counts as failed
 _MOCK = [word for kind in ("image", "sigma", "psf") for word in (f"--{kind}", f"{kind}.fits")]
 # These frames have too little sky to measure the noise on, and their map is exact.
 _MOCK += ["--noise-scale", "1", "--redshifts", *map(str, REDSHIFTS.values())]
@@ -59,11 +62,20 @@ class Lens:
     def _run(self, name: str, words: Sequence[str], code: Path | None) -> dict[str, Any]:
         command = [sys.executable, "-m", "verykool", *words, "--overwrite"]
         env = os.environ | ({"PYTHONPATH": str(code)} if code else {})
+
+        def limit() -> None:
+            if words[0] == "scan":
+                resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+                resource.setrlimit(resource.RLIMIT_CPU, (LONGEST_SCAN, LONGEST_SCAN + 10))
+
         with open(self.folder / f"{name}.log", "ab") as log:
-            child = subprocess.Popen(command, stdout=log, stderr=log, cwd=self.folder, env=env)
+            child = subprocess.Popen(
+                command, stdout=log, stderr=log, cwd=self.folder, env=env, preexec_fn=limit
+            )
             _, status, used = os.wait4(child.pid, 0)
         child.returncode = os.waitstatus_to_exitcode(status)
-        if not 0 <= child.returncode < 128:  # a signal says nothing of the fit
+        # Any other signal says nothing of the fit.
+        if not (0 <= child.returncode < 128 or child.returncode == -signal.SIGXCPU):
             raise click.ClickException(f"{log.name}: stopped. The same command carries on.")
         memory = used.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
         return {"status": child.returncode, "cpu": used.ru_utime + used.ru_stime, "memory": memory}

@@ -97,3 +97,17 @@ print("mallopt" in found)
 def test_a_model_leaves_the_allocator_alone(small):
     printed = subprocess.check_output([sys.executable, "-c", ALLOCATOR, small / "run.yaml"])
     assert printed.split() == [b"False", b"True"]  # the second shows that a call would be seen
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "warned"),
+    [(-11, -8, []), (-11, -10.5, ["log_power", "slope"]), (-11, -4, ["log_power"])],
+    ids=["nothing seen", "a prior that is too high", "nothing known"],
+)
+def test_a_dpsi_that_is_not_seen_may_run_to_its_lower_edge(small, low, high, warned):
+    prior = "{type: power_law, log_power: {uniform: [-11, -4]}, slope: {uniform: [-8, -3]}}"
+    spec = load_spec(small / "run.yaml", [f"dpsi={{regularization: {prior}}}"])
+    priors = {name: each for name, each in spec.priors().items() if name.startswith("dpsi.")}
+    unit = np.random.default_rng(0).random((4000, 2)) * [(high - low) / 7, 1]
+    found = prior_edges(spec.entries(), priors, unit, np.full(4000, 1 / 4000))
+    assert [each.message.split()[3] for each in found] == [f"dpsi.{name}" for name in warned]

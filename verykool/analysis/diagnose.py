@@ -19,13 +19,25 @@ from verykool.sampling.priors import Normal, Prior
 
 _ENDLESS = 10.0  # arcsec: a kernel this long is flat across any source
 _SMOOTHING = 1.5  # pixels
+_POWER = "dpsi.log_power"
+_PLATEAU = 0.7  # dex. A posterior that a prior cuts off falls more steeply
+
+
+def _shows_no_dpsi(priors: Mapping[str, Prior], unit: np.ndarray, weights: np.ndarray) -> bool:
+    """Whether δψ's power has a plateau of posterior that reaches its prior's lower end."""
+    if _POWER not in priors:
+        return False
+    column = unit[:, list(priors).index(_POWER)]
+    low, middle = np.quantile(column, [0.02, 0.5], weights=weights, method="inverted_cdf")
+    ends = priors[_POWER].from_unit(np.array([low, middle]))
+    return bool(low < 0.1 * middle and np.ptp(ends) > _PLATEAU)
 
 
 def prior_edges(
     entries: Mapping[str, Entry], priors: Mapping[str, Prior], unit: np.ndarray, weights: np.ndarray
 ) -> list[Diagnostic]:
     """`unit` holds the samples as fractions of each prior."""
-    diagnostics = []
+    diagnostics, no_dpsi = [], _shows_no_dpsi(priors, unit, weights)
     for (name, prior), column in zip(priors.items(), unit.T, strict=True):
         mean, domain = weights @ column, entries[name].domain
         # A hyper-parameter at its limit leaves the lens's posterior sound.
@@ -48,12 +60,17 @@ def prior_edges(
         ends = [("lower", prior.low, column), ("upper", prior.high, 1 - column)]
         if entries[name].is_source_length and prior.high > _ENDLESS:
             ends.pop()
+        if no_dpsi and name == _POWER:
+            ends.pop(0)
         pressed = [
             f"{side} edge ({end:g})"
             for side, end, distance in ends
             if weights @ (distance <= reach) > verdicts.BOUND_EDGE
             and end not in (domain.low, domain.high)
         ]
+        # With no δψ its spectrum is unknown, and the report gives an upper limit.
+        if no_dpsi and name.startswith("dpsi.") and name != _POWER:
+            continue
         if pressed and not prior.period:
             message = (
                 f"The posterior of {name} piles up at its prior's {' and '.join(pressed)}, so "

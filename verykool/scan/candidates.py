@@ -92,25 +92,24 @@ class Examiner:
         return self._fitter.with_halo(before, self._family, start, survey.lattice.area)
 
     def exact(self, stage: Stage, base: Base, peak: Peak, fit: Fit) -> Trial:
-        """Of what `climb` found from `base`, which is weighed.
+        """Of what `climb` found from `base`, which is weighed. The costly tests come last.
 
         A halo that stands in for dust or light has an awkward posterior, which takes minutes to
-        sample. So if `laplace` fails and the halo loses by far, only its verdict is kept.
+        sample. So if `laplace` fails, the halo must first gain something at its peak.
         """
-        unrivalled = stage.best is stage.bare
-        fit = self._fitter.weighed(fit, fall_back=unrivalled)
+        unrivalled, family = stage.best is stage.bare, self._family
+        before, fit = base.fit, self._fitter.weighed(fit, fall_back=unrivalled)
         if not (fit.valid or unrivalled):
-            rough = self._trial(stage, base, peak, replace(fit, valid=True))
-            own = rough.candidate
-            if own.gain_error < -verdicts.BEATEN_PRECISION * own.mass_gain:
-                verdict = {n: getattr(own, n) for n in ("mass_gain", "compact_gain", "objections")}
-                return replace(rough, candidate=replace(self.linear(stage, base, peak), **verdict))
+            after = Stage.about(Base.of(fit, family), self._fitter, stage)
+            if (mass_gain := after.best.standing.merit - stage.best.standing.merit) < 0:
+                beaten = replace(
+                    self.linear(stage, base, peak),
+                    objections=self._objections(peak.gain, mass_gain),
+                    mass_gain=mass_gain,
+                    compact_gain=mass_gain - stage.best.survey.spread_gain,
+                )
+                return Trial(beaten, replace(fit, valid=True), after)
             fit = self._fitter.weighed(replace(fit, log_z=None))
-        return self._trial(stage, base, peak, fit)
-
-    def _trial(self, stage: Stage, base: Base, peak: Peak, fit: Fit) -> Trial:
-        """The costly tests come last."""
-        before, family = base.fit, self._family
         assert fit.log_z is not None and before.log_z is not None
         candidate = self.linear(stage, base, peak)
         if not (fit.valid and before.valid):  # no difference is given but of two valid log Z

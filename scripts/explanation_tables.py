@@ -43,6 +43,8 @@ def _figure(value: float | None) -> str:
 
 def _no_mass(cases: Cases) -> str:
     sets = {kind: list(cases[kind].values()) for kind in NO_MASS if cases.get(kind)}
+    if not sets:
+        return ""
     rows = []
     for kind, some in (sets | {"**all**": [c for own in sets.values() for c in own]}).items():
         joint = np.array([bool(_dpsi(case).get("detected")) for case in some])
@@ -53,7 +55,7 @@ def _no_mass(cases: Cases) -> str:
         verdict = "; ".join(f"{count} {words}" for words, count in said.most_common())
         rows.append([kind, len(some), *counts, (joint | scan).sum(), spread(gains), verdict])
     header = ["", "mocks", "failed", "δψ alone detects", "joint fit", "scan", "either"]
-    return markdown([*header, "mass_gain: least, median, most", "verdicts"], rows) if sets else ""
+    return markdown([*header, "mass_gain: least, median, most", "verdicts"], rows)
 
 
 def _said(part: dict[str, Any]) -> str:

@@ -27,7 +27,7 @@ from verykool.config.filters import filter_wavelength
 from verykool.core.files import write_atomically
 
 from calibrate_scan import REDSHIFTS, with_halo
-from explanation_tables import NO_MASS, Cases, all_tables
+from explanation_tables import NO_MASS, SPECTRUM, Cases, all_tables
 from random_nuisances import Spec, nuisance_spec
 from study_mock import write_drawn
 
@@ -94,7 +94,7 @@ def _found(result: Result) -> dict[str, Any]:
         return subhalos.describe(result.scan)
     return {
         "dpsi": result.dpsi and perturbations.describe(result, result.dpsi),
-        "log_power": parameter_summary(result).get("dpsi.log_power"),
+        **{name: parameter_summary(result).get(f"dpsi.{name}") for name in SPECTRUM},
         "doubts": [each.code for each in result.diagnostics if each.doubt],
     }
 

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ Case = dict[str, Any]  # each step's record, and the mock's `truth`
 Cases = dict[str, dict[str, Case]]  # by set and name
 
 NO_MASS = "clean", "dust", "galaxy", "multipoles", "psf"
+SPECTRUM = "log_power", "slope"
 _GAINS = "mass", "light", "dust", "multipoles", "others", "all"
 
 
@@ -91,19 +93,21 @@ def _halos(cases: dict[str, Case]) -> str:
 
 def _coverage(cases: Cases) -> str:
     rows = []
-    for kind in (kind for kind in ("dust+dpsi", "dpsi") if cases.get(kind)):
+    for kind, name in product((k for k in ("dust+dpsi", "dpsi") if cases.get(k)), SPECTRUM):
         fits = [
-            (fit, case["truth"]["dpsi"]["log_power"])
+            (fit, case["truth"]["dpsi"][name])
             for case in cases[kind].values()
-            if (fit := case.get("joint", {}).get("log_power"))
+            if (fit := case.get("joint", {}).get(name))
         ]
         held = [
             sum(fit[key][0] <= true <= fit[key][1] for fit, true in fits)
             for key in ("interval_68", "interval_95")
         ]
         errors = [fit["mean"] - true for fit, true in fits]
-        rows.append([kind, len(cases[kind]), *held, f"{np.mean(errors):+.2f}" if errors else ""])
-    return markdown(["", "mocks", "in 68%", "in 95%", "mean error"], rows) if rows else ""
+        sizes = f"{np.mean(errors or np.nan):+.2f}", f"{np.std(errors or np.nan):.2f}"
+        rows.append([kind, f"`{name}`", len(cases[kind]), *held, *sizes])
+    header = ["", "", "mocks", "in 68%", "in 95%", "mean error", "scatter"]
+    return markdown(header, rows) if rows else ""
 
 
 def _cost(cases: Cases) -> str:
@@ -147,7 +151,7 @@ def all_tables(cases: Cases) -> str:
         "No perturbing mass": _no_mass(cases),
         "A random δψ": cases.get("dpsi") and _fields(cases["dpsi"]),
         "A halo at twice the limit": cases.get("halo") and _halos(cases["halo"]),
-        "The true log_power": _coverage(cases),
+        "The true spectrum": _coverage(cases),
         "With the other explanations, and without": _cost(cases),
         "Real lenses": cases.get("real") and _each(cases["real"]),
         "Each mock": mocks and _each(mocks),

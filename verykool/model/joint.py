@@ -30,6 +30,7 @@ PROBES = 400  # combinations of δψ that are followed; a strong δψ on an HST 
 _SLACK = 5.0  # of exact log P, which a step may cost: that rewards warps, and steps do not
 _SHARPENS = 5.0  # the size of a step after which the source's weights are made again
 _MOST_REWEIGHTINGS = 10
+_SWINGS = 4  # rises and falls of the merit, by turns, that make a cycle
 _TUNED = 0.5  # in log P: a source prior that gains less is left as it is until the weights change
 
 
@@ -211,6 +212,18 @@ class Round:
         return bool(apart @ posterior.matrix @ apart < verdicts.SAME_MODE**2)
 
 
+def damping(merit: Sequence[float]) -> float:
+    """The share of its step that a fit takes, after rounds of these merits.
+
+    Steps that overshoot make the fit swing between two states, and half steps land between them.
+    """
+    share, changes, start = 1.0, np.diff(merit), 0
+    while len(last := changes[start : start + _SWINGS]) == _SWINGS:
+        swings = (last[1:] * last[:-1] < 0).all() and abs(last[-1]) > abs(last[1]) / 2
+        share, start = (share / 2, start + _SWINGS) if swings else (share, start + 1)
+    return max(share, 1 / 8)
+
+
 @dataclass
 class Joint:
     """Fits of `target`, whose δψ is in `basis`.
@@ -279,7 +292,8 @@ class Joint:
         here = replace(state, height=now.height(now.target, state.u, state.coefficients), last=now)
         tuned: list[tuple[np.ndarray, bool]] = []
 
-        def trial(fraction: float) -> State:
+        def trial(length: float) -> State:
+            fraction = length * damping(state.merit)
             tuned[:] = tuned or [self._tuned(now)]  # first, while the inversions are still here
             u, coefficients, growth = now.step(fraction)
             scaled, self.fitter.calls = growth * coefficients, self.fitter.calls + 1

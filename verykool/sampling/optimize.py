@@ -58,16 +58,12 @@ def optimize(
     noise washes out false maxima. Each heat gets up to `steps` steps.
     """
     for heat in heats:
-        share, previous = 1.0, math.inf
         for _ in range(steps):
             step = local(state, heat)
             state, enough = step.here, max(tolerance, step.settled)
             if not step.gain > enough:
                 break
-            # Small steps that do not shrink are a cycle, which shorter ones break.
-            cycling = step.slack and previous < 1.2 * step.gain < 10 * enough
-            share, previous = share / 2 if cycling else min(2 * share, 1.0), step.gain
-            if (moved := _line_search(step, share)) is None:
+            if (moved := _line_search(step)) is None:
                 break
             state = moved
             if not step.slack and _arrived(moved.height - step.here.height, step.gain, tolerance):
@@ -84,8 +80,8 @@ def _arrived(rise: float, predicted: float, tolerance: float) -> bool:
     return rise < tolerance or (predicted < _TRUSTED * tolerance and left < tolerance / 2)
 
 
-def _line_search(step: Step[S], share: float) -> S | None:
-    for length in (share * shorter for shorter in _SHORTER):
+def _line_search(step: Step[S]) -> S | None:
+    for length in _SHORTER:
         if (best := step.trial(length)).height > step.here.height - step.slack:
             break
         if not step.slack and step.gain * length < 0.25:

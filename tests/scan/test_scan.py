@@ -113,7 +113,11 @@ def test_a_smooth_lens_gives_limits_and_no_detection(clean, profile, redshifts, 
 
 def test_a_log_z_that_is_not_valid_gives_no_gain_and_detects_nothing(clumpy, monkeypatch):
     laplace = fitting.laplace
-    monkeypatch.setattr(fitting, "laplace", lambda *a: [replace(laplace(*a)[0], valid=False)])
+
+    def failing(*given, **options):
+        return [replace(laplace(*given, **options)[0], valid=False)]
+
+    monkeypatch.setattr(fitting, "laplace", failing)
     found = scan(Result.load(clumpy[0] / "run.h5")).scan
     best = found.candidates[0]
     assert best.objections == ["invalid_evidence"] and not best.exact

@@ -75,6 +75,13 @@ def test_the_gain_is_of_dpsi_alone_and_reaches_json_and_a_batch(tmp_path):
     assert patches.rows[0][:3] == ["dust", "without mass", "(-0.70, +0.00)"]
 
 
+def test_mass_gain_stands_where_dpsi_alone_has_no_log_z():
+    result = explained(gain=80)
+    summary = summarize(replace(result, evidence=result.evidence | {"dpsi_log_z": np.nan}))
+    said = " ".join(sentences(summary))
+    assert "is -7.0" in said and "δψ alone has no valid log Z" in said and "nan" not in said
+
+
 def test_a_fit_that_did_not_try_the_others_says_so():
     summary = summarize(replace(explained(), explanations=None))
     assert summary["dpsi"]["detected"] and summary["dpsi"]["mass_gain"] is None

@@ -1,5 +1,6 @@
 """The few plain sentences that open a report: θE, whether the fit is good, whether to trust it."""
 
+import math
 import re
 
 from verykool.analysis.compare import NOT_PROOF
@@ -157,10 +158,11 @@ def _detection(summary: Summary) -> list[str]:
     beside = (
         "could not be measured" if dpsi["mass_gain"] is None else f"is {dpsi['mass_gain']:+.1f}"
     )
+    alone = f"changes {gain}" if math.isfinite(dpsi["gain"]) else "has no valid log Z"
     return [
         explanations.verdict(found),
         f"{opening}: with dust, unlensed light and multipoles in both models its log Bayes "
-        f"factor {beside}, and {needed}. δψ alone changes {gain}.",
+        f"factor {beside}, and {needed}. δψ alone {alone}.",
     ]
 
 

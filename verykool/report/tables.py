@@ -151,8 +151,9 @@ def fit(summary: Summary) -> Table:
         ["calls", f"{summary['n_calls']:,} in {summary['seconds']:.0f} s"],
     ]
     if (dpsi := summary["dpsi"]) and dpsi["gain"] is not None:
+        gain = f"{dpsi['gain']:+.2f} ± {dpsi['gain_error']:.2f}"
         rows[1:1] = [
-            ["Δlog Z over the smooth model", f"{dpsi['gain']:+.2f} ± {dpsi['gain_error']:.2f}"],
+            ["Δlog Z over the smooth model", gain if math.isfinite(dpsi["gain"]) else "not valid"],
             ["Δlog Z given the other explanations", _mass_gain(dpsi)],
             ["δψ detected", "yes" if dpsi["detected"] else "no"],
         ]

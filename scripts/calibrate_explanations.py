@@ -32,7 +32,7 @@ from random_nuisances import Spec, nuisance_spec
 from study_mock import write_drawn
 
 COUNTS = dict.fromkeys((*NO_MASS, "halo", "dust+dpsi"), 20) | {"dpsi": 30}
-FIRST_SEED = 750000  # nothing was chosen on seeds from here on. Each set has 1200
+FIRST_SEED = 750000  # no threshold was chosen on seeds from here on. Each set has 1200
 LONGEST_SCAN = 200  # CPU seconds. One that takes longer is stopped, and counts as failed
 _MOCK = [word for kind in ("image", "sigma", "psf") for word in (f"--{kind}", f"{kind}.fits")]
 # These frames have too little sky to measure the noise on, and their map is exact.

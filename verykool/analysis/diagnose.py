@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from verykool.analysis.clusters import strongest_cluster
 from verykool.analysis.counter_images import GALAXY_FAULTS, counter_images
+from verykool.analysis.power_law import LOG_POWER
 from verykool.config.sources import SOLE
 from verykool.config.spec import Entry
 from verykool.core import verdicts
@@ -19,18 +20,16 @@ from verykool.sampling.priors import Normal, Prior
 
 _ENDLESS = 10.0  # arcsec: a kernel this long is flat across any source
 _SMOOTHING = 1.5  # pixels
-_POWER = "dpsi.log_power"
-_PLATEAU = 0.7  # dex. A posterior that a prior cuts off falls more steeply
 
 
 def _shows_no_dpsi(priors: Mapping[str, Prior], unit: np.ndarray, weights: np.ndarray) -> bool:
     """Whether δψ's power has a plateau of posterior that reaches its prior's lower end."""
-    if _POWER not in priors:
+    if LOG_POWER not in priors:
         return False
-    column = unit[:, list(priors).index(_POWER)]
+    column = unit[:, list(priors).index(LOG_POWER)]
     low, middle = np.quantile(column, [0.02, 0.5], weights=weights, method="inverted_cdf")
-    ends = priors[_POWER].from_unit(np.array([low, middle]))
-    return bool(low < 0.1 * middle and np.ptp(ends) > _PLATEAU)
+    ends = priors[LOG_POWER].from_unit(np.array([low, middle]))
+    return bool(low < 0.1 * middle and np.ptp(ends) > verdicts.PLATEAU)
 
 
 def prior_edges(
@@ -60,7 +59,7 @@ def prior_edges(
         ends = [("lower", prior.low, column), ("upper", prior.high, 1 - column)]
         if entries[name].is_source_length and prior.high > _ENDLESS:
             ends.pop()
-        if no_dpsi and name == _POWER:
+        if no_dpsi and name == LOG_POWER:
             ends.pop(0)
         pressed = [
             f"{side} edge ({end:g})"
@@ -69,7 +68,7 @@ def prior_edges(
             and end not in (domain.low, domain.high)
         ]
         # With no δψ its spectrum is unknown, and the report gives an upper limit.
-        if no_dpsi and name.startswith("dpsi.") and name != _POWER:
+        if no_dpsi and name.startswith("dpsi.") and name != LOG_POWER:
             continue
         if pressed and not prior.period:
             message = (

@@ -34,7 +34,7 @@ def outcome_of(result: Result, diagnostics: Sequence[Diagnostic]) -> Outcome:
 
     def add(column: str, value: float | None, error: float | None = None, unit: str = "") -> None:
         for name, number in ((column, value), (f"{column}_error", error)):
-            if number is not None:
+            if number is not None and not math.isnan(number):
                 outcome.values[name] = float(number)
                 outcome.units |= {name: unit} if unit else {}
 

@@ -70,6 +70,7 @@ UNLENSED = 0.7  # the source's spread over the ring's radius, which is about 1 w
 DIRTY_LEFT = 5.0  # σ in the dirty residuals, which noise reaches once in some 10⁶ beams
 FLUX_MEASURED = 3.0  # σ of the source's flux. With less, a ratio to it has no mean
 NORMAL_EDGE = 0.002  # of a normal prior, beyond the posterior's median: that is 2.9σ out
+PLATEAU = 0.7  # dex of δψ's power that fit alike. A posterior that a prior cuts falls more steeply
 BOUND_EDGE = 0.04  # of the posterior within σ/4 of a bound, as for a Gaussian cut at 1.4σ
 
 # --- Is this a lensed quasar? `quasars.py` --------------------------------------------------------

@@ -9,6 +9,8 @@ kept, though there are far more of them than numbers in y. The residuals of a te
 such as a quasar's positions and delays, are the last numbers in y.
 """
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,11 +27,34 @@ from verykool.sampling.problem import Quadratic
 
 _RANK = 1e-11  # a combination with less than this share of the largest curvature is a repeat
 _INFORMED = 0.03  # the squared signal-to-noise ratio from which a combination of δψ counts
+_AT_ONCE = 1_500_000  # cells × columns. Deflections have several arrays of that size
+
+
+def _in_parts(
+    act: Callable[[np.ndarray], np.ndarray], columns: np.ndarray, linear: Linearization
+) -> np.ndarray:
+    count = math.ceil(columns.shape[1] * len(linear.x) / _AT_ONCE)
+    if (count := min(count, columns.shape[1])) <= 1:
+        return act(columns)
+    return np.hstack([act(np.ascontiguousarray(c)) for c in np.array_split(columns, count, 1)])
 
 
 def field_images(linear: Linearization, basis: Basis, coefficients: np.ndarray) -> np.ndarray:
     """Columns of A for columns of δψ's coefficients."""
-    return -linear.images(basis.deflections(coefficients, linear.x, linear.y))
+
+    def images(part: np.ndarray) -> np.ndarray:
+        return -linear.images(basis.deflections(part, linear.x, linear.y))
+
+    return _in_parts(images, coefficients, linear)
+
+
+def _field_pulls(linear: Linearization, basis: Basis, columns: np.ndarray) -> np.ndarray:
+    """The transpose of `field_images`."""
+
+    def pulls(part: np.ndarray) -> np.ndarray:
+        return -basis.transposed(linear.transposed(part), linear.x, linear.y)
+
+    return _in_parts(pulls, columns, linear)
 
 
 @dataclass(frozen=True)
@@ -60,7 +85,7 @@ class FieldProblem:
     ) -> None:
         compressed = Compressed.along(linear, field_images(linear, basis, probes), known)
         self.basis, self.coefficients, self.filters = basis, coefficients, compressed.filters
-        self.response = -basis.transposed(linear.transposed(self.filters), linear.x, linear.y)
+        self.response = _field_pulls(linear, basis, self.filters)
         self.lens, self.terms, data = compressed.lens, compressed.terms, compressed.data
         self.felt, self.felt_data = linear.felt & (not known), np.zeros(0)
         if self.felt.any():

@@ -44,7 +44,7 @@ class State:
         merit: The `Round.merit` of each round so far.
         stale, untuned: Whether the weights, or the source's prior, are to be made again.
         height: The exact log posterior, under the prior on δψ of `last`.
-        last: The latest linear problem.
+        last: The linear problem about it, once that is made.
     """
 
     u: np.ndarray
@@ -257,14 +257,23 @@ class Joint:
     def settled(self, now: Round) -> bool:
         return now.size <= self.allowed(now)
 
-    def converge(self, state: State, rounds: int, heats: Sequence[float] = (1.0,)) -> Round:
+    def converge(
+        self,
+        state: State,
+        rounds: int,
+        heats: Sequence[float] = (1.0,),
+        stop: Callable[[Round], bool] = lambda now: False,
+    ) -> Round:
         """The last linear problem, after at most so many `rounds`, shared among the heats."""
 
         def local(state: State, heat: float) -> Step[State]:
             step = self._local(state, heat)
-            return step if len(step.here.merit) < rounds else replace(step, gain=0.0)
+            assert step.here.last is not None
+            ends = len(step.here.merit) >= rounds or stop(step.here.last)
+            return replace(step, gain=0.0) if ends else step
 
-        last = optimize(local, state, max(rounds // len(heats), 1), self.tolerance, heats).last
+        end = optimize(local, state, max(rounds // len(heats), 1), self.tolerance, heats)
+        last = end.last or self._local(end, heats[-1]).here.last
         assert last is not None
         return last
 
@@ -308,7 +317,7 @@ class Joint:
             u = u + tuned[0][0] - state.u
             untuned = stale or tuned[0][1]
             return State(
-                u, scaled, state.weights, probes, state.merit, stale, untuned, height, now, ahead
+                u, scaled, state.weights, probes, state.merit, stale, untuned, height, None, ahead
             )
 
         return Step(here, now.size if count > 1 else np.inf, trial, _SLACK, self.allowed(now))

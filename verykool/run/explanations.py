@@ -45,33 +45,60 @@ class _End:
     gain: float  # over the smooth lens
 
 
+@dataclass(frozen=True)
+class _Without:
+    """The smooth lens and its best foreground, without their matrices.
+
+    Attributes:
+        weights, dpsi_weights: Fair source weights for it and for δψ alone, each with its own PSF.
+    """
+
+    smooth_merit: float
+    gains: dict[str, float]
+    others: Standing
+    weights: EachWeights
+    dpsi_weights: EachWeights
+
+
 def explain(alone: Round, converged: bool, found: Found, fitter: Fitter) -> Whole:
     """From the fit with δψ `alone`."""
     model = alone.target.model
     assert model.spec.dpsi is not None
     fitter.report("trying light, dust and multipoles", alone.base)
     settings = model.spec.dpsi.iterate
-    smooth, others, theirs, ours = _without_mass(alone, found, fitter)
-    gains = smooth.alone(fitter, others)
-    gains["others"] = max(others.merit - smooth.merit, *gains.values(), 0.0)
+    without = _without_mass(alone, found, fitter)
+    gains, others = dict(without.gains), without.others
     own = Joint(fitter, alone.basis, replace(alone.target, field=None), settings.tolerance)
 
     def end(last: Round, weights: EachWeights) -> _End:
-        return _End(last, own.settled(last), _merit(own, last, weights) - smooth.merit)
+        gain = _merit(own, last, weights) - without.smooth_merit
+        last.target.inversions.forget()
+        return _End(last, own.settled(last), gain)
 
-    plain, ends = replace(end(alone, ours), converged=converged), list[_End]()
-    if others.parts:
-        held = replace(own, target=Target.of(model.with_weights(theirs), alone.target.guard))
-        named = others.target.named(others.target.chart.inside(others.u))
-        state = held.fresh(alone.target.located(named), theirs, PROBES)
-        last = held.converge(replace(state, foreground=others.target.foreground), 1)
-        if last.merit - smooth.merit > plain.gain - _MARGIN:
-            last = last if held.settled(last) else held.converge(last.state, settings.steps + 1)
-            ends.append(end(last, theirs))
+    def hopeless(now: Round) -> bool:
+        first = len(now.state.merit) == 1
+        return first and not now.merit - without.smooth_merit > plain.gain - _MARGIN
+
+    def decided(now: Round) -> bool:
+        return hopeless(now) or own.settled(now)
+
+    def from_foreground() -> list[_End]:
+        target = Target.of(model.with_weights(without.weights), alone.target.guard)
+        held, named = (
+            replace(own, target=target),
+            others.target.named(others.target.chart.inside(others.u)),
+        )
+        state = held.fresh(alone.target.located(named), without.weights, PROBES)
+        state = replace(state, foreground=others.target.foreground)
+        last = held.converge(state, settings.steps + 1, stop=decided)
+        return [] if hopeless(last) else [end(last, without.weights)]
+
+    plain = replace(end(alone, without.dpsi_weights), converged=converged)
+    ends = from_foreground() if others.parts else []
     enough = ends and ends[0].gain > plain.gain and ends[0].last.dpsi_gain < _WANTED
-    if not enough and (beside := Chooser(alone.linear, *alone.precision).choose()).gain > 0:
-        last = own.converge(_restarted(alone.state, beside.foreground), settings.steps + 1)
-        ends.append(end(last, ours))
+    if not enough and (beside := _beside(alone)):
+        restart = _restarted(alone.state, beside)
+        ends.append(end(own.converge(restart, settings.steps + 1), without.dpsi_weights))
     ends = sorted(ends, key=lambda each: -each.gain)[:1]
     best, *rest = sorted([plain, *ends], key=lambda each: -each.gain)
     gains["mass"], gains["all"] = (e.gain if e.converged else math.nan for e in (plain, best))
@@ -80,10 +107,8 @@ def explain(alone: Round, converged: bool, found: Found, fitter: Fitter) -> Whol
     return Whole(best.last, best.converged, described(gains, others, best.last.linear), second)
 
 
-def _without_mass(
-    alone: Round, found: Found, fitter: Fitter
-) -> tuple[Standing, Standing, EachWeights, EachWeights]:
-    """The smooth lens, bare and with its best foreground; and fair weights for those and for δψ."""
+def _without_mass(alone: Round, found: Found, fitter: Fitter) -> _Without:
+    alone.target.inversions.forget()
     target = smooth_target(alone, found.weights)
     smooth = Standing(target, target.located(alone.target.named(found.peaks[0])))
     others = smooth.explained(fitter)
@@ -98,7 +123,17 @@ def _without_mass(
         smooth = Standing(target, fitter.settle(target, smooth.u))
         held, u = others.target.foreground, others.u
         others = Standing(target, u).behind(held, fitter).sharpened(fitter) if held else smooth
-    return smooth, max(others, smooth, key=lambda each: each.merit), theirs, ours
+    others = max(others, smooth, key=lambda each: each.merit)
+    gains = smooth.alone(fitter, others)
+    gains["others"] = max(others.merit - smooth.merit, *gains.values(), 0.0)
+    others.target.inversions.forget()
+    return _Without(smooth.merit, gains, Standing(others.target, others.u), theirs, ours)
+
+
+def _beside(alone: Round) -> Foreground | None:
+    """The best foreground for what δψ leaves, if any is wanted."""
+    found = Chooser(alone.linear, *alone.precision).choose()
+    return found.foreground if found.gain > 0 else None
 
 
 def _restarted(state: State, foreground: Foreground) -> State:

@@ -68,6 +68,7 @@ def optimize(
             state = moved
             if not step.slack and _arrived(moved.height - step.here.height, step.gain, tolerance):
                 break
+            del step  # a local model can be large, so it goes before the next is made
     return state
 
 

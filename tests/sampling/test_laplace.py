@@ -9,6 +9,7 @@ from scipy import stats
 
 from tests import problems
 from tests.sampling.test_sampling import BOX, has_evidence, moments, problem_of, sample
+from verykool.core.diagnostics import Remark
 from verykool.sampling import laplace
 from verykool.sampling.chart import Polar
 from verykool.sampling.evaluator import Evaluator
@@ -209,6 +210,7 @@ def test_two_curved_directions_otherwise_fall_back_on_importance_and_say_how_lon
     assert codes(samples) == ["laplace_fell_back"] and "pareto_index" in samples.diagnostics
     assert samples.log_z == pytest.approx(TWICE_BENT_LOG_Z, abs=0.25) and samples.valid
     assert re.search(r"up to \d+ s", said[0])
+    assert all(isinstance(each, Remark) for each in samples.findings)
 
 
 def test_a_log_z_that_no_check_bears_out_is_not_valid():

@@ -21,7 +21,6 @@ from verykool.analysis.scales import SampledScales
 from verykool.analysis.source_light import LOGARITHMIC, SourceLight, scatter
 from verykool.analysis.weighing import Weighed, judge_dispersion, weigh
 from verykool.config.sources import SOLE
-from verykool.core import verdicts
 from verykool.core.diagnostics import Diagnostic, in_band
 from verykool.inversion.setup import Point
 from verykool.lens.cosmology import dispersion
@@ -126,9 +125,11 @@ def with_properties(
 
 
 def _unmeasured(name: str) -> Diagnostic:
-    whose = "The source's flux" if name == SOLE else f"The flux of {name}"
-    message = "{} is known to less than {:g}σ, so it has no magnification or size."
-    return Diagnostic("source_unmeasured", message.format(whose, verdicts.FLUX_MEASURED))
+    whose = "The source" if name == SOLE else name
+    message = (
+        f"{whose} is too faint or diffuse to measure, so it has no flux, magnification or size."
+    )
+    return Diagnostic("source_unmeasured", message)
 
 
 def _with_measured(result: Result, kept: dict[str, dict[str, SourceLight]]) -> Result:

@@ -23,7 +23,7 @@ class Diagnostic:
 
 
 class Remark(Diagnostic):
-    """A finding that is usual in good data, and asks nothing of the user. It is no warning."""
+    """A finding that is usual in good data, or asks nothing of the user. It is no warning."""
 
 
 class _Message(str):

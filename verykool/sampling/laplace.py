@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from verykool.core import verdicts
-from verykool.core.diagnostics import Diagnostic
+from verykool.core.diagnostics import Diagnostic, Remark
 from verykool.sampling.chart import Chart
 from verykool.sampling.evaluator import Evaluator
 from verykool.sampling.expansion import Expansion
@@ -258,7 +258,7 @@ def _findings(scatter: float, checks: int, fell_back: bool) -> list[Diagnostic]:
             f"{scatter:.1f} in log P about its expansion. These results are the importance "
             "sampler's."
         )
-        return [Diagnostic("laplace_fell_back", message)]
+        return [Remark("laplace_fell_back", message)]
     message = (
         f"Exact calls scatter by {scatter:.1f} in log P about laplace's expansion, after {checks} "
         "fits of it. log Z's error includes that. To check it, use sampler.type: importance."

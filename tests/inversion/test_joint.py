@@ -123,12 +123,13 @@ def test_the_evidence_of_the_sources_prior_and_its_errors_are_the_dense_ones(twi
     power, axes = np.linalg.eigh(images.T @ np.linalg.solve(twins.scatter, images))
     images = images @ (axes := axes[:, power > 0.03])
     assert 0 < images.shape[1] < len(power)
-    # A step in δψ is drawn about the way back to zero, less the pull that only warps the source.
-    warping = np.linalg.solve(system.scatter, system.d) - np.linalg.solve(twins.scatter, system.d)
-    centre = -np.linalg.solve(root, twins.now) @ axes - warping @ images
+    centre, warps = -np.linalg.solve(root, twins.now) @ axes, system.warps(ORDER)
 
     def expected(other):
-        return log_normal(system.d - images @ centre, other.scatter + images @ images.T)
+        """The exact evidence, and what a step in δψ adds beyond the warps."""
+        warped = other.scatter + warps @ warps.T
+        stepped = log_normal(system.d - images @ centre, warped + images @ images.T)
+        return log_normal(system.d, other.scatter) + stepped - log_normal(system.d, warped)
 
     evidence = SourceEvidence(twins.inversions, twins.linear, twins.compressed(), twins.root)
     level = evidence(twins.point) - expected(system)

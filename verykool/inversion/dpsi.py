@@ -142,7 +142,11 @@ class FieldProblem:
 
 
 class SourceEvidence:
-    """log P as the hyper-parameters of the bands vary, with δψ marginalized, up to a constant."""
+    """log P as the hyper-parameters of the bands vary, with δψ marginalized, up to a constant.
+
+    How hard the source's prior pulls on a warp depends on that prior, so the warps are marginalized
+    anew under each. A pull that stayed fixed would pass for δψ under a weaker prior, and reward it.
+    """
 
     def __init__(
         self, inversions: Inversions, linear: Linearization, problem: FieldProblem, root: Root
@@ -151,16 +155,16 @@ class SourceEvidence:
         directions = problem.directions(root, _INFORMED)
         images = field_images(linear, problem.basis, root.times(directions))
         self._cross, self._grams, self._with_data = [], [], []
-        for rows, (inversion, point) in zip(linear.rows, inversions.at(linear.point), strict=True):
-            columns, vectors = point.noise_scale * images[rows], inversion.normal(point).vectors
+        each = zip(linear.rows, linear.bands, inversions.at(linear.point), strict=True)
+        for rows, band, (inversion, point) in each:
+            columns = point.noise_scale * np.hstack([images[rows], band.warps])
+            vectors = inversion.normal(point).vectors
             with_source = inversion.geometry(point).design.transposed_times(columns)
             cross = np.vstack([with_source, vectors[:, :-1].T @ columns])
             self._cross.append(np.asfortranarray(cross))
             self._grams.append(columns.T @ columns)
             self._with_data.append(columns.T @ vectors[:, -1])
-        # The prior's pull on δψ, and the part of g that is only a pull to warp the source.
-        warping = images.T @ linear.residuals - linear.slope(images)
-        self._present = directions.T @ root.solve(problem.coefficients) + warping
+        self._present = directions.T @ root.solve(problem.coefficients)  # the prior's pull on δψ
         felt = problem.response[:, len(problem.data) - len(problem.felt_data) :]
         felt = root.times(directions).T @ felt
         self._present, self._of_terms = self._present - felt @ problem.felt_data, felt @ felt.T
@@ -174,8 +178,10 @@ class SourceEvidence:
         )
         if not len(self._present):
             return self._inversions.log_evidence(point)
-        shares, factor = self._factors(point)
-        slope = sum(share.slope for share in shares) - self._present
+        shares = [self._share(*each) for each in enumerate(point.bands)]
+        unwarped = [share.unwarped(len(self._present)) for share in shares]
+        factor = self._factor([each.matrix for each in unwarped])
+        slope = sum(each.slope for each in unwarped) - self._present
         return sum(share.log_evidence for share in shares) + 0.5 * float(
             (linalg.solve_lower(factor, slope) ** 2).sum() - linalg.log_det(factor)
         )
@@ -192,22 +198,20 @@ class SourceEvidence:
             self._last[k] = point, _Share(total, explained, curvature, slope)
         return self._last[k][1]
 
-    def _factors(self, point: Point) -> tuple[list["_Share"], np.ndarray]:
-        """Each band's share, and the Cholesky factor of F + I."""
-        shares = [self._share(*each) for each in enumerate(point.bands)]
-        matrix = sum((share.curvature for share in shares), np.eye(len(self._present)))
-        matrix += self._of_terms
-        return shares, linalg.cholesky(matrix.T)
+    def _factor(self, curvatures: list[np.ndarray]) -> np.ndarray:
+        """The Cholesky factor of F + I, from each band's share of F."""
+        return linalg.cholesky(sum(curvatures, np.eye(len(self._present)) + self._of_terms).T)
 
     def source_errors(self, band: int) -> np.ndarray:
         """The further error at each vertex, from the combinations of δψ that the data inform."""
         inversion, point = self._inversions.each[band], self._point.bands[band]
         geometry = inversion.geometry(point)
         errors = np.zeros(inversion.sources.size)
-        if len(self._present):
-            shares, factor = self._factors(self._point)
+        if count := len(self._present):
+            shares = [self._share(*each) for each in enumerate(self._point.bands)]
+            factor = self._factor([share.curvature[:count, :count] for share in shares])
             moved = linalg.solve_lower(
-                inversion.smooth(point).factor, shares[band].explained, transposed=True
+                inversion.smooth(point).factor, shares[band].explained[:, :count], transposed=True
             )
             spread = linalg.solve_lower(factor, moved[: geometry.design.size].T)
             errors[geometry.solved] = np.linalg.norm(spread, axis=0)
@@ -216,9 +220,18 @@ class SourceEvidence:
 
 @dataclass(frozen=True)
 class _Share:
-    """One band's smooth log P, and its E, F and g along the informed combinations."""
+    """One band's smooth log P, and its E, F and g along the informed combinations and its warps."""
 
     log_evidence: float
     explained: np.ndarray
     curvature: np.ndarray
     slope: np.ndarray
+
+    def unwarped(self, count: int) -> Quadratic:
+        """F and g of the first `count` columns. The rest are marginalized, under a unit prior."""
+        cross, warps = self.curvature[count:, :count], self.curvature[count:, count:]
+        follows = np.linalg.solve(warps + np.eye(len(warps)), cross)
+        return Quadratic(
+            self.curvature[:count, :count] - cross.T @ follows,
+            self.slope[:count] - self.slope[count:] @ follows,
+        )

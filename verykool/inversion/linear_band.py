@@ -133,10 +133,14 @@ class LinearBand:
         return self.residuals - rest @ (inverse @ (warps.T @ self.residuals))
 
     @cached_property
+    def warps(self) -> np.ndarray:
+        """Columns of A for the sources' warps, each at the rms of its prior."""
+        return self.observed(np.hstack([each.warps(self._warp_order) for each in self.sources]))
+
+    @cached_property
     def _warps(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Their images, what the source leaves of those, and their inverse curvature."""
-        warps = self.observed(np.hstack([each.warps(self._warp_order) for each in self.sources]))
-        rest = self._past_source(warps)
+        warps, rest = self.warps, self._past_source(self.warps)
         # A unit prior on each, which allows a strain of order one.
         return warps, rest, np.linalg.inv(warps.T @ rest + np.eye(warps.shape[1]))
 

@@ -1,11 +1,16 @@
-"""A joint fit whose steps overshoot, as a map x → factor · x of its distance from the solution."""
+"""Joint fits that go astray: they overshoot, slide, or end on a δψ that is worse than none."""
+
+import math
+from types import SimpleNamespace
 
 import pytest
 
-from verykool.model.joint import damping
+from verykool.model.joint import damping, sliding
+from verykool.run.explanations import Whole
 
 
 def distances(factor):
+    """From the solution, for a fit whose whole step multiplies that by `factor`."""
     found = [1.0]
     for _ in range(20):
         share = damping([-((x - 3) ** 2) for x in found])
@@ -21,3 +26,22 @@ def test_a_fit_that_swings_between_two_states_settles(factor):
 @pytest.mark.parametrize("factor", [0.9, -0.4])
 def test_a_fit_that_settles_by_itself_takes_whole_steps(factor):
     assert distances(factor)[-1] == pytest.approx(factor**20, rel=1e-9, abs=0)
+
+
+def test_only_a_steady_fall_under_fixed_weights_is_a_slide():
+    falling = [-3.0 * k for k in range(20)]
+    assert sliding(falling) and not sliding(falling[:14])
+    assert not sliding([0.1 * each for each in falling])
+    assert not sliding([*falling, falling[-1] + 1])
+
+
+@pytest.mark.parametrize(
+    ("mass_gain", "linear_gain", "codes"),
+    [(-28, 800, ["dpsi_contradicted"]), (-28, 1, []), (-1, 12, []), (math.nan, 800, [])],
+)
+def test_a_strong_dpsi_that_fits_worse_than_none_is_doubted(mass_gain, linear_gain, codes):
+    last, explanations = (
+        SimpleNamespace(dpsi_gain=linear_gain),
+        SimpleNamespace(mass_gain=mass_gain),
+    )
+    assert [each.code for each in Whole(last, True, explanations).doubts if each.doubt] == codes

@@ -36,6 +36,7 @@ FEWEST_FOR_POSTERIOR = 100  # effective draws, which fix a mean to 0.1σ
 # A model that lies far below another needs its log Z only to this share of the gap.
 BEATEN_PRECISION = 0.25
 MULTINEST_BIAS = 2.0  # stated errors between its two log Z; chance gives more in one run of 20
+MASS_REFUTED = -5.0  # a `mass_gain` below this says that there is no strong δψ
 JOINT_SETTLED = 0.15  # σ: the rms step, along what the data constrain, of a converged joint fit
 
 # --- Is there a second solution? `calibrate.py --perturbed`, `slacs.py` --------------------------

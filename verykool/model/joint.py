@@ -31,6 +31,7 @@ _SLACK = 5.0  # of exact log P, which a step may cost: that rewards warps, and s
 _SHARPENS = 5.0  # the size of a step after which the source's weights are made again
 _MOST_REWEIGHTINGS = 10
 _SWINGS = 4  # rises and falls of the merit, by turns, that make a cycle
+_SLIDE = 4, 8.0  # so many falls of the merit in a row, by so much in all, make a slide
 _TUNED = 0.5  # in log P: a source prior that gains less is left as it is until the weights change
 
 
@@ -224,6 +225,15 @@ def damping(merit: Sequence[float]) -> float:
     return max(share, 1 / 8)
 
 
+def sliding(merit: Sequence[float]) -> bool:
+    """Whether steps lower the evidence one after another, though the weights no longer change.
+
+    On faint arcs δψ can grow so without end, each step promising a rise that it does not bring.
+    """
+    falls = -np.diff(merit[_MOST_REWEIGHTINGS:])[-_SLIDE[0] :]
+    return len(falls) == _SLIDE[0] and bool((falls > 0).all() and falls.sum() > _SLIDE[1])
+
+
 @dataclass
 class Joint:
     """Fits of `target`, whose δψ is in `basis`.
@@ -255,7 +265,7 @@ class Joint:
         return max(self.tolerance, 0.5 * verdicts.JOINT_SETTLED**2 * now.informed)
 
     def settled(self, now: Round) -> bool:
-        return now.size <= self.allowed(now)
+        return now.size <= self.allowed(now) and not sliding(now.state.merit)
 
     def converge(
         self,
@@ -269,7 +279,8 @@ class Joint:
         def local(state: State, heat: float) -> Step[State]:
             step = self._local(state, heat)
             assert step.here.last is not None
-            ends = len(step.here.merit) >= rounds or stop(step.here.last)
+            merit = step.here.merit
+            ends = len(merit) >= rounds or sliding(merit) or stop(step.here.last)
             return replace(step, gain=0.0) if ends else step
 
         end = optimize(local, state, max(rounds // len(heats), 1), self.tolerance, heats)

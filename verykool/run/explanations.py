@@ -9,6 +9,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from verykool.core import verdicts
+from verykool.core.diagnostics import Diagnostic
 from verykool.foreground.choose import Chooser
 from verykool.lens.foreground import Foreground
 from verykool.model import adapt
@@ -20,7 +22,7 @@ from verykool.model.target import Target
 from verykool.regularization.weights import EachWeights
 from verykool.results.explanations import Explanations
 from verykool.run.described import described
-from verykool.run.joint import smooth_target
+from verykool.run.joint import smooth_target, unconverged
 from verykool.run.search import Found
 
 _MARGIN = 30.0  # how far below the other, in log P, a start is still followed
@@ -36,6 +38,20 @@ class Whole:
     converged: bool
     explanations: Explanations | None = None
     second: Second | None = None
+
+    @property
+    def doubts(self) -> list[Diagnostic]:
+        """The posterior comes from the linear problem, which may overrate a δψ that it is about."""
+        if not self.converged:
+            return [unconverged(self.last)]
+        gain = self.explanations.mass_gain if self.explanations else 0.0
+        if not (gain < verdicts.MASS_REFUTED and self.last.dpsi_gain > verdicts.DETECTION):
+            return []
+        message = (
+            f"The fit ended on a strong δψ, though the model without mass is better by {-gain:.0f} "
+            "in log Z. Do not use its map or its spectrum. Fit without dpsi, and use `scan`."
+        )
+        return [Diagnostic("dpsi_contradicted", message, doubt=True)]
 
 
 @dataclass(frozen=True)

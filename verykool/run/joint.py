@@ -16,7 +16,7 @@ from verykool.core.diagnostics import Diagnostic
 from verykool.inversion.fields import Field, basis_for
 from verykool.model.coarse import HOT_PEAK, Coarse
 from verykool.model.fitting import Fitter
-from verykool.model.joint import PROBES, Joint, Round, State
+from verykool.model.joint import PROBES, Joint, Round, State, sliding
 from verykool.model.joint_posterior import LinearLikelihood, Second, SourceFactor, sample_directly
 from verykool.model.target import Target
 from verykool.regularization.weights import EachWeights
@@ -80,6 +80,8 @@ def unconverged(last: Round) -> Diagnostic:
         if dpsi and len(last.state.merit) > dpsi.iterate.steps
         else "No step improves the exact fit, so the linear model is poor. Look at the residuals."
     )
+    if sliding(last.state.merit):
+        cause = "Its steps lower the evidence, so the arcs may be too faint to fix δψ. Use `scan`."
     moving = np.sqrt(2 * last.size / max(last.informed, 1))
     message = f"The joint fit still moves by {moving:.1f}σ rms. {cause}"
     return Diagnostic("dpsi_not_converged", message, doubt=True)

@@ -126,8 +126,7 @@ def _jointly(
     if dpsi and dpsi.explain:
         whole = explain(alone, settled, found, fitter)
     last, second = whole.last, whole.second
-    if not whole.converged:
-        diagnostics.append(joint.unconverged(last))
+    diagnostics += whole.doubts
     own, sampled = joint.sample_joint(last, second, name, pool, fitter, control, diagnostics)
     maps, evidence = joint_maps(last, second, own, diagnostics), sampled.evidence
     log_z = own.evidence["log_z"]  # of δψ alone

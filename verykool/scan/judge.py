@@ -16,7 +16,7 @@ from verykool.scan.exact import Fit
 # Doubts on a result that say nothing of a new fit of its data, or that are looked for again.
 _SUPERSEDED = {
     *("prior_edge", "source_unlensed", "positions_unmet", "sampler_unsure", "chain_short"),
-    *("dpsi_not_converged", "linear_step", "source_prior_held"),
+    *("dpsi_not_converged", "dpsi_contradicted", "linear_step", "source_prior_held"),
 }
 
 

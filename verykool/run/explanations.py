@@ -60,6 +60,11 @@ class _End:
     converged: bool
     gain: float  # over the smooth lens
 
+    @property
+    def reached(self) -> float:
+        """The gain, less what a fit that has not converged only promises."""
+        return self.gain - (0.0 if self.converged else self.last.size)
+
 
 @dataclass(frozen=True)
 class _Without:
@@ -115,8 +120,8 @@ def explain(alone: Round, converged: bool, found: Found, fitter: Fitter) -> Whol
     if not enough and (beside := _beside(alone)):
         restart = _restarted(alone.state, beside)
         ends.append(end(own.converge(restart, settings.steps + 1), without.dpsi_weights))
-    ends = sorted(ends, key=lambda each: -each.gain)[:1]
-    best, *rest = sorted([plain, *ends], key=lambda each: -each.gain)
+    ends = sorted(ends, key=lambda each: -each.reached)[:1]
+    best, *rest = sorted([plain, *ends], key=lambda each: -each.reached)
     gains["mass"], gains["all"] = (e.gain if e.converged else math.nan for e in (plain, best))
     second = next((Second(e.last, e.gain - best.gain) for e in rest if e.converged), None)
     second = second if second and second.log_odds > _NEGLIGIBLE else None

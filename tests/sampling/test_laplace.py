@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 from tests import problems
 from tests.sampling.test_sampling import BOX, has_evidence, moments, problem_of, sample
@@ -213,12 +213,23 @@ def test_two_curved_directions_otherwise_fall_back_on_importance_and_say_how_lon
     assert all(isinstance(each, Remark) for each in samples.findings)
 
 
-def test_a_log_z_that_no_check_bears_out_is_not_valid():
+def rough_mode(precision=0.0):
     rough = Squares(lambda a, b, c: [a / 0.1, b / 0.1, c / 0.1, 12 * np.sin(4e3 * (a + b * c))])
     rough.curvature = Squares(lambda a, b, c: [a / 0.1, b / 0.1, c / 0.1]).curvature
     problem = problem_of(BOX, rough, curvature=rough.curvature, linear=(0, 1, 2))
-    (mode,) = laplace.laplace(Evaluator(Pool(problem)), [np.zeros(3)], Settings(max_calls=60))
-    assert not mode.valid
+    evaluator = Evaluator(Pool(problem))
+    return laplace.laplace(evaluator, [np.zeros(3)], Settings(max_calls=60), precision)[0]
+
+
+def test_a_log_z_that_no_check_bears_out_is_not_valid():
+    assert not rough_mode().valid
+
+
+def test_the_highest_likelihood_bounds_the_log_z_of_a_beaten_model():
+    mode = rough_mode(precision=30)
+    true = np.log((2 * np.pi) ** 1.5 * 0.1**3 / 1000 * special.i0e(12**2 / 4))
+    assert mode.valid and mode.tail is None and mode.scatter**2 / 2 > 30
+    assert abs(mode.log_z - true) < mode.log_z_error < 30
 
 
 def test_a_shape_whose_strength_peaks_at_zero():

@@ -111,6 +111,8 @@ def _checked(
         made.append(check := explorer.check())
         fails = explorer.too_curved or not check.scatter < verdicts.CHECK_FAILS
         log_z, error = _pooled(made)
+        if fails:  # however poor the expansion, Z cannot exceed the highest likelihood
+            error = min(error, abs(evaluator.journal.best - log_z))
         done = check.scatter < enough or error < precision or explorer.too_curved
         if done or evaluator.asked >= (settings.max_calls or math.inf):
             break

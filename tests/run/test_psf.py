@@ -4,10 +4,12 @@ import json
 from dataclasses import replace
 
 import h5py
+import numpy as np
 import pytest
 
 from tests.helpers import codes, flags, make_mock, mean_and_sigma, verykool
 from verykool import Model, Result, fit
+from verykool.inversion.psf_errors import keep_errors
 from verykool.run import checkpoints
 from verykool.run.search import Found
 
@@ -46,6 +48,21 @@ def test_the_result_gives_back_its_model(wrong):
     for model in (own, Model(read.spec, weights=result.weights)):
         assert not model.needs_weights
         assert model.log_evidence(best(result)) == pytest.approx(result.terms["total"])
+
+
+def test_the_rounds_of_a_joint_fit_keep_a_correction_or_drop_it(wrong):
+    result = Result.load(wrong / "run.h5")
+    model = Model(Model.from_yaml(wrong / "run.yaml", [*QUICK, "data.psf.errors=true"]).spec)
+    inversions, held = model.inverting(result.spec.weights), result.spec.weights[0].psf
+    point = model.point(best(result) | {"galaxy.q": 0.79})
+    kept, fitted = (model.reweighted(inversions, point, keep_psf=k)[0].psf for k in (True, False))
+    assert np.array_equal(kept.correction, held.correction) and kept.strength
+    assert np.array_equal(kept.columns, held.columns)
+    assert not np.allclose(fitted.correction, held.correction)
+    assert not np.array_equal(kept.wings, held.wings)
+    (here,) = inversions.at(point)
+    dropped = keep_errors(*here, log_odds=-1e6).sources.weights.psf
+    assert not (dropped.strength or dropped.correction.any() or dropped.columns.size)
 
 
 def test_a_checkpoint_keeps_what_is_held(wrong, tmp_path):

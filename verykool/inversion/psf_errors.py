@@ -26,7 +26,7 @@ from verykool.data.psf import Psf
 from verykool.inversion.blur import Blur
 from verykool.inversion.evidence import Inversion
 from verykool.inversion.imaging import Imaging
-from verykool.inversion.psf_wings import Solver, held_so_far, with_wings
+from verykool.inversion.psf_wings import Solver, held_so_far, hold_wings, with_wings
 from verykool.inversion.setup import BandPoint
 
 STRENGTHS = np.geomspace(0.003, 0.3, 25)  # each s has a log-uniform prior over these
@@ -86,10 +86,24 @@ def hold_errors(
         del trial
     if linear.wanted:
         return linear.inversion.holding(linear.with_block())
-    gain = linear.gain
-    if linear.held.coefficients.any():
-        linear = errors.about(inversion, linear.held, 0 * amplitudes)
-    return linear.inversion.holding(linear.without_block(gain))
+    return errors.dropped(inversion, linear)
+
+
+def keep_errors(inversion: Inversion, point: BandPoint, log_odds: float) -> Inversion:
+    """With new wings. A correction that is still wanted stays as it is, and so does its block.
+
+    This is for a point with δψ, which has fitted some of the noise. A narrower PSF would sharpen
+    that fit, and the steps, which leave out δψ's Occam factor, would narrow it without end.
+    """
+    held = held_so_far(inversion, block=True)
+    if held.strength:
+        errors = _Errors(inversion, point, log_odds, None)
+        if not (linear := errors.about(inversion, held.without_block(), held.coefficients)).wanted:
+            return errors.dropped(inversion, linear)
+        wings = linear.held.wings
+    else:
+        wings = held_so_far(hold_wings(inversion, point)).wings
+    return inversion.holding(replace(held, wings=wings))
 
 
 class _Errors:
@@ -153,6 +167,13 @@ class _Errors:
         follows = -solver.at_vertices(solver.fitted(columns[:, :count] - block))
         shape = curvature, slope + curvature @ amplitudes, log_p
         return _Linear(inversion, held, solver.unwhitened(block), follows, *shape, self._odds)
+
+    def dropped(self, inversion: Inversion, linear: "_Linear") -> Inversion:
+        """With the PSF as it was given."""
+        gain, amplitudes = linear.gain, linear.held.coefficients
+        if amplitudes.any():
+            linear = self.about(inversion, linear.held, 0 * amplitudes)
+        return linear.inversion.holding(linear.without_block(gain))
 
     def _sky(self, solver: Solver, unknowns: np.ndarray) -> np.ndarray:
         sky, amplitudes = solver.lensed(unknowns, self._box), unknowns[solver.size :] * solver.rms

@@ -26,13 +26,12 @@ def made_for(observation: Observation) -> str:
     return checksum(observation.mask, psf.values.astype("f4"), np.array(use))
 
 
-def held_so_far(inversion: Inversion) -> HeldPsf:
-    """With no block."""
+def held_so_far(inversion: Inversion, block: bool = False) -> HeldPsf:
     dataset = inversion.dataset
     assert isinstance(dataset, Imaging)
     given = dataset.observation
     held = dataset.held or HeldPsf.nothing(made_for(given), given.count, given.psf.values.shape)
-    return held.without_block()
+    return held if block else held.without_block()
 
 
 class Solver:

@@ -12,7 +12,7 @@ from verykool.data.observation import Observation
 from verykool.errors import InputError
 from verykool.inversion.dataset import Dataset
 from verykool.inversion.evidence import Inversion
-from verykool.inversion.psf_errors import DENSER, FreeLens, hold_errors
+from verykool.inversion.psf_errors import DENSER, FreeLens, hold_errors, keep_errors
 from verykool.inversion.psf_wings import hold_wings
 from verykool.inversion.setup import BandPoint
 from verykool.model.band import Band
@@ -37,7 +37,7 @@ _LONGEST = 0.1  # of the mask's radius
 
 
 def held_from(
-    band: Band, inversion: Inversion, point: BandPoint, lens: FreeLens | None
+    band: Band, inversion: Inversion, point: BandPoint, lens: FreeLens | None, keep_psf: bool
 ) -> Weights | None:
     """What the band does not have yet, from the solution at `point`. The PSF is fitted first."""
     held = held_psf(band.sources.weights)
@@ -45,7 +45,10 @@ def held_from(
         if fits_psf_errors(band, inversion):
             bright = band.signal > verdicts.BRIGHT_ARCS or band.has_points
             odds = verdicts.PSF_ODDS_IF_BRIGHT if bright else verdicts.PSF_ODDS
-            inversion = hold_errors(inversion, point, odds, lens, _denser(band, inversion))
+            if keep_psf:
+                inversion = keep_errors(inversion, point, odds)
+            else:
+                inversion = hold_errors(inversion, point, odds, lens, _denser(band, inversion))
         else:
             inversion = hold_wings(inversion, point)
         held = held_psf(inversion.sources.weights)

@@ -300,7 +300,7 @@ class Joint:
         if state.stale:
             point = replace(target, foreground=state.foreground).point(target.chart.inside(state.u))
             point = point.with_field(Field(self.basis, state.coefficients))
-            weights = target.model.reweighted(target.inversions, point)
+            weights = target.model.reweighted(target.inversions, point, keep_psf=True)
             state, target = (
                 replace(state, weights=weights, stale=False),
                 self._weighted(weights, heat),

@@ -200,12 +200,19 @@ class Model:
         )
 
     def reweighted(
-        self, inversions: Inversions, point: Point, lens: Sequence[FreeLens] = ()
+        self,
+        inversions: Inversions,
+        point: Point,
+        lens: Sequence[FreeLens] = (),
+        keep_psf: bool = False,
     ) -> EachWeights:
-        """What each band is to hold of the solution at `point`: weights, and its PSF's parts."""
+        """What each band is to hold of the solution at `point`: weights, and its PSF's parts.
+
+        With `keep_psf`, a PSF's correction may be dropped, but is not fitted again.
+        """
         pairs = zip(self.bands, inversions.at(point), strict=True)
         return tuple(
-            held_from(band, inversion, own, lens[k] if lens else None)
+            held_from(band, inversion, own, lens[k] if lens else None, keep_psf)
             for k, (band, (inversion, own)) in enumerate(pairs)
         )
 

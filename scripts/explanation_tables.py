@@ -39,6 +39,10 @@ def _failed(case: Case) -> bool:
     return any(step["status"] for step in steps) or _dpsi(case).get("gain", 0) is None
 
 
+def _if_run(cases: list[Case], step: str, count: int) -> Any:
+    return count if any(step in case for case in cases) else "not run"
+
+
 def _figure(value: float | None) -> str:
     return "" if value is None else f"{value:.1f}"
 
@@ -53,7 +57,8 @@ def _no_mass(cases: Cases) -> str:
         scan = np.array([bool(_detections(case)) for case in some])
         gains = [gain for case in some if (gain := _dpsi(case).get("mass_gain")) is not None]
         said = Counter(_said(_dpsi(case)) for case in some)
-        counts = sum(map(_failed, some)), sum(map(_alone, some)), joint.sum(), scan.sum()
+        counts = [sum(map(_failed, some)), sum(map(_alone, some))]
+        counts += [_if_run(some, "joint", joint.sum()), _if_run(some, "scan", scan.sum())]
         verdict = "; ".join(f"{count} {words}" for words, count in said.most_common())
         rows.append([kind, len(some), *counts, (joint | scan).sum(), spread(gains), verdict])
     header = ["", "mocks", "failed", "δψ alone detects", "joint fit", "scan", "either"]
@@ -71,9 +76,10 @@ def _fields(cases: dict[str, Case]) -> str:
     rows, every = [], list(cases.values())
     for label, some in (("all", every), ("that δψ alone detects", list(filter(_alone, every)))):
         shapes = [{each["shape"] for each in _detections(case)} for case in some]
-        counts = [sum(map(_failed, some)), sum(bool(_dpsi(c).get("detected")) for c in some)]
-        counts += [sum(map(bool, shapes)), sum("compact" in each for each in shapes)]
-        rows.append([label, len(some), *counts])
+        joint = _if_run(some, "joint", sum(bool(_dpsi(c).get("detected")) for c in some))
+        found = sum(map(bool, shapes)), sum("compact" in each for each in shapes)
+        scans = [_if_run(some, "scan", count) for count in found]
+        rows.append([label, len(some), sum(map(_failed, some)), joint, *scans])
     header = ["", "mocks", "failed", "joint fit detects", "scan finds mass", "called a halo"]
     return markdown(header, rows)
 

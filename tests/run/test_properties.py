@@ -93,6 +93,16 @@ def test_the_source_and_lens_are_measured_in_any_unit(double, tmp_path):
     )
 
 
+def test_a_faint_smooth_source_keeps_its_flux_under_a_long_kernel(tmp_path):
+    source = f"source.first={{x0: {PLACE[0]}, y0: {PLACE[1]}, sigma: 0.2, q: 1}}"
+    settings = ["lens.galaxy={b: 1, q: 1}", "lens.shear=null", "source.second=null", source]
+    make_mock(tmp_path, *settings, "data.shape=[40,40]", "data.noise.peak_snr=4")
+    prior = "{type: exponential, adapt: true, length: 20, lambda: {log_uniform: [0.0001, 10000]}}"
+    result = fit(Model.from_yaml(tmp_path / "run.yaml", [*QUICK, f"source.regularization={prior}"]))
+    found = result.properties["source.flux"]
+    assert found.median == pytest.approx(2 * np.pi * 0.2**2 / 0.09**2, rel=0.15)
+
+
 def test_a_blank_image_has_no_magnification(double, tmp_path):
     sigma = fits.getdata(double / "sigma.fits")
     path = write_fits(tmp_path / "blank.fits", np.random.default_rng(0).normal(0, sigma))

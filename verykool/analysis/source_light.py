@@ -7,6 +7,7 @@ and a short kernel would only strip real wings. There the prior blurs a source t
 resolves, towards places of lower magnification. So the prior is weakened.
 """
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Self
@@ -25,6 +26,7 @@ from verykool.results.parts import SourceMap
 _DRAWS = 120
 _SHORT = 0.05  # of the mask's radius: a kernel too short to make a pedestal
 _LONG = 0.4  # one long enough for any wings. A longer one adds only a pedestal
+_TUNED = 0.3  # in log λ, which moves a flux by a few tenths of a per cent
 _EDGELESS = 0.95  # of the source plane: an aperture so large has followed a pedestal, not a source
 _WEAK = 1 / 16  # of λ: the blur then biases a flux by a fifth of its error
 _DOUBT = 0.6  # the error from the pedestal, over the difference that it makes
@@ -91,7 +93,7 @@ class SourceLight:
             weak = best.with_source(which, {**prior, "lambda": _WEAK * prior["lambda"]})
             solved = Solved.at(inversion, [weak, *points[1:]], which, rng)
             return cls(inversion, points, which, solved, around_fitted)
-        short = best.with_source(which, shortened(prior, dataset, _SHORT))
+        short = under_kernel(inversion, best, which, _SHORT)
         solved = Solved.at(inversion, [short, *points[1:]], which, rng)
         aperture = Aperture.around(inversion, short, solved.draws, which)
         if around_fitted and around_fitted.inside.mean() > _EDGELESS:
@@ -102,10 +104,9 @@ class SourceLight:
         """The solution under twice the short kernel, if it has one."""
         if self.rival is None:
             return self.solved
-        best, inversion = self.points[0], self.inversion
-        prior = shortened(best.sources[self.which], inversion.dataset, 2 * _SHORT)
-        solved = Solved.at(inversion, [best.with_source(self.which, prior)], self.which, rng)
-        inversion.forget()
+        point = under_kernel(self.inversion, self.points[0], self.which, 2 * _SHORT)
+        solved = Solved.at(self.inversion, [point], self.which, rng)
+        self.inversion.forget()
         return solved
 
     def measured(self, rng: np.random.Generator) -> Measured | None:
@@ -139,6 +140,29 @@ class SourceLight:
         inside, extent = self.aperture.inside, self.aperture.extent
         measured = self.solved.draws[:, 0].copy()
         return replace(source, measured=measured, aperture=inside, aperture_extent=extent)
+
+
+def under_kernel(inversion: Inversion, point: BandPoint, which: int, longest: float) -> BandPoint:
+    """With a kernel of `longest` mask radii at most, and the λ that the evidence then prefers.
+
+    That λ lies between the fitted one and the one that keeps the power on small scales. The latter
+    leaves too little variance for a smooth source, and would shrink a faint one to nothing.
+    """
+    fitted = point.sources[which]
+    if (short := shortened(fitted, inversion.dataset, longest)) is fitted:
+        return point
+    from scipy.optimize import minimize_scalar  # slow to import
+
+    def at(log_strength: float) -> BandPoint:
+        return point.with_source(which, {**short, "lambda": math.exp(log_strength)})
+
+    def depth(log_strength: float) -> float:
+        with suppress(NumericalError):
+            return -inversion.log_evidence(at(log_strength))
+        return math.inf
+
+    ends = math.log(fitted["lambda"]), math.log(short["lambda"])
+    return at(minimize_scalar(depth, bounds=ends, options={"xatol": _TUNED}).x)
 
 
 def is_detected(fluxes: np.ndarray) -> bool:

@@ -23,11 +23,18 @@ from batch import markdown
 
 RIGHT, WRONG = 0.05, 0.10
 SUFFIXES = {"sie": "", "power_law": "_pl"}  # of the name of a lens's row, for each profile
+CELLS = {"redshifts": "{z_lens} {z_source}", "velocity_dispersion": "{sigma} {sigma_error}"}
 
 
 def listed(path: Path) -> dict[str, dict[str, str]]:
     with path.open() as stream:
         return {row["name"]: row for row in csv.DictReader(stream)}
+
+
+def from_kinematics(data: Path, names: list[str], *keys: str) -> dict[str, dict[str, str]]:
+    """These cells of the batch's table, for each lens."""
+    known = listed(data / "kinematics.csv")
+    return {name: {key: CELLS[key].format(**known[name]) for key in keys} for name in names}
 
 
 def fitted(
@@ -169,18 +176,16 @@ def main(
     flags = ["--jobs", str(jobs), "--no-report", *(f"--set={each}" for each in settings)]
     names = sorted(path.parent.name for path in data.glob("*/image.fits"))
     if perturbed:
-        known = listed(data / "kinematics.csv")
-        more = {n: {"redshifts": "{z_lens} {z_source}".format(**known[n])} for n in names}
+        more = from_kinematics(data, names, "redshifts")
         fitted(
             data, more, output / "perturbed", [*flags, "--profile=power_law", "--dpsi", "--scan"]
         )
         return click.echo(f"Now run: verykool population {output / 'perturbed'} --spectrum")
     if composite:
-        known = listed(data / "kinematics.csv")
-        cells = {"redshifts": "{z_lens} {z_source}", "velocity_dispersion": "{sigma} {sigma_error}"}
-        more = {n: {key: cell.format(**known[n]) for key, cell in cells.items()} for n in names}
+        more = from_kinematics(data, names, *CELLS)
         rows = fitted(data, more, output / "composite", [*flags, "--profile=composite"])
-        return click.echo(dynamics(rows, listed(data / "published.csv"), known))
+        known = (listed(data / f"{table}.csv") for table in ("published", "kinematics"))
+        return click.echo(dynamics(rows, *known))
     profiles = list(SUFFIXES) if power_law else ["sie"]
     lenses = {n + SUFFIXES[profile]: {"profile": profile} for n in names for profile in profiles}
     rows, published = fitted(data, lenses, output, flags), listed(data / "published.csv")

@@ -37,9 +37,12 @@ def test_only_a_steady_fall_under_fixed_weights_is_a_slide():
 
 @pytest.mark.parametrize(
     ("mass_gain", "linear_gain", "codes"),
-    [(-28, 800, ["dpsi_contradicted"]), (-28, 1, []), (-1, 12, []), (math.nan, 800, [])],
+    [
+        *[(-28, 800, ["dpsi_contradicted"]), (-28, 1, []), (-1, 12, []), (math.nan, 800, [])],
+        *[(27, 8, ["dpsi_from_source_prior"]), (27, 12, []), (8, 2, []), (math.nan, 2, [])],
+    ],
 )
-def test_a_strong_dpsi_that_fits_worse_than_none_is_doubted(mass_gain, linear_gain, codes):
+def test_a_dpsi_whose_two_gains_disagree_is_doubted(mass_gain, linear_gain, codes):
     last, explanations = (
         SimpleNamespace(dpsi_gain=linear_gain),
         SimpleNamespace(mass_gain=mass_gain),

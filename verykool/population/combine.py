@@ -18,8 +18,8 @@ from verykool.results.population import Answer, Population
 from verykool.version import __version__
 
 _NAMED = 5  # lenses, in one message
-# This doubt is of the Bayes factor alone. To leave such lenses out would drop the strongest δψ.
-_HARMLESS = {"smooth_log_z_invalid"}
+# These doubts are of the Bayes factor alone. To leave such lenses out would bias the spectrum.
+_HARMLESS = {"smooth_log_z_invalid", "dpsi_from_source_prior"}
 _SAME_PLACE = 1.0  # arcsec between two images' middles
 _SELECTION = Diagnostic(
     "selection_not_modelled",

@@ -41,10 +41,21 @@ class Whole:
 
     @property
     def doubts(self) -> list[Diagnostic]:
-        """The posterior comes from the linear problem, which may overrate a δψ that it is about."""
+        """The posterior comes from the linear problem, and `mass_gain` from exact fits.
+
+        The first may overrate a δψ that it is about. The second also rewards one that merely warps
+        the source to suit its prior, which the first does not.
+        """
         if not self.converged:
             return [unconverged(self.last)]
         gain = self.explanations.mass_gain if self.explanations else 0.0
+        if gain > verdicts.DETECTION > self.last.dpsi_gain:
+            message = (
+                f"δψ's log Bayes factor of {gain:.0f} falls to at most {self.last.dpsi_gain:.0f} "
+                "once the source may warp freely, so it rests on the source's prior. Quote an "
+                "upper limit on the spectrum, and not a detection."
+            )
+            return [Diagnostic("dpsi_from_source_prior", message, doubt=True)]
         if not (gain < verdicts.MASS_REFUTED and self.last.dpsi_gain > verdicts.DETECTION):
             return []
         message = (

@@ -17,6 +17,7 @@ from verykool.scan.exact import Fit
 _SUPERSEDED = {
     *("prior_edge", "source_unlensed", "positions_unmet", "sampler_unsure", "chain_short"),
     *("dpsi_not_converged", "dpsi_contradicted", "linear_step", "source_prior_held"),
+    "dpsi_from_source_prior",
 }
 
 

@@ -180,7 +180,8 @@ def main(
         fitted(
             data, more, output / "perturbed", [*flags, "--profile=power_law", "--dpsi", "--scan"]
         )
-        return click.echo(f"Now run: verykool population {output / 'perturbed'} --spectrum")
+        asked = "--parameter galaxy.slope --spectrum --subhalos"
+        return click.echo(f"Now run: verykool population {output / 'perturbed'} {asked}")
     if composite:
         more = from_kinematics(data, names, *CELLS)
         rows = fitted(data, more, output / "composite", [*flags, "--profile=composite"])

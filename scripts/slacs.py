@@ -185,8 +185,8 @@ def main(
     if composite:
         more = from_kinematics(data, names, *CELLS)
         rows = fitted(data, more, output / "composite", [*flags, "--profile=composite"])
-        known = (listed(data / f"{table}.csv") for table in ("published", "kinematics"))
-        return click.echo(dynamics(rows, *known))
+        tables = (listed(data / f"{table}.csv") for table in ("published", "kinematics"))
+        return click.echo(dynamics(rows, *tables))
     profiles = list(SUFFIXES) if power_law else ["sie"]
     lenses = {n + SUFFIXES[profile]: {"profile": profile} for n in names for profile in profiles}
     rows, published = fitted(data, lenses, output, flags), listed(data / "published.csv")

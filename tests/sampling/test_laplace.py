@@ -218,7 +218,8 @@ def rough_mode(precision=0.0):
     rough.curvature = Squares(lambda a, b, c: [a / 0.1, b / 0.1, c / 0.1]).curvature
     problem = problem_of(BOX, rough, curvature=rough.curvature, linear=(0, 1, 2))
     evaluator = Evaluator(Pool(problem))
-    return laplace.laplace(evaluator, [np.zeros(3)], Settings(max_calls=60), precision)[0]
+    peaks, settings = [np.zeros(3)], Settings(max_calls=60)
+    return laplace.laplace(evaluator, peaks, settings, precision, bounded=bool(precision))[0]
 
 
 def test_a_log_z_that_no_check_bears_out_is_not_valid():

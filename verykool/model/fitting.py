@@ -160,15 +160,17 @@ class Fitter:
         settings: Settings,
         above: float = -np.inf,
         fall_back: bool = True,
+        bounded: bool = False,
     ) -> tuple[Mode, np.ndarray]:
         """The mode of the pool's problem near `values`, and the values at its maximum.
 
-        A model that lies far below a log Z `above` it needs its own only roughly.
+        A model that lies far below a log Z `above` it needs its own only roughly. `bounded` allows
+        the roughest, for a log Z that enters nothing but its difference from that one.
         """
         evaluator = Evaluator(pool, watch=self.watch, say=self.say)
         gap = above - evaluator.of_values(values[None])[0]
         precision = verdicts.BEATEN_PRECISION * max(gap, 0)
-        (mode,) = laplace(evaluator, [values], settings, precision, fall_back=fall_back)
+        (mode,) = laplace(evaluator, [values], settings, precision, False, fall_back, bounded)
         self.calls += len(evaluator.journal.values)
         return mode, evaluator.peak()
 

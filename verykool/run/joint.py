@@ -223,6 +223,7 @@ def smooth_evidence(
     value, error, valid = peak.height, 0.0, True
     if target.model.priors:
         settings = Settings(target.model.spec.sampler.seed, effective_samples=50)
-        mode = fitter.integrate(pool.using(target.problem), peak.values, settings, log_z)[0]
+        pool = pool.using(target.problem)
+        mode = fitter.integrate(pool, peak.values, settings, log_z, bounded=True)[0]
         value, error, valid = mode.log_z, mode.log_z_error, mode.valid
     return {"smooth_log_z": value, "smooth_log_z_error": error, "smooth_log_z_valid": valid}

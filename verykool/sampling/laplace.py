@@ -60,6 +60,7 @@ def laplace(
     precision: float = 0.0,
     exact: bool = False,
     fall_back: bool = True,
+    bounded: bool = False,
 ) -> list[Mode]:
     """The modes near these values, the heaviest first.
 
@@ -67,6 +68,7 @@ def laplace(
         precision: An error in log Z that is good enough, even if the check fails.
         exact: Whether to sample the exact likelihood, whatever the check says.
         fall_back: Whether to do so if the check fails. Otherwise that mode is not `valid`.
+        bounded: Whether log Z's distance from the highest likelihood may serve as its error.
     """
     rng, chart = np.random.default_rng(settings.seed), evaluator.problem.chart
     wanted, explorers, modes = settings.effective_samples or SAMPLES, list[Explorer](), list[Mode]()
@@ -75,7 +77,7 @@ def laplace(
         centre = explorer.expansion.centre
         if not any(_holds(other, centre) for other in explorers):
             explorers.append(explorer)
-            modes.append(_checked(evaluator, explorer, wanted, precision, settings, rng))
+            modes.append(_checked(evaluator, explorer, wanted, precision, bounded, settings, rng))
     kept = [k for k, mode in enumerate(modes) if not any(_dwarfs(m, mode) for m in modes)]
     explorers, modes = [explorers[k] for k in kept], [modes[k] for k in kept]
     for k, mode in enumerate(modes):
@@ -103,6 +105,7 @@ def _checked(
     explorer: Explorer,
     wanted: int,
     precision: float,
+    bounded: bool,
     settings: Settings,
     rng: np.random.Generator,
 ) -> Mode:
@@ -111,7 +114,7 @@ def _checked(
         made.append(check := explorer.check())
         fails = explorer.too_curved or not check.scatter < verdicts.CHECK_FAILS
         log_z, error = _pooled(made)
-        if fails:  # however poor the expansion, Z cannot exceed the highest likelihood
+        if fails and bounded:  # however poor the expansion, Z cannot exceed the highest likelihood
             error = min(error, abs(evaluator.journal.best - log_z))
         done = check.scatter < enough or error < precision or explorer.too_curved
         if done or evaluator.asked >= (settings.max_calls or math.inf):

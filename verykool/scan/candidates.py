@@ -23,6 +23,7 @@ from verykool.scan.survey import Peak, Survey
 
 # A map's gain falls short of the exact one, but not by this factor.
 _PROMISING = 0.3
+_ROUGH = 3.0  # an error in log Z that could decide a detection
 _INSIDE = 0.025  # the least share of a halo's posterior that must lie in the searched area
 
 
@@ -118,7 +119,7 @@ class Examiner:
         gain, own = fit.log_z - before.log_z, Base.of(fit, family)
         after = Stage.about(own, self._fitter, stage)
         # Merits lack the halo's prior and its tails, which the exact gain has.
-        rest = gain - (own.standing.held_merit - base.standing.held_merit)
+        rest = fit.log_z - own.standing.held_merit - self._beyond_merit(stage, base)
         mass_gain = after.best.standing.merit - stage.best.standing.merit + rest
         if base is not stage.bare:
             gain = after.bare.standing.merit - stage.bare.standing.merit + rest
@@ -144,6 +145,18 @@ class Examiner:
         inside = np.mean([len(lattice.within(lattice.step, p["x0"], p["y0"])) > 0 for p in draws])
         objections = candidate.objections + ["outside"] * int(inside < _INSIDE)
         return Trial(replace(candidate, objections=objections), fit, after)
+
+    def _beyond_merit(self, stage: Stage, base: Base) -> float:
+        """log Z less the merit, with no new halo. It hardly depends on the foreground.
+
+        A base that the halo beats by far has only a rough log Z, whose error would swamp
+        `mass_gain`. The fit with the foreground is then nearer to Gaussian.
+        """
+        if base.fit.log_z_error > _ROUGH and base is not (best := stage.best):
+            fit = self._fitter.weighed(best.fit, fall_back=False)
+            base = replace(best, fit=fit) if fit.valid else base
+        assert base.fit.log_z is not None
+        return base.fit.log_z - base.standing.held_merit
 
     def _beside_each(self, stage: Stage, after: Stage, gain: float) -> dict[str, float]:
         """The halo's gain with one kind of foreground in both models."""

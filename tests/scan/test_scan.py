@@ -60,6 +60,15 @@ def test_the_gain_is_that_of_a_run_with_the_halo_in_its_spec(clumpy, tmp_path):
     assert best["gain"] == pytest.approx(with_halo - smooth + np.log(share), abs=1.5)
 
 
+def test_a_rough_smooth_log_z_stays_out_of_mass_gain_and_compact_gain(clumpy):
+    result, precise = Result.load(clumpy[0] / "run.h5"), clumpy[1]["candidates"][0]
+    rough = {"log_z": result.evidence["log_z"] + 8, "log_z_sampling_error": 8.0}
+    found = scan(replace(result, evidence=result.evidence | rough)).scan.candidates[0]
+    assert found.gain == pytest.approx(precise["gain"] - 8, abs=1) and found.gain_error >= 8
+    assert found.mass_gain == pytest.approx(precise["mass_gain"], abs=1.5)
+    assert found.compact_gain == pytest.approx(precise["compact_gain"], abs=1.5)
+
+
 def test_the_file_holds_the_fit_and_the_scan(clumpy):
     folder, printed = clumpy
     before, after = (Result.load(folder / name) for name in ("run.h5", "run_scan.h5"))

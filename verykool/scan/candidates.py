@@ -118,8 +118,11 @@ class Examiner:
             return Trial(invalid, replace(fit, valid=False))
         gain, own = fit.log_z - before.log_z, Base.of(fit, family)
         after = Stage.about(own, self._fitter, stage)
-        # Merits lack the halo's prior and its tails, which the exact gain has.
-        rest = fit.log_z - own.standing.held_merit - self._beyond_merit(stage, base)
+        # Merits lack the halo's prior and its tails, which the exact gain has. But a fit that the
+        # halo beats by far has only a rough log Z, and so strong a halo has no tails to speak of.
+        rest = gain - own.standing.held_merit + base.standing.held_merit
+        if before.log_z_error > _ROUGH:
+            rest = family.log_prior_factor(base.survey.lattice.area)
         mass_gain = after.best.standing.merit - stage.best.standing.merit + rest
         if base is not stage.bare:
             gain = after.bare.standing.merit - stage.bare.standing.merit + rest
@@ -145,18 +148,6 @@ class Examiner:
         inside = np.mean([len(lattice.within(lattice.step, p["x0"], p["y0"])) > 0 for p in draws])
         objections = candidate.objections + ["outside"] * int(inside < _INSIDE)
         return Trial(replace(candidate, objections=objections), fit, after)
-
-    def _beyond_merit(self, stage: Stage, base: Base) -> float:
-        """log Z less the merit, with no new halo. It hardly depends on the foreground.
-
-        A base that the halo beats by far has only a rough log Z, whose error would swamp
-        `mass_gain`. The fit with the foreground is then nearer to Gaussian.
-        """
-        if base.fit.log_z_error > _ROUGH and base is not (best := stage.best):
-            fit = self._fitter.weighed(best.fit, fall_back=False)
-            base = replace(best, fit=fit) if fit.valid else base
-        assert base.fit.log_z is not None
-        return base.fit.log_z - base.standing.held_merit
 
     def _beside_each(self, stage: Stage, after: Stage, gain: float) -> dict[str, float]:
         """The halo's gain with one kind of foreground in both models."""

@@ -123,6 +123,14 @@ class Family:
         high = self._strength_for(STRONGEST * self.radius, self.typical)
         return {self.strength: (low, high), **self.shapes}
 
+    def log_prior_factor(self, area: float) -> float:
+        """What a halo's prior adds to ln P − ½ ln det H, to give Laplace's log Z.
+
+        H is the curvature in its place, which is uniform over `area`, and in ln of its `ranges`.
+        """
+        volume = area * math.prod(math.log(high / low) for low, high in self.ranges.values())
+        return (1 + len(self.ranges) / 2) * math.log(2 * math.pi) - math.log(volume)
+
     @property
     def measure_range(self) -> tuple[float, ...]:
         """The prior's ends, in `measure`."""

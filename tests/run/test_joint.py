@@ -1,5 +1,7 @@
 """The lens and δψ as one solution, and the paper's single step beside it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -7,11 +9,13 @@ from tests import dense
 from tests.conftest import HELD
 from tests.helpers import QUICK, ROOT, codes, mean_and_sigma, write_fits
 from tests.inversion.cases import model_of, problem
-from verykool import InputError, Model, Result, fit
+from verykool import Diagnostic, InputError, Model, Result, fit
 from verykool.analysis.compare import own_gain
+from verykool.analysis.summary import summarize
 from verykool.config.load import load_spec
 from verykool.mock.truth import read_truth
 from verykool.regularization import DPSI_PRIORS
+from verykool.report import answer, tables
 from verykool.run import run
 
 ONLY_B = [*HELD, "lens.galaxy.theta=-135"]
@@ -152,6 +156,14 @@ def test_a_climb_that_runs_out_of_steps_is_not_reliable(joint):
     result = fitted(joint, "free=XXX", "dpsi.iterate=1")
     (found,) = (d for d in result.diagnostics if d.code == "dpsi_not_converged")
     assert "dpsi.iterate.steps" in found.message and not result.reliable
+
+
+def test_a_fit_that_did_not_converge_prints_no_spectrum(joint):
+    result, stuck = Result.load(joint / "run.h5"), Diagnostic("dpsi_not_converged", "Stuck.", True)
+    assert tables.spectrum(summarize(result)).rows
+    summary = summarize(replace(result, diagnostics=[stuck]))
+    assert "no value and no limit" in " ".join(answer.sentences(summary))
+    assert not tables.spectrum(summary).rows
 
 
 @pytest.mark.parametrize("iterate", ["true", "{resample: true}", "{steps: 20, tolerance: 0.3}"])

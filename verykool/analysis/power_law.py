@@ -25,6 +25,11 @@ def measured(result: Result) -> bool:
     return applies(result) and result.posterior is not None and LOG_POWER in result.posterior.names
 
 
+def converged(result: Result) -> bool:
+    """If not, the fit may have stopped before δψ grew, and its spectrum is not even a limit."""
+    return all(each.code != "dpsi_not_converged" for each in result.diagnostics)
+
+
 def spectrum(k: np.ndarray, p: Mapping[str, Any]) -> np.ndarray:
     """S(k), for parameters that are numbers or columns of samples."""
     return 10 ** p[LOG_POWER] * np.maximum(k, p.get("dpsi.flat_below", 0.0)) ** p[SLOPE]
@@ -86,6 +91,7 @@ def describe(result: Result, detected: bool) -> dict[str, Any] | None:
     return {
         "wavenumbers": [low, high],
         "wavenumbers_from": "grid" if dpsi.wavenumbers is None else "data",
+        "converged": converged(result),
         "log_power_upper_95": None if detected else posterior.quantiles(log_power, [_UPPER]).item(),
         "scales": scales,
     }

@@ -182,6 +182,8 @@ def _spectrum(summary: Summary) -> str:
     if law is None:
         held = summary["dpsi"]["prior"] == "power_law"
         return "Its spectrum was not measured: the spec holds log_power." if held else ""
+    if not law["converged"]:
+        return "The joint fit did not converge, so it gives δψ's spectrum no value and no limit."
     slope = parameters[SLOPE]
     assumed = "" if "mean" in slope else f", with the slope held at {slope['map']:g}"
     if law["log_power_upper_95"] is not None:

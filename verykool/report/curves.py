@@ -34,7 +34,7 @@ _MOST_POINTS = 1500  # for a correlation function; their million pairs are plent
 
 def power(results: Mapping[str, Result], truth: Truth | None) -> Figure:
     """The residuals; then δψ's spectrum and the masked estimator, where a result has them."""
-    own = [name for name, result in results.items() if power_law.measured(result)]
+    own = [n for n, r in results.items() if power_law.measured(r) and power_law.converged(r)]
     masked = [name for name, r in results.items() if r.dpsi and not power_law.applies(r)]
     figure, (axes,) = sheet(1, 1 + bool(own) + bool(masked), 6.2, 4.2, bars=False)
     for k, (name, result) in enumerate(results.items()):

@@ -69,6 +69,9 @@ def _listed(summary: Summary) -> dict[str, Summary]:
 def _limits(summary: Summary) -> dict[str, str]:
     """What stands in place of the spectrum's parameters when δψ is not detected."""
     law = summary["dpsi"] and summary["dpsi"]["spectrum"]
+    if law and not law["converged"]:
+        free = [name for name in (LOG_POWER, SLOPE) if "mean" in summary["parameters"][name]]
+        return dict.fromkeys(free, "not measured")
     if not law or law["log_power_upper_95"] is None:
         return {}
     slope = {SLOPE: "not measured"} if "mean" in summary["parameters"][SLOPE] else {}
@@ -171,7 +174,7 @@ def spectrum(summary: Summary) -> Table:
     if summary["dpsi"]["prior"] != "power_law":
         return _masked_estimator(summary)
     law, truth = summary["dpsi"]["spectrum"], summary.get("truth", {}).get("scales")
-    if law is None:
+    if law is None or not law["converged"]:
         return Table("spectrum", "", [], [])
     rows = []
     for n, scale in enumerate(law["scales"]):

@@ -114,7 +114,8 @@ def all_tables(found: Summary | None, psf: dict[str, float], of_scan: bool = Fal
         "Each is against the smooth lens, at its own best point and under the same source weights. "
         "mass_gain is the difference that mass makes with the others in both models."
     )
-    note += " All correct the PSF, whose row is the first fit's, over the given PSF." * bool(psf)
+    if psf:
+        note += " Every model corrects the PSF. Its row is the fit's gain over the PSF as given."
     title = "Explanations of the residuals" + " in the scan" * of_scan
     header = ["explanation", "log Bayes factor"]
     gains = Table(f"{prefix}explanations", title, header, _gains(found, mass, psf), note)

@@ -2,12 +2,14 @@ import fcntl
 import os
 import shutil
 from pathlib import Path
+from unittest import mock
 
 import pytest
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
 from tests.helpers import ONE_STEP, QUICK, flags, make_mock, verykool
+from verykool.analysis import photometry, source_light
 
 settings.register_profile(
     "seeded",
@@ -64,6 +66,16 @@ def one_thread():
     import scipy.linalg  # noqa: F401  (only libraries already loaded can be limited)
 
     with threadpool_limits(1):
+        yield
+
+
+@pytest.fixture
+def rough_photometry():
+    """For tests that read no property of the source. Every step runs, on few draws and points."""
+    with (
+        mock.patch.object(source_light, "_DRAWS", 8),
+        mock.patch.multiple(photometry, _ACROSS=30, _POINTS=200, _RAYS=40),
+    ):
         yield
 
 

@@ -18,6 +18,8 @@ from verykool.cli.batch import start
 from verykool.core import limits
 from verykool.model import cost
 
+pytestmark = pytest.mark.usefixtures("rough_photometry")
+
 HELD = ("free=XX", "source.grid={n: 3, thin: 1}", "data.subpixels=1")
 
 

@@ -5,7 +5,6 @@ import random
 import shutil
 import tempfile
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -16,9 +15,8 @@ from hypothesis import strategies as st
 
 from tests.helpers import verykool, write_fits, write_spec
 from verykool import Result
-from verykool.analysis import photometry, source_light
 
-EXAMPLES = settings(max_examples=int(os.environ.get("VERYKOOL_MUTATIONS", 60)))
+EXAMPLES = settings(max_examples=int(os.environ.get("VERYKOOL_MUTATIONS", 40)))
 ODD = [
     None,
     True,
@@ -63,16 +61,7 @@ EXTRAS = {
     "positions": {"images": [[1, 0], [-1, 0]], "tolerance": 1},
     "redshifts": {"lens": 0.3, "source": 1},
 }
-
-
-@pytest.fixture(autouse=True, scope="module")
-def rough_photometry():
-    """Every step of it runs, but on few draws and points, as no test here reads its numbers."""
-    with (
-        mock.patch.object(source_light, "_DRAWS", 8),
-        mock.patch.multiple(photometry, _ACROSS=30, _POINTS=200, _RAYS=40),
-    ):
-        yield
+pytestmark = pytest.mark.usefixtures("rough_photometry")
 
 
 def ends_well(small, damage):

@@ -12,6 +12,8 @@ from verykool.analysis.compare import own_gain
 from verykool.sampling import laplace
 from verykool.scan import scan
 
+pytestmark = pytest.mark.usefixtures("rough_photometry")
+
 LANE = "dust.lane={type: lane, tau: 0.9, width: 0.2, length: 0.8, theta: 55, x0: -0.75, y0: 0.6}"
 SETTINGS = [
     *HELD,

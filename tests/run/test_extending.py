@@ -22,6 +22,8 @@ from verykool.scan.families import FAMILIES
 from verykool.scan.stage import Base
 from verykool.terms import TERMS, Term
 
+pytestmark = pytest.mark.usefixtures("rough_photometry")
+
 WIDTH = 0.15
 
 

@@ -1,10 +1,13 @@
 """log Z of one lens, in frames that are cut and flipped in several ways."""
 
 import numpy as np
+import pytest
 from astropy.io import fits
 
 from tests.helpers import make_mock, write_fits
 from verykool import Model, fit
+
+pytestmark = pytest.mark.usefixtures("rough_photometry")
 
 SCALE = 0.09
 

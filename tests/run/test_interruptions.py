@@ -19,6 +19,8 @@ from tests.helpers import COMMAND, QUICK, flags, verykool
 from verykool import Result
 from verykool.run import workspace
 
+pytestmark = pytest.mark.usefixtures("rough_photometry")
+
 THREE = [*QUICK, "lens.galaxy={theta: -135, x0: 0, y0: 0}", "lens.shear.phi=-40", "free=FX"]
 THREE += ["sampler={live_points: 40, effective_samples: 200}"]
 # A nested sampler's cost grows with the priors' volume.

@@ -11,6 +11,8 @@ from verykool.model.target import Target
 from verykool.run import joint, run, search
 from verykool.terms import TERMS, Term
 
+pytestmark = pytest.mark.usefixtures("rough_photometry")
+
 # Too feeble to show in the image, so its two orientations tie whatever the noise and the mesh.
 TWIN = (
     "lens.twin={type: sie, b: 1e-5, x0: 5, y0: 5, q: {uniform: [0.3, 1], value: 0.7},"

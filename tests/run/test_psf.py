@@ -13,6 +13,8 @@ from verykool.inversion.psf_errors import keep_errors
 from verykool.run import checkpoints
 from verykool.run.search import Found
 
+pytestmark = pytest.mark.usefixtures("rough_photometry")
+
 BRIGHT = "data.psf={type: moffat, fwhm: 0.18, beta: 2, size: 21}", "data.noise.peak_snr=200"
 SHAPE = "lens.galaxy={x0: 0, y0: 0}", "lens.shear={gamma: 0.03, phi: -40}"
 QUICK = *SHAPE, "source.grid={n: 1, vertices: 300}", "sampler.starts=1", "data.psf.core=9"

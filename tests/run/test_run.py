@@ -14,6 +14,8 @@ from verykool.inversion.solution import solve
 from verykool.model.guard import Guard
 from verykool.sampling import multinest_library
 
+pytestmark = pytest.mark.usefixtures("rough_photometry")
+
 ONLY_B = [
     "free=FX",
     "lens.galaxy={q: 0.8, theta: -135, x0: 0, y0: 0}",

@@ -13,6 +13,8 @@ from verykool import InputError, Model, Result, fit
 from verykool.analysis.compare import compare
 from verykool.batch.row import outcome_of
 
+pytestmark = pytest.mark.usefixtures("rough_photometry")
+
 COMPOSITE = [
     "lens.galaxy=null",
     "lens.stars={type: stellar, light: stars, mass_to_light: 0.6}",

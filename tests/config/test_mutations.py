@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from tests.helpers import verykool, write_fits, write_spec
 from verykool import Result
 
-EXAMPLES = settings(max_examples=int(os.environ.get("VERYKOOL_MUTATIONS", 40)))
+EXAMPLES = settings(max_examples=int(os.environ.get("VERYKOOL_MUTATIONS", 60)))
 ODD = [
     None,
     True,

@@ -57,7 +57,11 @@ class Aperture:
     def around(
         cls, inversion: Inversion, point: BandPoint, draws: np.ndarray, which: int = 0
     ) -> Self | None:
-        """From columns of source values that are drawn at `point`. None if no light stands out."""
+        """None if no light stands out.
+
+        `draws` are columns of source values at `point`: the best ones, draws about them, and then
+        the mirror images of those draws, which need no maps of their own.
+        """
         geometry, dataset = inversion.geometry(point).planes[which], inversion.dataset
         own, region = dataset.rays_in_mask, inversion.sources.each[which].region
         own = own if region is None else own[region[own]]
@@ -67,8 +71,10 @@ class Aperture:
         corner = low - 10 * step
         shape = tuple(((high - low) / step + 21).astype(int)[::-1])
         cells = corner + step * np.argwhere(np.ones(shape))[:, ::-1]
-        maps = (geometry.grid.weights(*cells.T) @ draws).reshape(*shape, -1)
-        if not (inside := _outline(maps)).any():
+        weights, best = geometry.grid.weights(*cells.T), draws[:, :1]
+        light = (weights @ best).reshape(shape)
+        deviations = weights @ (draws[:, 1 : (draws.shape[1] + 1) // 2] - best)
+        if not (inside := _outline(light, deviations.reshape(*shape, -1))).any():
             return None
         split = math.ceil(math.sqrt(_POINTS / inside.sum()))
         fine = np.argwhere(np.kron(inside, np.ones((split, split))))[:, ::-1]
@@ -80,7 +86,7 @@ class Aperture:
         landed = np.array(inversion.trace(point, rays[0], rays[1], 0.0, which))
         where = (landed - corner[:, None])[::-1] / step
         hit = ndimage.map_coordinates(inside, where, order=0, mode="constant")
-        shares = ndimage.map_coordinates(maps.mean(axis=2), where[:, hit], order=1).clip(0)
+        shares = ndimage.map_coordinates(light, where[:, hit], order=1).clip(0)
         if not (shares > 0).sum() > 3:
             return None
         areas = (step / split / pixel) ** 2, (spacing / pixel) ** 2
@@ -134,21 +140,20 @@ def united(apertures: Sequence[Aperture]) -> tuple[np.ndarray, float]:
     return np.column_stack([x, y])[kept], step**2
 
 
-def _outline(maps: np.ndarray) -> np.ndarray:
-    """The aperture, from maps of draws of the source along the last axis."""
-    inside, average = np.zeros(maps.shape[:2], bool), maps.mean(axis=2)
-    starts = range(0, maps.shape[2], _AT_ONCE)
-    parts = [maps[..., k : k + _AT_ONCE] - average[..., None] for k in starts]
+def _outline(best: np.ndarray, deviations: np.ndarray) -> np.ndarray:
+    """The aperture, from the source's best map, and deviations from it along the last axis."""
+    inside, count = np.zeros(best.shape, bool), deviations.shape[2]
+    parts = [deviations[..., k : k + _AT_ONCE].copy() for k in range(0, count, _AT_ONCE)]
     for width in _SMOOTHING:
         squares = np.zeros(inside.shape)
-        mean = gaussian_smoothed(average, width, "symmetric")
         for part in parts:
             squares += (gaussian_smoothed(part, width, "symmetric") ** 2).sum(axis=0)
-        noise = np.sqrt(squares / maps.shape[2])
+        noise = np.sqrt(2 * squares / (2 * count + 1))  # over them, their mirrors and the best
         # Beyond the mesh there is neither light nor noise, only what smoothing carries there.
-        signal = np.where(maps[..., 0] != 0, mean / (noise + 1e-300), 0)
+        mean = gaussian_smoothed(best, width, "symmetric")
+        signal = np.where(best != 0, mean / (noise + 1e-300), 0)
         inside |= ndimage.binary_propagation(signal > _SEED, mask=signal > _GROWN)
-    light = average[inside]
+    light = best[inside]
     if not light.sum() > 0:
         return np.zeros(inside.shape, bool)
     radius = shape_of(np.argwhere(inside).astype(float), light)[0]
@@ -172,7 +177,8 @@ def shape_of(points: np.ndarray, light: np.ndarray) -> tuple[float, float, float
     xy, lit = 0.0, products * light
     for _ in range(12):
         exponent = np.array([yy, -2 * xy, xx]) / (-2 * minor * major) @ products[:3]
-        sums = lit @ np.exp(np.maximum(exponent, -50))
+        window = np.exp(np.maximum(exponent, -50), dtype=np.float32)  # much quicker than doubles
+        sums = lit @ window.astype(float)
         xx, xy, yy = (2 * sums[:3] / sums[3]).tolist()
         mean, spread = (xx + yy) / 2, math.hypot((xx - yy) / 2, xy)
         if not 1e-6 * half < mean - spread < math.inf:

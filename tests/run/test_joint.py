@@ -12,6 +12,7 @@ from tests.inversion.cases import model_of, problem
 from verykool import Diagnostic, InputError, Model, Result, fit
 from verykool.analysis.compare import own_gain
 from verykool.analysis.summary import summarize
+from verykool.batch.row import outcome_of
 from verykool.config.load import load_spec
 from verykool.mock.truth import read_truth
 from verykool.regularization import DPSI_PRIORS
@@ -164,6 +165,9 @@ def test_a_fit_that_did_not_converge_prints_no_spectrum(joint):
     summary = summarize(replace(result, diagnostics=[stuck]))
     assert "no value and no limit" in " ".join(answer.sentences(summary))
     assert not tables.spectrum(summary).rows
+    for diagnostics in ([], [stuck]):
+        columns = outcome_of(replace(result, diagnostics=diagnostics), diagnostics).values
+        assert any(name.startswith("dpsi.log_power") for name in columns) == (not diagnostics)
 
 
 @pytest.mark.parametrize("iterate", ["true", "{resample: true}", "{steps: 20, tolerance: 0.3}"])

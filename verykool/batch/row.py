@@ -46,12 +46,13 @@ def outcome_of(result: Result, diagnostics: Sequence[Diagnostic]) -> Outcome:
     parameters, entries = parameter_summary(result), result.spec.entries()
     main, gain = _main_lens(result), own_gain(result)
     law = power_law.describe(result, bool(gain["detected"]))
-    limit = law["log_power_upper_95"] if law else None
+    limit = law["log_power_upper_95"] if law and law["converged"] else None
+    no_spectrum = law and (limit is not None or not law["converged"])
     for name in (name for name in RING if name in result.properties):  # these come first
         add(name, result.properties[name].median, result.properties[name].error or None)
     for name, summary in parameters.items():
-        if limit is not None and name in (power_law.LOG_POWER, power_law.SLOPE):
-            continue  # without a detection these only repeat their priors
+        if no_spectrum and name in (power_law.LOG_POWER, power_law.SLOPE):
+            continue  # without a converged detection these only repeat their priors
         estimate = summary.get("mean", summary["map"]), summary.get("sigma")
         unit = entries[name].domain.unit if name in entries else ""
         add(name, *estimate, "arcsec" if name.endswith(_EINSTEIN_RADIUS) else unit)

@@ -213,6 +213,15 @@ def test_two_curved_directions_otherwise_fall_back_on_importance_and_say_how_lon
     assert all(isinstance(each, Remark) for each in samples.findings)
 
 
+def test_a_fallback_takes_no_estimate_of_its_time_from_calls_that_are_already_known():
+    said = []
+    problem = problem_of(BOX, TWICE_BENT, curvature=TWICE_BENT.curvature, linear=(0, 1, 2))
+    pool = Pool(replace(problem, peaks=(np.zeros(3),)))
+    laplace.sample(first := Evaluator(pool), Settings())
+    again = laplace.sample(Evaluator(pool, first.journal, say=said.append), Settings())
+    assert codes(again) == ["laplace_fell_back"] and not said
+
+
 def rough_mode(precision=0.0):
     rough = Squares(lambda a, b, c: [a / 0.1, b / 0.1, c / 0.1, 12 * np.sin(4e3 * (a + b * c))])
     rough.curvature = Squares(lambda a, b, c: [a / 0.1, b / 0.1, c / 0.1]).curvature

@@ -163,6 +163,7 @@ def _exactly(
     before, budget = evaluator.asked, 4 * wanted * (2 + size // 4)
     limit = settings.max_calls or before + budget
     evaluator.stage, first_enough = "importance sampling", math.inf
+    known = len(evaluator.journal.values)  # calls that a checkpoint answers take no time
 
     def log_density(v: np.ndarray) -> np.ndarray:
         def likelihood(rows: np.ndarray) -> np.ndarray:
@@ -179,8 +180,8 @@ def _exactly(
     def enough(draws: Draws) -> bool:
         nonlocal first_enough, announce
         evaluator.log_z = draws.log_z
-        if announce:
-            each = (time.monotonic() - began) / max(evaluator.asked - before, 1)
+        if announce and (made := len(evaluator.journal.values) - known):
+            each = (time.monotonic() - began) / made
             evaluator.say(
                 "The posterior is too far from Gaussian for laplace, so importance sampling takes "
                 f"over. That needs up to {each * max(limit - evaluator.asked, 0):.0f} s more."

@@ -46,6 +46,7 @@ def compared(path: Path, wanted: int) -> list[str]:
         ratios.append(moments[0][1] / moments[1][1])
     return [
         path.parent.name,
+        f"{result.evidence['check_scatter']:.1f}",
         f"{result.evidence['n_calls']:,}",
         f"{evaluator.asked:,} ({effective_size(exact.weights):.0f})",
         f"{max(shifts):.2f}σ",
@@ -59,8 +60,8 @@ def compared(path: Path, wanted: int) -> list[str]:
 @click.option("--effective-samples", default=100, show_default=True)
 def main(results: list[Path], effective_samples: int) -> None:
     keep_freed_memory()
-    header = ["fit", "`laplace`'s calls", "`importance`'s (effective)", "means differ by, at most"]
-    header += ["ratio of widths", "log Z differs by"]
+    header = ["fit", "`check_scatter`", "`laplace`'s calls", "`importance`'s (effective)"]
+    header += ["means differ by, at most", "ratio of widths", "log Z differs by"]
     click.echo(markdown(header, []), nl=False)
     for path in results:
         click.echo(f"| {' | '.join(compared(path, effective_samples))} |")

@@ -20,6 +20,20 @@ def stored():
     return Result.load(ROOT / "tests" / "results" / "format_1.h5")
 
 
+@pytest.mark.parametrize(
+    ("numbers", "approximate"),
+    [
+        ({"check_scatter": 0.3}, True),
+        ({"check_scatter": 3, "pareto_index": 0.2}, False),
+        ({}, False),
+    ],
+)
+def test_only_an_expansions_errors_are_called_approximate(stored, numbers, approximate):
+    summary = {name: value for name, value in summarize(stored).items() if name != "pareto_index"}
+    summary |= {"reliable": True, "poor_fit": False} | numbers
+    assert ("They are approximate" in " ".join(sentences(summary))) == approximate
+
+
 def test_a_poor_fit_is_judged_against_the_scatter_of_the_sky(tmp_path):
     """As in drizzled data, the noise map is larger than the pixels' scatter."""
     folder = make_mock(tmp_path, "data.shape=[60,60]")

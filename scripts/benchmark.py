@@ -112,7 +112,7 @@ def scaling(clone: Path | None, folder: Path) -> str:
         changes += [f"data.psf={{fwhm: {1.6 * pixel}, size: 11}}", f"data.mask.margin={side // 20}"]
         write_mock(load_mock(None, changes), folder / str(side), True, click.echo)
         grid = f"source.grid={{n: {n}, thin: 1, region: frame}}"
-        for label, more in (("smooth", ["dpsi=null"]), ("joint", [])):
+        for label, more in (("smooth", ["dpsi=null"]), ("joint", ["dpsi.shape=[30,30]"])):
             measure(f"{label}, {side}×{side}", folder / str(side) / "run.yaml", [grid, *more], 9)
     (folder / "spec.yaml").write_text(to_yaml(spec_for("smooth_gaussian", clone, {})))
     measure("smooth, 80×80, n = 1", folder / "spec.yaml", [NATURAL, "source.grid.n=1"], 1)

@@ -121,7 +121,7 @@ def _background(values: np.ndarray, used: np.ndarray) -> np.ndarray:
     def mean(image: np.ndarray) -> np.ndarray:
         return total(image) / weight
 
-    y, x = (axis / _SMOOTHING for axis in np.indices(values.shape, sparse=True))
+    y, x = np.arange(len(values))[:, None] / _SMOOTHING, np.arange(values.shape[1]) / _SMOOTHING
     x0, y0, level = mean(x), mean(y), mean(values)
     xx, yy, xy = mean(x * x) - x0**2, mean(y * y) - y0**2, mean(x * y) - x0 * y0
     xx, yy = xx + 0.01, yy + 0.01  # a strip of sky one pixel wide has no slope across it

@@ -17,7 +17,7 @@ _LONGEST = 0.2  # of the panel's width, for the bar
 
 def _ink(axes: Axes, right: bool) -> dict[str, Any]:
     """Black where that lower corner has no value and is grey. White on a map, which is dark."""
-    blank = np.ma.getmaskarray(axes.images[0].get_array())
+    blank = np.ma.getmaskarray(np.asanyarray(axes.images[0].get_array()))
     rows, columns = (int(2 * _EDGE * size) for size in blank.shape[:2])
     ink, halo = (
         ("k", BLANK) if blank[rows, -1 - columns if right else columns].all() else ("w", "k")

@@ -56,8 +56,8 @@ class FitsTable(Table):
             if column.ndim > 1 or column.dtype.kind not in "biuf":
                 raise InputError(f"{self.path}: give {column.name} one real number in each row.")
         for start in range(0, len(table), step):
-            parts = (np.ma.asarray(column[start : start + step], float) for column in chosen)
-            yield np.array([part.filled(np.nan) for part in parts])
+            parts = (column[start : start + step] for column in chosen)
+            yield np.array([np.ma.asarray(part, float).filled(np.nan) for part in parts])
 
 
 def _read(path: Path, source: Any, **options: Any) -> Any:

@@ -25,6 +25,7 @@ def stored():
     [
         ({"check_scatter": 0.3}, True),
         ({"check_scatter": 3, "pareto_index": 0.2}, False),
+        ({"check_scatter": 0.3, "autocorrelation_time": 20}, False),
         ({}, False),
     ],
 )

@@ -216,7 +216,8 @@ def _trust(summary: Summary) -> list[str]:
     said = "No check casts doubt on this result."
     if summary["sampler"] != "none":
         said += " Its errors are statistical, and hold only if the model suits the lens."
-    if "check_scatter" in summary and "pareto_index" not in summary:  # laplace, with no fallback
+    exact = "pareto_index" in summary or "autocorrelation_time" in summary  # a fallback, or MCMC
+    if "check_scatter" in summary and not exact:
         said += " They are approximate: to publish, run again with --set sampler.type=importance."
     if diagnostics:
         codes = ", ".join(dict.fromkeys(d["code"] for d in diagnostics if d["code"] != "uncoded"))
